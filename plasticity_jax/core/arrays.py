@@ -1,6 +1,7 @@
-"""Keep the shapes and types of a state fixed from one step to the next."""
+"""The arrays of a state: keep their shapes and types fixed, name them, and store them."""
 
 import contextlib
+import hashlib
 from collections.abc import Iterator
 from typing import Any
 
@@ -96,3 +97,31 @@ def named_leaves(tree: Any) -> dict[str, Any]:
     """Return the leaves of a tree under their dotted paths."""
     found = jax.tree.leaves_with_path(tree)
     return {jax.tree_util.keystr(path, simple=True, separator="."): x for path, x in found}
+
+
+def _is_key(x: Any) -> bool:
+    return hasattr(x, "dtype") and jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
+
+
+def key_as_words(x: Any) -> Any:
+    """Return an array as it is, and a JAX key as the words that it holds."""
+    return jax.random.key_data(x) if _is_key(x) else x
+
+
+def on_host(x: Any) -> np.ndarray:
+    """Return a leaf as the NumPy array that a file can hold."""
+    return np.asarray(key_as_words(x))
+
+
+def from_host(x: np.ndarray, like: Any) -> jax.Array:
+    """Undo `on_host` for a leaf of this kind."""
+    array = jnp.asarray(x)
+    return jax.random.wrap_key_data(array, dtype=like.dtype) if _is_key(like) else array
+
+
+def fingerprint(tree: Any) -> str:
+    """Hash the values of some arrays. Saved states hold these hashes, so they must not change."""
+    digest = hashlib.sha256()
+    for x in jax.tree.leaves(tree):
+        digest.update(on_host(x).tobytes())
+    return digest.hexdigest()[:16]

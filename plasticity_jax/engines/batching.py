@@ -47,6 +47,8 @@ def run_program(program: xla.Program, fuse: bool, lockstep: bool) -> PyTree:
     has_loops = any(x.name == "while" for x in operations(program.jaxpr.eqns))
     if devices()[0].platform != "cpu" or not (fused or has_loops):
         return program.plain(*program.operands)
+    if not (has_loops or xla.needs_help()):
+        return program.fused(*program.operands, batched=True)
     run = jax.custom_batching.custom_vmap(program.fused if fused else program.plain)
 
     @run.def_vmap

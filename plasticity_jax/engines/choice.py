@@ -8,7 +8,7 @@ import jax
 
 from plasticity_jax.core import stages
 from plasticity_jax.core.errors import InputError
-from plasticity_jax.core.pool import devices
+from plasticity_jax.core.pool import Device, devices
 from plasticity_jax.engines.clock import Clock
 from plasticity_jax.engines.contract import Engine
 from plasticity_jax.engines.event.engine import Event
@@ -85,9 +85,18 @@ def accelerator() -> str:
     return "" if platform == "cpu" else platform
 
 
+def cpu() -> Device | None:
+    """Return the CPU, unless JAX was told to do without it, as by JAX_PLATFORMS=cuda."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return None
+
+
 def prefers_cpu(choices: Mapping[str, Verdict]) -> bool:
     """Whether a network is faster on a CPU: an accelerator would wait at each spike or step."""
-    return sum(x.size for x in choices.values() if x.name == "clock") < _WORTH_AN_ACCELERATOR
+    clocked = sum(x.size for x in choices.values() if x.name == "clock")
+    return clocked < _WORTH_AN_ACCELERATOR and cpu() is not None
 
 
 def explained(choices: Mapping[str, Verdict], traced: bool) -> dict[str, tuple[str, str]]:

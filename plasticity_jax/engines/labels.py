@@ -41,7 +41,8 @@ class Legend(eqx.Module):
     """What a run knows of its records: the `times` and `indices` of those that have their own.
 
     For plots it also has the step at which they `begin`, the population of each of the `logs`, the
-    `sizes` of the populations and the `units` of the projections' weights.
+    `sizes` of the populations, the `units` of the projections' weights, and the steps that each
+    trial took.
     """
 
     times: dict[str, Number]
@@ -52,6 +53,7 @@ class Legend(eqx.Module):
     logs: tuple[tuple[str, str], ...] = eqx.field(static=True, default=())
     sizes: tuple[tuple[str, int], ...] = eqx.field(static=True, default=())
     units: tuple[tuple[str, str], ...] = eqx.field(static=True, default=())
+    trial_steps: Array | None = None
 
     @staticmethod
     def of(
@@ -59,7 +61,7 @@ class Legend(eqx.Module):
         recorders: Recorders,
         intervals: Mapping[str, int],
         times: dict[str, Number],
-        trials: bool,
+        trial_steps: Array | None,
         begin: int | Array,
     ) -> "Legend":
         """Describe the probes of a run, given their intervals in steps."""
@@ -73,7 +75,7 @@ class Legend(eqx.Module):
         sizes = [(k, x.n) for k, x in network.populations.items()]
         units = [(k, weight_unit(network, k)) for k in network.projections]
         known = tuple(sorted(logs)), tuple(sorted(sizes)), tuple(sorted(units))
-        return Legend(times, indices, entries, trials, begin, *known)
+        return Legend(times, indices, entries, trial_steps is not None, begin, *known, trial_steps)
 
 
 def _unit(network: Network, probe: Probe) -> str:

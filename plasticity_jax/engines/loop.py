@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from plasticity_jax.core.limits import legal
 from plasticity_jax.core.module import is_traced
@@ -60,13 +59,17 @@ class RunPlan(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """What a run has come to, after `position` steps of all its trials."""
+    """What a run has come to, after `position` steps of all its trials.
+
+    `error` is what has stopped a direct call before its end.
+    """
 
     state: State
     records: dict[str, Any]
     finite: Any
     position: int
-    interrupted: bool = False
+    trial_steps: Any
+    error: BaseException | None = None
 
 
 def stepper_for(job: Job, plan: RunPlan, gradient: bool = False) -> tuple[Stepper, State, bool]:
@@ -124,18 +127,20 @@ def _loop(
     recording.prepare()
     logs = {k: x.start() for k, x in recording.logs.items()}
     now, shapes = Recorded(first, recording.nothing_gathered(), logs), recording.row_shapes()
-    # A gradient would store the pages in each turn of a loop.
-    if gradient or len(set(intervals.values())) < 2 or not plan.length:
+    if gradient:
         steps = math.gcd(*intervals.values()) or plan.length
         turns = plan.length // steps if intervals else 1
         check_size(shapes, dict.fromkeys(intervals, turns))
-        now, records = _scan(recording, intervals, now, turns, steps, going(job, stepper), gradient)
+        now, records = _scan(recording, intervals, now, turns, steps, going(job, stepper))
         return now.run, records | now.logs
     rows = {k: plan.length // x for k, x in intervals.items()}
     check_size(shapes, rows)
-    paged = Paged(now, {k: blank_pages(shapes[k], x) for k, x in rows.items()}, jnp.int32(0))
-    span, goes_on = (0, jnp.int32(plan.length)), going(job, stepper)
-    now, pages, _ = fill_pages(recording, intervals, paged, span, -first.step, goes_on)
+    pages = {k: blank_pages(shapes[k], x) for k, x in rows.items()}
+    if plan.length:
+        paged, span = Paged(now, pages, jnp.int32(0)), (0, plan.length)
+        now, pages, _ = fill_pages(
+            recording, intervals, paged, span, -first.step, going(job, stepper)
+        )
     return now.run, pages | {k: x._replace(times=x.times + first.step) for k, x in now.logs.items()}
 
 
@@ -146,29 +151,20 @@ def _scan(
     turns: int,
     steps: int,
     going: Callable[[Running], Array] | None,
-    gradient: bool,
 ) -> tuple[Recorded, dict[str, Any]]:
-    """Run `turns` blocks of `steps` steps, and record every probe after each block.
+    """Under `grad`, run `turns` blocks of `steps` steps, and record every probe after each block.
 
+    The rows are a scan's outputs, since a gradient would store pages anew in each turn of a loop.
     Of a probe with a longer interval, only the rows that end an interval are returned.
     """
     strides = {label: interval // steps for label, interval in intervals.items()}
     rare = [label for label in first.gathered if strides[label] > 1]
-
-    def goes_on(now: Recorded) -> Array | bool:
-        return going is None or going(now.run)
-
-    def over_steps(now: Recorded) -> Recorded:
-        if gradient:
-            return differentiation.over_steps(recording.step, going and goes_on, now, steps)
-        if going is None:
-            return lax.scan(lambda c, _: (recording.step(c), None), now, length=steps)[0]
-        end = now.run.step + steps
-        return lax.while_loop(lambda c: (c.run.step < end) & goes_on(c), recording.step, now)
+    goes_on = going and (lambda now: going(now.run))
 
     def turn(carry: tuple[Recorded, dict[str, Any]], _: None) -> tuple[tuple, dict[str, Any]]:
         before, taken = carry[0], dict(carry[1])  # Each rare probe counts the turns.
-        now = over_steps(before._replace(gathered=recording.nothing_gathered() | before.gathered))
+        now = before._replace(gathered=recording.nothing_gathered() | before.gathered)
+        now = differentiation.over_steps(recording.step, goes_on, now, steps)
         frequent = [label for label in strides if label not in rare]
         rows = recording.rows(frequent, now, now.run.step - before.run.step)
         for label in rare:
@@ -181,10 +177,7 @@ def _scan(
         return (now._replace(gathered={k: now.gathered[k] for k in rare}), taken), rows
 
     carry = first._replace(gathered={k: first.gathered[k] for k in rare}), dict.fromkeys(rare, ZERO)
-    if gradient:
-        (now, _), rows = differentiation.over_intervals(turn, carry, turns, steps)
-    else:
-        (now, _), rows = lax.scan(turn, carry, length=turns)
+    (now, _), rows = differentiation.over_intervals(turn, carry, turns, steps)
     return now, {k: jax.tree.map(lambda x, n=n: x[n - 1 :: n], rows[k]) for k, n in strides.items()}
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from plasticity_jax.core.arrays import named_leaves
+from plasticity_jax.core.arrays import key_as_words, named_leaves
 from plasticity_jax.core.types import Array, PyTree
 from plasticity_jax.engines.contract import Engine
 from plasticity_jax.network.state import ProjectionState, State
@@ -34,7 +34,7 @@ def digest(engines: Mapping[str, Engine], state: State) -> Array:
 
 
 def _words(x: Array) -> Array:
-    x = jax.random.key_data(x) if jnp.issubdtype(x.dtype, jax.dtypes.prng_key) else x
+    x = key_as_words(x)
     wide = x.dtype.itemsize >= 4
     return (lax.bitcast_convert_type(x, np.uint32) if wide else x.astype(np.uint32)).ravel()
 

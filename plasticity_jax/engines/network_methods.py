@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from plasticity_jax.core import precision as precisions
 from plasticity_jax.core.arrays import as_state, expecting
 from plasticity_jax.core.errors import InputError
 from plasticity_jax.core.module import is_traced
@@ -14,7 +15,7 @@ from plasticity_jax.core.types import PyTree, Seed
 from plasticity_jax.engines import choice, gradient, memo
 from plasticity_jax.engines.clock import Clock
 from plasticity_jax.engines.stepper import Circuit, Stepper
-from plasticity_jax.network.carry_over import check_clock
+from plasticity_jax.network.carry_over import carry_over, check_clock
 from plasticity_jax.network.network import Network
 from plasticity_jax.network.origin import Origin, Parts
 from plasticity_jax.network.state import State
@@ -104,29 +105,61 @@ def with_memos(network: Network, state: State) -> State:
     return state._replace(engine=memos)
 
 
-def init(network: Network, seed: Seed) -> State:
-    """Return the state before step 0."""
+def precision_for(state: State | None, asked: str | None) -> str:
+    """Name the precision of a run. One that goes on from a state has that of the state."""
+    asked, default = asked and precisions.chosen(asked), precisions.chosen(None)
+    found = asked or default if state is None else precisions.of(state)
+    if asked not in (None, found):
+        raise InputError(
+            f"This state is in {found}, so it cannot go on in {asked}. Convert it first: "
+            f"network.adopt(state, precision={asked!r})."
+        )
+    return found
+
+
+def first_state(network: Network, seed: Seed) -> State:
+    """Return the state before step 0, in the present precision."""
     return with_memos(network, shared_part(network, seed))
+
+
+def init(network: Network, seed: Seed, precision: str | None) -> State:
+    """Return the state before step 0."""
+    return precisions.call(precisions.chosen(precision), first_state, network, seed)
+
+
+def adopt(network: Network, state: State, precision: str | None) -> State:
+    """Carry a state over to a network, and to another precision if one is given."""
+    check_clock(state, network.dt)
+
+    def carried(network: Network, state: State) -> State:
+        return carry_over(precisions.readable(state), first_state(network, state.seed))
+
+    precision = precisions.chosen(precision or precisions.of(state))
+    return precisions.call(precision, carried, network, state)
 
 
 def choices(network: Network) -> dict[str, tuple[str, str]]:
     """Return the name of each projection's engine, and the reason."""
-    verdicts = survey(network, shared_part(network)).choices
+    with precisions.using(precisions.chosen(None)):
+        network = precisions.converted(network)
+        verdicts = survey(network, shared_part(network)).choices
     return choice.explained(verdicts, traced=is_traced((network, jnp.zeros(()))))
 
 
 def step(network: Network, state: State) -> State:
-    """Take one step. Only what acts at spikes alone is event-driven: the rest has a gradient."""
+    """Take one step."""
     check_clock(state, network.dt)
+    return precisions.call(precisions.of(state), _step, network, state)
+
+
+def _step(network: Network, state: State) -> State:
+    """Only what acts at spikes alone is event-driven here, so that the rest has a gradient."""
     circuit, engines = Circuit(network), {}
     for name, x in circuit.choices(state).items():
         simple = x.simple and not choice.accelerator()
         engines[name] = x.engine if simple else Clock(circuit.links[name])
     links = {
-        name: x._replace(w=circuit.links[name].synapses.only_existing(x.w))
-        if state.origin.projections[name].wiring.known is None
-        else x
-        for name, x in state.projections.items()
+        k: x._replace(w=circuit.links[k].admissible(x.w)) for k, x in state.projections.items()
     }
     stepper = Stepper(circuit, engines, state, forward_only=False)
     new = stepper.settled(stepper.step(stepper.start(state._replace(projections=links)))[0])

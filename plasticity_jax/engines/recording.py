@@ -1,6 +1,7 @@
 """How a time loop keeps its records."""
 
 import functools
+import itertools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -70,7 +71,8 @@ class Recording:
 
     def prepare(self) -> None:
         """Trace the step, which must happen outside the loops that take it."""
-        self._step()
+        step = self._step()
+        self._traced = step.hoisted() if self.stepper.forward_only else step
 
     def nothing_gathered(self) -> dict[str, PyTree]:
         """Return what the watched probes hold at the start of an interval."""
@@ -126,42 +128,64 @@ def fill_pages(
     span: tuple[Any, Any],
     shift: Any,
     going: Callable[[Running], Array] | None,
-    has_room: Callable[[dict[str, Spikes]], Any] = lambda logs: True,
+    has_room: Callable[[dict[str, Spikes]], Any] | None = None,
 ) -> Paged:
-    """Run through a `span` of positions, unless a log lacks room. Pages begin with the span.
+    """The time loop. Run through a `span` of positions, and write rows to pages that begin with it.
 
     The position of a step is its number plus `shift`. There is one loop for each interval, inside
     that of the next longer one, and each writes its rows after every turn. A row whose interval
     has not ended is overwritten later. A branch in their place would make XLA copy the weights.
+
+    With `has_room`, the loops end when a log lacks room. Without it, the span is a pair of known
+    numbers that begins at 0. If each interval then divides the next, all loops have a fixed
+    `count` of steps, which is what lets `vmap` take a batch of runs through them together.
     """
     step = functools.partial(recording.step, shift=shift)
+    lengths, room = sorted(set(intervals.values())), has_room or (lambda logs: True)
 
-    def over_steps(x: Paged, goal: Array) -> Paged:
+    def over_steps(x: Paged, goal: Array, count: int | None) -> Paged:
         def more(now: Recorded) -> Array:
-            early = (now.run.step + shift < goal) & has_room(now.logs)
+            early = (now.run.step + shift < goal) & room(now.logs)
             return early if going is None else early & going(now.run)
 
-        single = 1 in intervals.values() and going is None
-        now = step(x.now) if single else lax.while_loop(more, step, x.now)
-        return Paged(now, x.pages, jnp.where(has_room(now.logs), goal, now.run.step + shift))
+        if going is None and 1 in lengths:
+            now = step(x.now)
+        else:
+            now = _repeat(more, step, x.now, count if going is None else None)
+        if has_room is not None:
+            goal = jnp.where(has_room(now.logs), goal, now.run.step + shift)
+        return Paged(now, x.pages, goal)
 
-    def over_intervals(length: int, inner: Callable, x: Paged, goal: Array) -> Paged:
+    def over_intervals(
+        length: int, inner: Callable, x: Paged, goal: Array, count: int | None
+    ) -> Paged:
         labels = [label for label, own in intervals.items() if own == length]
 
         def turn(x: Paged) -> Paged:
             row = x.position // length
-            now, pages, position = inner(x, jnp.minimum((row + 1) * length, goal))
+            now, pages, position = inner(x, jnp.minimum((row + 1) * length, goal), count and length)
             rows = recording.rows(labels, now, now.run.step + shift - row * length)
             write = functools.partial(_write, row - span[0] // length)
             pages = pages | {k: jax.tree.map(write, pages[k], rows[k]) for k in labels}
             return Paged(recording.emptied(labels, now, position % length == 0), pages, position)
 
-        return lax.while_loop(lambda x: (x.position < goal) & has_room(x.now.logs), turn, x)
+        def more(x: Paged) -> Array:
+            return (x.position < goal) & room(x.now.logs)
+
+        return _repeat(more, turn, x, count and count // length)
 
     run = over_steps
-    for length in sorted(set(intervals.values())):
+    for length in lengths:
         run = functools.partial(over_intervals, length, run)
-    return run(first, span[1])
+    nested = all(long % short == 0 for short, long in itertools.pairwise(lengths))
+    return run(first, jnp.int32(span[1]), span[1] if has_room is None and nested else None)
+
+
+def _repeat(more: Callable, body: Callable, x: Any, turns: int | None) -> Any:
+    """Apply `body` while there is `more` to do, which is so many `turns` if that is known."""
+    if turns is None:
+        return lax.while_loop(more, body, x)
+    return lax.scan(lambda x, _: (body(x), None), x, length=turns)[0]
 
 
 def _write(row: Array, page: Array, x: Array) -> Array:

@@ -35,6 +35,13 @@ class Run(_Fields):
         """Return the final weights of a projection."""
         return self.state.weights(projection)
 
+    @property
+    def trial_durations(self) -> Number:
+        """How long each trial lasted, in ms. `until` can end one early."""
+        if self._legend.trial_steps is None:
+            raise InputError("This run has no trials. Its clock is run.state.step.")
+        return self._legend.trial_steps * self.state.origin.dt
+
     def times_of(self, record: str) -> Number:
         """Return the times of a record's rows, which are `times` unless it has its own `every`."""
         if record not in self.records:

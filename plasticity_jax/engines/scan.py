@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 
 from plasticity_jax.core.types import PyTree
@@ -25,6 +26,17 @@ def scan(
     >>> int(scan(lambda total, k: (total + k, None), 0, jax.numpy.arange(5))[0])
     10
     """
-    program = xla.Program(lambda init, xs: lax.scan(f, init, xs, length), init, xs)
-    run = program.fused if xla.available() and not xla.obstacles(program.jaxpr) else program.plain
+    fuse = xla.available()
+
+    def loop(init: Carry, xs: PyTree) -> tuple[Carry, PyTree]:
+        if not fuse:
+            return lax.scan(f, init, xs, length)
+        # A Python number in `init` takes the type that the loop gives it.
+        types = jax.eval_shape(lambda: lax.scan(f, init, xs, length))[0]
+        init = jax.tree.map(lambda x, like: jnp.asarray(x, like.dtype), init, types)
+        row = jax.tree.map(lambda x: jnp.zeros(x.shape[1:], x.dtype), xs)
+        return lax.scan(xla.Program(f, init, row).hoisted().on, init, xs, length)
+
+    program = xla.Program(loop, init, xs)
+    run = program.fused if fuse and not xla.obstacles(program.jaxpr) else program.plain
     return jax.custom_batching.sequential_vmap(run)(*program.operands)

@@ -1,20 +1,25 @@
 """`simulate`: run a network, and keep what is asked for."""
 
 import dataclasses
+import functools
+import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from plasticity_jax.core import precision as precisions
 from plasticity_jax.core.arrays import as_pytree
-from plasticity_jax.core.errors import DivergenceError, InputError, warn
+from plasticity_jax.core.errors import InputError, warn
 from plasticity_jax.core.memory import require_room
 from plasticity_jax.core.module import is_traced
+from plasticity_jax.core.precision import Precision
 from plasticity_jax.core.times import whole_steps
 from plasticity_jax.core.types import Array, Number, Seed
-from plasticity_jax.engines import choice, direct, loop, network_methods
+from plasticity_jax.engines import choice, direct, failures, loop, network_methods
 from plasticity_jax.engines import trials as by_trial
 from plasticity_jax.engines.labels import Legend
 from plasticity_jax.engines.loop import Job, Outcome, RunPlan
@@ -45,6 +50,8 @@ def simulate(
     keep: str | Sequence[str] = (),
     progress: bool | None = None,
     fuse: bool = True,
+    precision: Precision | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Run:
     """Run a network for `duration` ms. Works under `jit`, `vmap` and `grad`.
 
@@ -67,11 +74,18 @@ def simulate(
             it at once, or writes lines to a log. False shows nothing.
         fuse: False leaves out what makes the loop fast on a CPU. Results are the same up to
             rounding, and a clock-driven batch under `vmap` is then always vectorised.
+        precision: "float64", or "float32" for speed. The default is float64, whatever JAX's own
+            setting, or the precision of `state`.
+        checkpoint: A file in which a direct call saves its state and records as it goes. If the
+            process is ended, the same call resumes from there, with the same result.
 
     Raises:
-        DivergenceError: The run reached NaN or infinity. Under `jit` or `vmap` nothing can be
-            raised, so `finite` is false, and the weights and the summed records are NaN.
-        KeyboardInterrupt: After Ctrl-C. Its `run` is the run so far, or None before the first step.
+        DivergenceError: The run reached NaN or infinity, and has stopped at that step. Under `jit`
+            or `vmap` nothing can be raised, so `finite` is false, and the weights and the summed
+            records are NaN.
+
+    Whatever stops a direct call, Ctrl-C included, has the run so far as its `run`, or None if no
+    step was taken.
     """
     if not isinstance(network, Network):
         raise InputError(f"simulate needs a Network, not a {type(network).__name__}.")
@@ -81,8 +95,49 @@ def simulate(
         raise InputError(f"until must be a function of a View, got {until!r}.")
     if trials is None and (reset is not None or keep):
         raise InputError("reset and keep act before each trial, so they need trials=.")
+    if state is not None:
+        check_clock(state, network.dt)
     steps, recorders = whole_steps(duration, network.dt, "duration"), as_recorders(record)
     intervals = _intervals(recorders, every, steps, network.dt)
+
+    settings = _Settings(steps, intervals, reset, keep, progress, fuse, _path(checkpoint))
+    model = network, recorders, until and as_pytree(until), trials
+    precision = network_methods.precision_for(state, precision)
+    try:
+        run = precisions.call(precision, functools.partial(_simulate, settings), model, seed, state)
+    except BaseException as error:
+        if isinstance(done := getattr(error, "run", None), Run):
+            error.run = _readable(done)  # pyright: ignore[reportAttributeAccessIssue]
+        raise
+    return _readable(run)
+
+
+class _Settings(NamedTuple):
+    """The arguments of `simulate` that are never traced. Durations are in steps."""
+
+    steps: int
+    intervals: dict[str, int]
+    reset: str | Sequence[str] | None
+    keep: str | Sequence[str]
+    progress: bool | None
+    fuse: bool
+    checkpoint: Path | None
+
+
+def _path(checkpoint: Any) -> Path | None:
+    if not isinstance(checkpoint, str | os.PathLike | None):
+        raise InputError(f"checkpoint must be the name of a file, got {checkpoint!r}.")
+    return None if checkpoint is None else Path(checkpoint).expanduser()
+
+
+def _readable(run: Run) -> Run:
+    return run._replace(records=precisions.readable(run.records))
+
+
+def _simulate(settings: _Settings, model: tuple, seed: Seed | None, state: State | None) -> Run:
+    """Do the work of `simulate`, in the present precision."""
+    network, recorders, until, trials = model
+    steps, intervals, reset, keep = settings[:4]
     varying, count, anew = {}, 1, ()
     if trials is not None:
         network, varying, count = by_trial.varied(network, trials)
@@ -90,9 +145,8 @@ def simulate(
     # A direct call shares its compilation with those that go on from a state.
     fresh = state is None and trials is None and is_traced((network, seed, jnp.zeros(())))
     if state is None:
-        state = network.init(0 if seed is None else seed)
+        state = network_methods.first_state(network, 0 if seed is None else seed)
     else:
-        check_clock(state, network.dt)
         state = network_methods.with_memos(network, checked_state(network, state, anew))
     begin = state.step if is_traced(state.step) else int(state.step)
     if (0 if is_traced(begin) else begin) + count * steps >= 2**31 - 1:
@@ -100,25 +154,24 @@ def simulate(
     series = (
         None if trials is None else by_trial.planned(network, state, varying, count, reset, keep)
     )
-    plan = RunPlan(steps, tuple(sorted(intervals.items())), fuse, fresh)
+    plan = RunPlan(steps, tuple(sorted(intervals.items())), settings.fuse, fresh)
     rows = sum(steps // x for x in set(intervals.values()))
     require_room(16 * rows, "The recording's times", "Record less often (every=).")
-    job = Job(network, network_methods.bare(state), recorders, until and as_pytree(until))
-    outcome = _on_its_device(job, series, plan, progress)
+    job = Job(network, network_methods.bare(state), recorders, until)
+    outcome = _on_its_device(job, series, plan, settings)
 
     span = (0, steps) if series else (begin, outcome.position)
     times, own = _times(recorders, intervals, *span, network.dt)
     end = outcome.state._replace(origin=state.origin)
-    legend = Legend.of(network, recorders, intervals, own, series is not None, span[0])
+    legend = Legend.of(network, recorders, intervals, own, outcome.trial_steps, span[0])
     run = with_legend(Run(end, outcome.records, times, outcome.finite), legend)
     if is_traced(run):
-        return _marked(run._replace(finite=run.finite & _wired_within(network)), recorders)
-    if outcome.interrupted:
-        raise _interrupt(run, outcome.position * network.dt, count * steps * network.dt)
+        return failures.marked(run._replace(finite=run.finite & _wired_within(network)), recorders)
+    if outcome.error is not None:
+        reached, duration = outcome.position * network.dt, count * steps * network.dt
+        raise failures.stopped(outcome.error, run, reached, duration)
     if not run.finite:
-        raise _failure(
-            run, recorders, (outcome.position - 1) // steps if series and steps else None
-        )
+        raise failures.diverged(run, outcome.trial_steps)
     _warn_of_negative_conductances(network, end)
     return run
 
@@ -155,40 +208,58 @@ def _times(
     return times(usual), {label: times(x) for label, x in intervals.items() if x != usual}
 
 
-def _on_its_device(
-    job: Job, trials: Trials | None, plan: RunPlan, progress: bool | None
-) -> Outcome:
+def _on_its_device(job: Job, trials: Trials | None, plan: RunPlan, settings: _Settings) -> Outcome:
     """Run on the default device, or on the CPU if that is faster and the choice is ours."""
     if not choice.accelerator():
-        return _run(job, trials, plan, progress)
+        return _run(job, trials, plan, settings)
     known = not is_traced((job, trials, jnp.zeros(())))
     if known and choice.prefers_cpu(network_methods.survey(job.network, job.state).choices):
-        cpu = jax.local_devices(backend="cpu")[0]
-        with jax.default_device(cpu):
+        with jax.default_device(choice.cpu()):
             # Going through the host leaves the results free to meet arrays on any device.
-            return _run(jax.device_get(job), jax.device_get(trials), plan, progress)
-    return _run(job, trials, plan._replace(plain=True), progress)
+            return _run(jax.device_get(job), jax.device_get(trials), plan, settings)
+    return _run(job, trials, plan._replace(plain=True), settings)
 
 
-def _run(job: Job, trials: Trials | None, plan: RunPlan, progress: bool | None) -> Outcome:
+def _run(job: Job, trials: Trials | None, plan: RunPlan, settings: _Settings) -> Outcome:
     """Run in stretches if the call is direct, and otherwise in one piece."""
     if plan.length and not is_traced((job, trials, jnp.zeros(()))):
-        outcome = direct.run(job, trials, plan, progress)
+        outcome = direct.run(job, trials, plan, settings.progress, settings.checkpoint)
         if outcome is not None:
             return outcome
+    if plan.length and settings.checkpoint is not None:
+        raise InputError(
+            "Under jit, vmap or grad a run is one piece, and cannot write a checkpoint. Call "
+            "simulate directly, or give a sweep a store."
+        )
     logs = {k: _bounded(x, plan) for k, x in job.recorders.items() if isinstance(x, SpikeLog)}
     job = job._replace(recorders=job.recorders | logs)
     if trials is None:
         state, records = loop.compiled(job, plan)
-        finite = loop.healthy(job, state)
+        finite, steps = loop.healthy(job, state), None
     else:
-        state, records, finite = by_trial.scanned(job, trials, plan)
+        state, records, finite, steps = _all_trials(job, trials, plan)
     for label, log in logs.items():
         finite &= jnp.all(records[label].count <= log.capacity)
         records[label] = log.finish(records[label], job.network.dt)
-    return Outcome(
-        state, records, jnp.asarray(finite), plan.length * (trials.count if trials else 1)
-    )
+    position = plan.length * (trials.count if trials else 1)
+    return Outcome(state, records, jnp.asarray(finite), position, steps)
+
+
+@functools.partial(jax.jit, static_argnames="plan")
+def _all_trials(job: Job, trials: Trials, plan: RunPlan) -> tuple[State, Any, Array, Array]:
+    """Run all trials in one loop. Also say if they can be trusted, and how many steps each took."""
+
+    def trial(state: State, number: Array) -> tuple[State, tuple]:
+        own = trials.job(job._replace(state=state), number, state.step)
+        end, records = loop.compiled(own, plan)
+        for label, log in job.recorders.items():
+            if isinstance(log, SpikeLog):
+                records[label] = records[label]._replace(times=records[label].times - state.step)
+        return end, (records, loop.healthy(own, end), end.step - state.step)
+
+    numbers = jnp.arange(trials.count, dtype=np.int32)
+    end, (records, finite, steps) = jax.lax.scan(jax.checkpoint(trial), job.state, numbers)
+    return end, records, finite.all(), steps
 
 
 def _bounded(log: SpikeLog, plan: RunPlan) -> SpikeLog:
@@ -200,14 +271,6 @@ def _bounded(log: SpikeLog, plan: RunPlan) -> SpikeLog:
     return dataclasses.replace(
         log, capacity=log.capacity or (_TRACED_CAPACITY if plan.length else 1)
     )
-
-
-def _interrupt(run: Run, reached: float, duration: float) -> KeyboardInterrupt:
-    interrupt: Any = KeyboardInterrupt(
-        f"Stopped after {reached:g} of {duration:g} ms. This exception's `run` is the run so far."
-    )
-    interrupt.run = run
-    return interrupt
 
 
 def _warn_of_negative_conductances(network: Network, state: State) -> None:
@@ -231,44 +294,3 @@ def _wired_within(network: Network) -> Any:
         if isinstance(p.connectivity, FanIn) and is_traced(sources := p.connectivity.sources):
             valid &= jnp.all((sources >= 0) & (sources < network.populations[p.source].n))
     return valid
-
-
-def _marked(run: Run, recorders: dict[str, Any]) -> Run:
-    """Make a failed run visible where nothing can be raised: a count of 0 would look valid."""
-
-    def mark(x: Any) -> Any:
-        return jnp.where(run.finite, x, jnp.nan)
-
-    links = {k: x._replace(w=mark(x.w)) for k, x in run.state.projections.items()}
-    summed = [k for k, x in recorders.items() if isinstance(x, Probe) and x.reduce != "last"]
-    records = run.records | {k: jax.tree.map(mark, run.records[k]) for k in summed}
-    return run._replace(state=run.state._replace(projections=links), records=records)
-
-
-def _failure(run: Run, recorders: dict[str, Any], trial: int | None) -> Exception:
-    for label, log in recorders.items():
-        if not isinstance(log, SpikeLog) or log.capacity is None:
-            continue
-        if (count := np.max(run.records[label].count)) > log.capacity:
-            return InputError(
-                f"{log.population!r} fired {count} spikes, but its SpikeLog has capacity "
-                f"{log.capacity}. Raise the capacity, or leave it out."
-            )
-    broken = [
-        f"{p}.{k}"
-        for p, cell in run.state.populations.items()
-        for k, x in cell.items()
-        if not _finite(x)
-    ]
-    for name, link in run.state.projections.items():
-        broken += [f"{name}.{k}" for k, x in link._asdict().items() if not _finite(x)]
-    what = "The run" if trial is None else f"Trial {trial}"
-    return DivergenceError(
-        f"{what} diverged: NaN or infinity in {', '.join(broken) or 'its inputs'}. Try a smaller "
-        "dt, smaller rates of change, or bounds on the weights.",
-        run,
-    )
-
-
-def _finite(tree: Any) -> bool:
-    return all(np.isfinite(x).all() for x in jax.tree.leaves(tree))

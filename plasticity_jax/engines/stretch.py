@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from plasticity_jax.core.spikes import put
 from plasticity_jax.core.types import Array, PyTree
 from plasticity_jax.engines import loop, xla
 from plasticity_jax.engines.loop import Job, RunPlan
@@ -28,6 +29,7 @@ class Bookmark(NamedTuple):
     begin: Array  # The clock at the start of the trial.
     gathered: dict[str, PyTree]
     finite: Array  # Whether the trials so far can be trusted.
+    trial_steps: Array  # The steps that each trial has taken.
 
 
 class Notes(NamedTuple):
@@ -97,7 +99,8 @@ def advance(
         own = trials.job(job._replace(state=state), number, mark.begin, elapsed == 0)
         end = jnp.minimum(stop, (number + 1) * plan.length)
         state, mark, notes = within_trial(own, mark, notes, end)
-        return state, mark._replace(finite=loop.healthy(own, state)), notes
+        steps = put(mark.trial_steps, number, state.step - mark.begin)
+        return state, mark._replace(finite=loop.healthy(own, state), trial_steps=steps), notes
 
     def more(carry: tuple) -> Array:
         _, mark, notes = carry

@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 from numpy.typing import ArrayLike
 
+from plasticity_jax.core import precision as precisions
 from plasticity_jax.core.arrays import as_state
 from plasticity_jax.core.errors import InputError
 from plasticity_jax.core.layout import Connectivity
 from plasticity_jax.core.module import Module, option
+from plasticity_jax.core.precision import Precision
 from plasticity_jax.core.rule import Rule
 from plasticity_jax.core.spikes import ZERO
 from plasticity_jax.core.stages import TIES
@@ -34,7 +36,7 @@ class TransformState(NamedTuple):
     @property
     def w(self) -> Array:
         """The weights."""
-        return self.synapses.w
+        return precisions.readable(self.synapses.w)
 
 
 class Transform(Module):
@@ -77,8 +79,23 @@ class Transform(Module):
         projection = Projection("source", "target", w, self.rule, self.connectivity, ties=self.ties)
         return Link("rule", projection, ends[0], ends[1], sends=False), offer
 
-    def init(self, w: Number, signals: Mapping[str, ArrayLike], seed: Seed = 0) -> TransformState:
-        """Return the state for initial weights `w`, given the signals' values at rest."""
+    def init(
+        self,
+        w: Number,
+        signals: Mapping[str, ArrayLike],
+        seed: Seed = 0,
+        precision: Precision | None = None,
+    ) -> TransformState:
+        """Return the state for initial weights `w`, given the signals' values at rest.
+
+        It is in float64 unless `precision` is "float32", and `step` follows that.
+        """
+        given = self, w, dict(signals)
+        return precisions.call(precisions.chosen(precision), Transform._init, given, seed)
+
+    @staticmethod
+    def _init(given: tuple, seed: Seed) -> TransformState:
+        self, w, signals = given
         link, offer = self._place(w, signals)
         bits = seed_bits(seed)
         return TransformState(
@@ -87,7 +104,12 @@ class Transform(Module):
 
     def step(self, state: TransformState, signals: Mapping[str, ArrayLike]) -> TransformState:
         """Return the state after one step with these signals."""
-        link, offer = self._place(state.w, signals)
+        return precisions.call(precisions.of(state), Transform._step, (self, dict(signals)), state)
+
+    @staticmethod
+    def _step(given: tuple, state: TransformState) -> TransformState:
+        self, signals = given
+        link, offer = self._place(state.synapses.w, signals)
         if state.w.ndim and state.w.shape != link.shape:
             raise InputError(
                 f"These signals are for weights of shape {link.shape}, and the state's have shape "

@@ -1,12 +1,21 @@
 """All that depends on a version of JAX or XLA. It serves speed alone: no result depends on it.
 
-XLA's CPU runtime dispatches every operation of every step by itself, which costs more than the
-arithmetic of a small network. From JAX 0.12 it compiles a whole loop into one function by itself.
-Before that, two undocumented attributes on a call have the same effect. They hold for some
-operations only, and misuse can abort the process, so they are set only on those older versions,
-after a probe, and on programs made of the operations listed here.
+XLA's CPU runtime dispatches every operation of every step by itself, and may hand it to another
+thread. That costs far more than the arithmetic of a step. So a time loop is *fused*: compiled into
+one native function. Two undocumented attributes on a call, its *mark*, ask for that.
+
+- JAX 0.10 and 0.11 fuse what is marked, but abort the process at an operation that they cannot
+  fuse. So only programs made of the operations listed here are marked.
+- JAX 0.12.0 and 0.12.1 fuse every loop by themselves.
+- Later versions fuse by themselves only loops of up to some hundred operations. Given several
+  cores, they also refuse even a marked loop if two operations of its body, each on 256 kB or more,
+  could run side by side. They do not ask that of a marked call's own operations. So `_sealed` puts
+  the body of each loop into a marked call too.
+
+Marks are used only after a small program has been seen to run with them.
 """
 
+import copy
 import functools
 import os
 from collections.abc import Callable, Iterator
@@ -19,18 +28,22 @@ import jaxlib.version
 import numpy as np
 from jax import lax
 from jax.core import eval_jaxpr
+from jax.experimental import xla_metadata
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, get_opaque_trace_state, jaxprs_in_params
 
 from plasticity_jax.core.pool import devices
 
 __all__ = ["Jaxpr", "JaxprEqn", "Literal", "Program", "eval_jaxpr", "jaxprs_in_params"]
 
-_OLDER = ("0.10.", "0.11.")
+_VERSION = tuple(map(int, jaxlib.version.__version__.split(".")[:3]))
+_LARGE = 2**17  # Bytes. An operation that reads this much may, with its result, touch 256 kB.
+
+_MARK: Any = dict(xla_cpu_small_call="true", inlineable="false")
 
 _FUSABLE = frozenset(
     """abs add add_any and argmax argmin atan2 bitcast_convert_type broadcast_in_dim ceil clamp
     closed_call clz concatenate cond convert_element_type copy cos custom_jvp_call
-    custom_vmap_call div
+    custom_vmap_call div in_precision
     dynamic_slice dynamic_update_slice eq erf erf_inv exp exp2 expm1 floor gather ge gt
     integer_pow iota is_finite jit le le_to log log1p logistic lt lt_to max min mul mulhi ne neg
     not optimization_barrier or pad population_count pow random_bits random_fold_in random_seed
@@ -46,18 +59,25 @@ _LIBRARY_REDUCTION = 4096  # From this size up XLA hands a reduction to a kernel
 def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
     """Yield every operation of a program, those inside loops and calls included."""
     for equation in jaxpr.eqns:
-        yield equation
-        for inner in jaxprs_in_params(equation.params):
-            yield from equations(inner)
+        yield from _with_inner(equation)
+
+
+def _with_inner(equation: JaxprEqn) -> Iterator[JaxprEqn]:
+    yield equation
+    for inner in jaxprs_in_params(equation.params):
+        yield from equations(inner)
 
 
 def evaluate(
     whole: Jaxpr, equations: list[JaxprEqn], known: dict[Any, Any], wanted: list[Any], effects: Any
 ) -> list[Any]:
     """Run some operations of a program on `known` values, and return the `wanted` variables."""
+    return eval_jaxpr(_part(whole, list(known), wanted, equations, effects), [], *known.values())
+
+
+def _part(whole: Jaxpr, given: Any, wanted: Any, equations: list[JaxprEqn], effects: Any) -> Jaxpr:
     about = whole.debug_info._replace(arg_names=None, result_paths=None)
-    part = Jaxpr([], list(known), wanted, equations, effects, about)
-    return eval_jaxpr(part, [], *known.values())
+    return Jaxpr([], given, wanted, equations, effects, about)
 
 
 def _fits(equation: JaxprEqn) -> bool:
@@ -76,11 +96,13 @@ def _fits(equation: JaxprEqn) -> bool:
 
 def obstacles(jaxpr: Jaxpr) -> list[str]:
     """Name the operations that keep a program from being fused."""
-    return sorted({e.primitive.name for e in equations(jaxpr) if not _fits(e)})
+    return sorted({e.primitive.name for e in equations(jaxpr) if needs_help() and not _fits(e)})
 
 
 def _as_one_function(function: Callable[..., Any], *args: Any) -> Any:
-    from jax.experimental.xla_metadata import set_xla_metadata
+    """Call a function as a marked call."""
+    if not needs_help():
+        return xla_metadata.xla_metadata_call(function, **_MARK)(*args)
 
     # XLA aborts if it can drop an argument: touch each one, and hide constants behind a barrier.
     def touching(*used: Any) -> Any:
@@ -89,17 +111,50 @@ def _as_one_function(function: Callable[..., Any], *args: Any) -> Any:
         return function(*whole), [jnp.ravel(x)[0] for x in used]
 
     out = jax.jit(touching)(*lax.optimization_barrier([x for x in args if np.size(x)]))
-    marked = set_xla_metadata(out, xla_cpu_small_call="true", inlineable="false")
+    marked = xla_metadata.set_xla_metadata(out, **_MARK)
     return lax.optimization_barrier(marked)[0]
+
+
+def _bytes(atoms: Any) -> int:
+    return sum(x.aval.size * x.aval.dtype.itemsize for x in atoms if hasattr(x.aval, "dtype"))
+
+
+def _sealed(jaxpr: Any, large: int) -> Any:
+    """Mark the body of each loop and branch that has two operations on `large` arrays."""
+
+    def body(inner: Any) -> Any:
+        inner = _sealed(inner, large)
+        if sum(_bytes(x.invars) >= large for x in inner.eqns) < 2:
+            return inner
+        run = functools.partial(
+            _as_one_function, functools.partial(eval_jaxpr, inner, inner.consts)
+        )
+        return jax.make_jaxpr(run)(*inner.in_avals)
+
+    def within(equation: JaxprEqn, name: str, value: Any) -> Any:
+        if name == "branches":
+            return tuple(map(body, value))
+        if not isinstance(value, Jaxpr):
+            return value
+        repeated = equation.primitive.name in ("while", "scan") and name != "cond_jaxpr"
+        return body(value) if repeated else _sealed(value, large)
+
+    def changed(x: JaxprEqn) -> JaxprEqn:
+        if not any(y.primitive.name in ("while", "scan", "cond") for y in _with_inner(x)):
+            return x
+        return x.replace(params={k: within(x, k, value) for k, value in x.params.items()})
+
+    return jaxpr.replace(eqns=list(map(changed, jaxpr.eqns)))
 
 
 @functools.cache
 def _probe() -> bool:
     def double_thrice(x: jax.Array) -> jax.Array:
-        return lax.fori_loop(0, 3, lambda _, y: y + y, x)
+        return lax.fori_loop(0, 3, lambda _, y: y + y + 0, x)
 
     def attempt() -> bool:
-        return int(jax.jit(functools.partial(_as_one_function, double_thrice))(np.int32(1))) == 8
+        program = Program(double_thrice, np.int32(1))
+        return int(jax.jit(functools.partial(program.fused, batched=True))(np.int32(1))) == 8
 
     with ThreadPoolExecutor(1) as pool:  # A new thread is outside any trace in progress.
         future = pool.submit(attempt)
@@ -107,16 +162,16 @@ def _probe() -> bool:
 
 
 def needs_help() -> bool:
-    """Whether this JAX is older than 0.12, and so fuses a loop only through `Program.fused`."""
-    return jax.__version__.startswith(_OLDER) and jaxlib.version.__version__.startswith(_OLDER)
+    """Whether this JAX is older than 0.12, and so can fuse only some operations."""
+    return _VERSION < (0, 12)
 
 
 def available() -> bool:
-    """Whether `Program.fused` can be used. Setting PLASTICITY_JAX_FUSE=0 turns that off."""
+    """Whether `Program.fused` is to be used. Setting PLASTICITY_JAX_FUSE=0 turns that off."""
     return (
         os.environ.get("PLASTICITY_JAX_FUSE") != "0"
         and devices()[0].platform == "cpu"
-        and needs_help()
+        and _VERSION not in ((0, 12, 0), (0, 12, 1))
         and _probe()
     )
 
@@ -167,12 +222,44 @@ class Program:
 
     def plain(self, *operands: Any) -> Any:
         """Run it as ordinary JAX operations."""
-        constants, args = operands[: self._constants], operands[self._constants :]
-        return self._result.unflatten(eval_jaxpr(self.jaxpr, constants, *args))
+        held = len(self.jaxpr.constvars)
+        return self._result.unflatten(eval_jaxpr(self.jaxpr, operands[:held], *operands[held:]))
 
-    def fused(self, *operands: Any) -> Any:
-        """Run it as one native function. Check `available` and `obstacles` first."""
-        return _as_one_function(self.plain, *operands)
+    def fused(self, *operands: Any, batched: bool = False) -> Any:
+        """Run it as one native function. Check `available` and `obstacles` first.
+
+        `batched` says that `vmap` may yet make its small arrays large.
+        """
+        if needs_help():
+            return _as_one_function(self.plain, *operands)
+        sealed = copy.copy(self)
+        sealed.jaxpr = _sealed(self.jaxpr, 0 if batched else _LARGE)
+        return _as_one_function(sealed.plain, *operands)
+
+    def hoisted(self) -> "Program":
+        """Compute now all that does not depend on the arguments, such as a factor of decay.
+
+        This is for the body of a loop: XLA cannot move such work out of a marked call. What makes
+        a large array from a small one stays, since that is cheaper than reading the array.
+        """
+        jaxpr: Any = self.jaxpr
+        known = dict(zip(jaxpr.constvars, self.operands, strict=False))
+        fixed, early, late = set(known), [], []
+        for x in jaxpr.eqns:
+            constant = not x.effects and fixed.issuperset(variables(x.invars))
+            if constant and _bytes(x.outvars) <= max(8 * _bytes(x.invars), 16):
+                fixed.update(x.outvars)
+                early.append(x)
+            else:
+                late.append(x)
+        used = variables([*(y for x in late for y in x.invars), *jaxpr.outvars])
+        names = [x for x in used if x in fixed]
+        new = copy.copy(self)
+        new.operands = evaluate(jaxpr, early, known, names, frozenset())
+        new.operands += self.operands[self._constants :]
+        new.jaxpr = _part(jaxpr, [*names, *jaxpr.invars], jaxpr.outvars, late, jaxpr.effects)
+        new._constants = len(names)
+        return new
 
 
 def in_two_passes(function: Callable[[Any], Any], state: Any, token: Any) -> Any:

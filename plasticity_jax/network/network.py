@@ -11,9 +11,9 @@ from plasticity_jax.core.errors import InputError, unknown
 from plasticity_jax.core.memory import require_room
 from plasticity_jax.core.module import Module, option, require, settle
 from plasticity_jax.core.neuron import Neuron
+from plasticity_jax.core.precision import Precision
 from plasticity_jax.core.stages import rewiring
 from plasticity_jax.core.types import Seed
-from plasticity_jax.network.carry_over import carry_over, check_clock
 from plasticity_jax.network.matrices import to_scipy
 from plasticity_jax.network.parts import as_written, population_of
 from plasticity_jax.network.projection import ENGINES, Projection
@@ -91,9 +91,12 @@ class Network(Module):
             require_room(_BYTES_PER_NEURON * neuron.n, what, "Use fewer neurons.")
             require(neuron.n < 2**31, f"{what} exceeds the 2**31 that a population holds.")
 
-    def init(self, seed: Seed = 0) -> State:
-        """Return the state before step 0, after checking every signal, shape and index."""
-        return _methods().init(self, seed)
+    def init(self, seed: Seed = 0, precision: Precision | None = None) -> State:
+        """Return the state before step 0, after checking every signal, shape and index.
+
+        It is in float64 unless `precision` is "float32". All that goes on from it follows that.
+        """
+        return _methods().init(self, seed, precision)
 
     def step(self, state: State) -> State:
         """Advance one step. `simulate` is the fast loop around this; write your own if you like."""
@@ -123,14 +126,14 @@ class Network(Module):
             layout = Slots.of(layout, state.projections[projection].rule[number]["source"])
         return to_scipy(layout, *sizes, values)
 
-    def adopt(self, state: State) -> State:
+    def adopt(self, state: State, precision: Precision | None = None) -> State:
         """Carry a state over from a network that differs from this one, in its rules or wiring.
 
         The clock, the seed, what was learnt and what is in transit are kept. Synapses are matched
         by their two neurons. A warning names whatever starts afresh, or is dropped in transit.
+        The state keeps its precision, unless another is given.
         """
-        check_clock(state, self.dt)
-        return carry_over(state, self.init(state.seed))
+        return _methods().adopt(self, state, precision)
 
 
 def _methods() -> ModuleType:

@@ -196,7 +196,7 @@ class SpikeLog(Module):
     """Record every spike of a population as `Spikes`.
 
     In a direct call the log grows as needed. Under `jit`, `vmap` or `grad` it cannot, so give it a
-    `capacity`. A run, or a trial, with more spikes than a given capacity says so.
+    `capacity`. A run, or a trial, with more spikes than a given capacity fails.
     """
 
     population: str = option()

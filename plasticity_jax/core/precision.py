@@ -1,0 +1,208 @@
+"""Compute in float64 inside a program that JAX runs in float32, or the other way round.
+
+`jax.enable_x64` holds only while its block runs. But JAX comes back to a traced function later, to
+batch, differentiate or compile it, and would do that in the program's precision. So `call` hides
+the function in one operation of our own, whose every rule first enters the right precision.
+"""
+
+import contextlib
+import functools
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, Literal, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import eval_jaxpr
+from jax.extend.core import Primitive, Var
+from jax.interpreters import ad, batching, mlir
+
+from plasticity_jax.core.errors import unknown
+from plasticity_jax.core.module import is_traced
+
+T = TypeVar("T")
+
+Precision = Literal["float32", "float64"]
+PRECISIONS = ("float32", "float64")
+
+_default = jax.make_user_context("float64")  # `jit` traces anew when this changes.
+
+# JAX warns like this at each `w - 1` or `w.mean()` on a float64 array in a float32 program.
+_PROMOTION = "Explicitly requested dtype (float|int)64 requested in"
+
+
+def present() -> str:
+    """Name the precision in which JAX computes at this moment."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(float)).name
+
+
+def chosen(precision: str | None) -> str:
+    """Check a user's choice. None stands for float64, or for what `using` has set."""
+    if precision is not None and precision not in PRECISIONS:
+        raise unknown("precision", precision, PRECISIONS)
+    return precision or _default.value
+
+
+def of(state: Any) -> str:
+    """Name the precision that a state was made in. Some entries have 32 bits in either."""
+    types = (getattr(x, "dtype", None) for x in jax.tree.leaves(state))
+    return "float64" if any(x in (np.float64, np.int64) for x in types) else "float32"
+
+
+@contextlib.contextmanager
+def using(precision: str) -> Iterator[None]:
+    """Make JAX compute in a precision in this thread, and make that the library's default."""
+    with jax.enable_x64(precision == "float64"), _default(precision):
+        yield
+
+
+def converted(tree: T) -> T:
+    """Give a model's arrays of floats the present precision. Known values stay known."""
+    wanted = present()
+
+    def convert(x: Any) -> Any:
+        if not isinstance(x, jax.Array | np.ndarray) or x.dtype not in PRECISIONS:
+            return x
+        if x.dtype == wanted or (isinstance(x, np.ndarray) and wanted == "float32"):
+            return x  # JAX narrows NumPy's arrays by itself, after the checks that read them.
+        return x.astype(wanted) if is_traced(x) else np.asarray(x, wanted)
+
+    leaves, structure = jax.tree.flatten(tree)
+    new = list(map(convert, leaves))
+    return (
+        tree if all(x is y for x, y in zip(leaves, new, strict=True)) else structure.unflatten(new)
+    )
+
+
+def readable(tree: T) -> T:
+    """Give float64 results the form in which a float32 program can best use them.
+
+    Known values become NumPy's arrays, whose arithmetic keeps every digit. Those that are being
+    differentiated are rounded: JAX cannot differentiate all arithmetic that mixes precisions.
+    """
+    if present() == "float64":
+        return tree
+
+    def convert(x: Any) -> Any:
+        if not isinstance(x, jax.Array) or x.dtype not in (np.float64, np.int64):
+            return x
+        if not is_traced(x):
+            return np.asarray(x)
+        return _as_one_operation("float64", lambda: x.astype(np.float32)) if _has_slope(x) else x
+
+    return jax.tree.map(convert, tree)
+
+
+def _has_slope(x: jax.Array) -> bool:
+    """Whether an array is being differentiated, which JAX shows by asking for a derivative."""
+    asked = []
+    probe = jax.custom_jvp(lambda x: x)
+    probe.defjvp(lambda values, slopes: (asked.append(True), values[0], slopes[0])[1:])
+    probe(x)
+    return bool(asked)
+
+
+def call(precision: str, function: Callable[..., T], model: Any, *rest: Any) -> T:
+    """Return `function(model, *rest)`, computed in a precision, also under `jit`, `vmap` or `grad`.
+
+    The model is `converted`. Arguments that are not traced reach the function as known values.
+    """
+    foreign = precision != present()
+    with using(precision):
+        args = converted(model), *rest
+        if not (foreign and is_traced((args, jnp.zeros(())))):
+            return function(*args)
+    _allow_promotion()
+    return _as_one_operation(precision, lambda: function(*args))
+
+
+def _allow_promotion() -> None:
+    """Let a float32 program do its own arithmetic on our results, as it would on NumPy's."""
+    if not any(x[1] is not None and x[1].pattern == _PROMOTION for x in warnings.filters):
+        warnings.filterwarnings("ignore", _PROMOTION, UserWarning)
+
+
+_operation = Primitive("in_precision")
+_operation.multiple_results = True
+
+
+def _as_one_operation(precision: str, function: Callable[[], T]) -> T:
+    """Trace a function, and run it as our operation on all the arrays that it closes over."""
+    with using(precision):
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)()
+        operands = [x if isinstance(x, jax.Array) else jnp.asarray(x) for x in closed.consts]
+        jaxpr = jax.make_jaxpr(lambda *x: eval_jaxpr(closed.jaxpr, x))(*operands)
+        results = _operation.bind(*operands, jaxpr=jaxpr, precision=precision)
+    return jax.tree.structure(shapes).unflatten(results)
+
+
+def _run(*operands: Any, jaxpr: Any, precision: str) -> list[Any]:
+    with using(precision):
+        return [jnp.asarray(x) for x in eval_jaxpr(jaxpr.jaxpr, jaxpr.consts, *operands)]
+
+
+def _with_some(operands: Any, places: list[int], params: dict[str, Any], *values: Any) -> list[Any]:
+    """Run the operation with other values in some places."""
+    changed = dict(zip(places, values, strict=True))
+    return _run(*(changed.get(k, x) for k, x in enumerate(operands)), **params)
+
+
+def _compile(context: Any, *operands: Any, **params: Any) -> Any:
+    with using(params["precision"]):
+        return mlir.lower_fun(_run, multiple_results=True)(context, *operands, **params)
+
+
+def _batch(axis: Any, operands: Any, axes: Any, **params: Any) -> tuple[list[Any], list[Any]]:
+    if all(x is None for x in axes):
+        results = _operation.bind(*operands, **params)
+        return results, [None] * len(results)
+    batched = jax.vmap(functools.partial(_run, **params), tuple(axes), axis_size=axis.size)
+    results = _as_one_operation(params["precision"], lambda: batched(*operands))
+    return results, [0] * len(results)
+
+
+def _differentiate(operands: Any, tangents: Any, **params: Any) -> tuple[list[Any], list[Any]]:
+    """Split the derivative in two operations, so that `grad` can run the linear one backwards."""
+    moving = [k for k, x in enumerate(tangents) if not isinstance(x, ad.Zero)]
+    function = functools.partial(_with_some, operands, moving, params)
+    results, linear = _as_one_operation(
+        params["precision"], lambda: jax.linearize(function, *(operands[k] for k in moving))
+    )
+    given = [tangents[k] for k in moving]
+    with using(params["precision"]):
+        moved = _depend_on_inputs(jax.make_jaxpr(linear)(*given).jaxpr)
+    slopes = _as_one_operation(
+        params["precision"], lambda: {k: x for k, x in enumerate(linear(*given)) if moved[k]}
+    )
+    zeros = [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in results]
+    return results, [slopes.get(k, zero) for k, zero in enumerate(zeros)]
+
+
+def _depend_on_inputs(jaxpr: Any) -> list[bool]:
+    """Tell which results do. The derivative of the others is known to be 0, and stays so."""
+    reached = set(jaxpr.invars)
+    for equation in jaxpr.eqns:
+        if any(isinstance(x, Var) and x in reached for x in equation.invars):
+            reached.update(equation.outvars)
+    return [isinstance(x, Var) and x in reached for x in jaxpr.outvars]
+
+
+def _transpose(cotangents: Any, *operands: Any, **params: Any) -> list[Any]:
+    linear = [k for k, x in enumerate(operands) if ad.is_undefined_primal(x)]
+    function = functools.partial(_with_some, operands, linear, params)
+
+    def backwards() -> tuple[Any, ...]:
+        transposed = jax.linear_transpose(function, *(operands[k].aval for k in linear))
+        return transposed([ad.instantiate_zeros(x) for x in cotangents])
+
+    found = dict(zip(linear, _as_one_operation(params["precision"], backwards), strict=True))
+    return [found.get(k) for k in range(len(operands))]
+
+
+_operation.def_impl(_run)
+_operation.def_effectful_abstract_eval(lambda *_, jaxpr, **__: (jaxpr.out_avals, jaxpr.effects))
+mlir.register_lowering(_operation, _compile)
+batching.fancy_primitive_batchers[_operation] = _batch
+ad.primitive_jvps[_operation] = _differentiate
+ad.primitive_transposes[_operation] = _transpose
