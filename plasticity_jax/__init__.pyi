@@ -81,6 +81,8 @@ from .network.state import State as State
 from .core.paths import parameters as parameters
 from .core.paths import replace as replace
 from .engines.scan import scan as scan
+from .engines.xla import jit as jit
+from .core.precision import using_precision as using_precision
 from .engines.transform import Transform as Transform
 
 # Signals and filters

@@ -38,10 +38,10 @@ def present() -> str:
 
 
 def chosen(precision: str | None) -> str:
-    """Check a user's choice. None stands for float64, or for what `using` has set."""
+    """Check a user's choice. None stands for float64, or for what `using_precision` has set."""
     if precision is not None and precision not in PRECISIONS:
         raise unknown("precision", precision, PRECISIONS)
-    return precision or _default.value
+    return precision or ("float64" if present() == "float64" else _default.value)
 
 
 def of(state: Any) -> str:
@@ -51,10 +51,18 @@ def of(state: Any) -> str:
 
 
 @contextlib.contextmanager
-def using(precision: str) -> Iterator[None]:
-    """Make JAX compute in a precision in this thread, and make that the library's default."""
-    with jax.enable_x64(precision == "float64"), _default(precision):
+def using_precision(precision: str) -> Iterator[None]:
+    """Within the block and this thread, let JAX and the library compute in one precision.
+
+    >>> with using_precision("float64"):
+    ...     print(jnp.ones(1).dtype)
+    float64
+    """
+    with jax.enable_x64(chosen(precision) == "float64"), _default(precision):
         yield
+
+
+using = using_precision
 
 
 def converted(tree: T) -> T:
@@ -109,7 +117,7 @@ def call(precision: str, function: Callable[..., T], model: Any, *rest: Any) -> 
     The model is `converted`. Arguments that are not traced reach the function as known values.
     """
     foreign = precision != present()
-    with using(precision):
+    with using_precision(precision):
         args = converted(model), *rest
         if not (foreign and is_traced((args, jnp.zeros(())))):
             return function(*args)
@@ -129,7 +137,7 @@ _operation.multiple_results = True
 
 def _as_one_operation(precision: str, function: Callable[[], T]) -> T:
     """Trace a function, and run it as our operation on all the arrays that it closes over."""
-    with using(precision):
+    with using_precision(precision):
         closed, shapes = jax.make_jaxpr(function, return_shape=True)()
         operands = [x if isinstance(x, jax.Array) else jnp.asarray(x) for x in closed.consts]
         jaxpr = jax.make_jaxpr(lambda *x: eval_jaxpr(closed.jaxpr, x))(*operands)
@@ -138,7 +146,7 @@ def _as_one_operation(precision: str, function: Callable[[], T]) -> T:
 
 
 def _run(*operands: Any, jaxpr: Any, precision: str) -> list[Any]:
-    with using(precision):
+    with using_precision(precision):
         return [jnp.asarray(x) for x in eval_jaxpr(jaxpr.jaxpr, jaxpr.consts, *operands)]
 
 
@@ -149,7 +157,7 @@ def _with_some(operands: Any, places: list[int], params: dict[str, Any], *values
 
 
 def _compile(context: Any, *operands: Any, **params: Any) -> Any:
-    with using(params["precision"]):
+    with using_precision(params["precision"]):
         return mlir.lower_fun(_run, multiple_results=True)(context, *operands, **params)
 
 
@@ -170,7 +178,7 @@ def _differentiate(operands: Any, tangents: Any, **params: Any) -> tuple[list[An
         params["precision"], lambda: jax.linearize(function, *(operands[k] for k in moving))
     )
     given = [tangents[k] for k in moving]
-    with using(params["precision"]):
+    with using_precision(params["precision"]):
         moved = _depend_on_inputs(jax.make_jaxpr(linear)(*given).jaxpr)
     slopes = _as_one_operation(
         params["precision"], lambda: {k: x for k, x in enumerate(linear(*given)) if moved[k]}

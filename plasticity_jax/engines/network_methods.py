@@ -105,10 +105,22 @@ def with_memos(network: Network, state: State) -> State:
     return state._replace(engine=memos)
 
 
-def precision_for(state: State | None, asked: str | None) -> str:
+_shapes = jax.jit(shared_part).eval_shape  # It is remembered for networks of the same layout.
+
+
+def precision_of(network: Network, arrays: PyTree) -> str:
+    """Name the precision of a state, or none if it fits both, as that of spike sources does."""
+    if precisions.of(arrays) == "float64":
+        return "float64"
+    with precisions.using("float64"):
+        alike = precisions.of(_shapes(network)) == "float32"
+    return "" if alike else "float32"
+
+
+def precision_for(network: Network, state: PyTree | None, asked: str | None) -> str:
     """Name the precision of a run. One that goes on from a state has that of the state."""
-    asked, default = asked and precisions.chosen(asked), precisions.chosen(None)
-    found = asked or default if state is None else precisions.of(state)
+    wanted = precisions.chosen(asked)
+    found = (state is not None and precision_of(network, state)) or wanted
     if asked not in (None, found):
         raise InputError(
             f"This state is in {found}, so it cannot go on in {asked}. Convert it first: "
@@ -134,7 +146,7 @@ def adopt(network: Network, state: State, precision: str | None) -> State:
     def carried(network: Network, state: State) -> State:
         return carry_over(precisions.readable(state), first_state(network, state.seed))
 
-    precision = precisions.chosen(precision or precisions.of(state))
+    precision = precisions.chosen(precision or precision_for(network, state, None))
     return precisions.call(precision, carried, network, state)
 
 
@@ -149,7 +161,7 @@ def choices(network: Network) -> dict[str, tuple[str, str]]:
 def step(network: Network, state: State) -> State:
     """Take one step."""
     check_clock(state, network.dt)
-    return precisions.call(precisions.of(state), _step, network, state)
+    return precisions.call(precision_for(network, state, None), _step, network, state)
 
 
 def _step(network: Network, state: State) -> State:

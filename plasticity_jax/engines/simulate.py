@@ -102,7 +102,7 @@ def simulate(
 
     settings = _Settings(steps, intervals, reset, keep, progress, fuse, _path(checkpoint))
     model = network, recorders, until and as_pytree(until), trials
-    precision = network_methods.precision_for(state, precision)
+    precision = network_methods.precision_for(network, state, precision)
     try:
         run = precisions.call(precision, functools.partial(_simulate, settings), model, seed, state)
     except BaseException as error:

@@ -10,7 +10,8 @@ one native function. Two undocumented attributes on a call, its *mark*, ask for 
 - Later versions fuse by themselves only loops of up to some hundred operations. Given several
   cores, they also refuse even a marked loop if two operations of its body, each on 256 kB or more,
   could run side by side. They do not ask that of a marked call's own operations. So `_sealed` puts
-  the body of each loop into a marked call too.
+  the body of each loop into a marked call too. Last, they refuse a loop in which they have split
+  one large operation over threads. Only the compiler's `options` can prevent that.
 
 Marks are used only after a small program has been seen to run with them.
 """
@@ -185,18 +186,27 @@ def _outside() -> Any:
 
 @functools.cache
 def options() -> dict[str, Any]:
-    """Return the compiler's options for a whole program: the widest vectors that the CPU has.
+    """Return the compiler's options for a whole program. A version that lacks one goes without.
 
-    XLA otherwise stops at 256 bits. A version that lacks the option goes without.
+    They allow the widest vectors that the CPU has, where XLA would stop at 256 bits, and keep each
+    operation on one thread.
     """
-    wide = {"xla_cpu_prefer_vector_width": 512}
+    wanted = dict(
+        xla_cpu_prefer_vector_width=512, xla_disable_hlo_passes="cpu-parallel-task-assigner"
+    )
     with ThreadPoolExecutor(1) as pool:
-        attempt = pool.submit(lambda: jax.jit(lambda: 0).lower().compile(wide))
-        return wide if attempt.exception() is None else {}
+        attempt = pool.submit(lambda: jax.jit(lambda: 0).lower().compile(wanted))
+        return wanted if attempt.exception() is None else {}
 
 
 def jit(function: Callable[..., Any], **settings: Any) -> Callable[..., Any]:
-    """`jax.jit` with `options`, which JAX accepts only outside any other transformation."""
+    """`jax.jit`, with the compiler's options under which `simulate` and `sweep` run fastest.
+
+    JAX accepts those only outside any other transformation, so use it for the outermost function.
+
+    >>> int(jit(lambda x: x + 1)(1))
+    2
+    """
     inner = jax.jit(function, **settings)
     outer = functools.cache(lambda: jax.jit(function, compiler_options=options(), **settings))
 
