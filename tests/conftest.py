@@ -37,7 +37,9 @@ SUBSETS = dict(
         "tests/rules/test_cases.py",
         "tests/rules/test_peers.py",
     ),
-    oldest=(
+    versions=(
+        "tests/core/test_compiled_loop.py",
+        "tests/core/test_precision.py",
         "tests/core/test_engines.py",
         "tests/core/test_event.py::test_event_driven_and_equal_to_the_clock",
         "tests/core/test_event.py::test_what_has_no_exact_form",

@@ -1,4 +1,4 @@
-"""Run each workload in each simulator on one core, check that they agree, and compare times."""
+"""Run each workload in each simulator, check that they agree, and compare times."""
 
 import argparse
 import json
@@ -22,11 +22,10 @@ BRIEF = dict(  # For the slower peers.
 )
 # These runs end before the networks amplify rounding.
 SHORT = dict(w4=1000.0, w5=190.0, w6=300.0, clock=100.0)
-HEADLINE = dict.fromkeys(DURATIONS, "float32") | dict(w3="float64")
 
 
 class Bench:
-    """Starts the scripts, each in a new process on one core, and remembers their results."""
+    """Starts the scripts, each in a new process that sees all cores, and remembers their results."""
 
     def __init__(self, folder: Path, repeats: int) -> None:
         self.folder, self.repeats, self.done = folder, repeats, {}
@@ -48,28 +47,18 @@ class Bench:
         out, file = folder / "out.npz", folder / "job.json"
         # A later run of the same workload uses Brian2's build again. The first is the timed one.
         build = self.folder / f"{tool}-{job['workload']}"
-        file.write_text(json.dumps(job | dict(out=str(out), folder=str(build))))
+        file.write_text(
+            json.dumps(job | dict(out=str(out), folder=str(build), precision=precision))
+        )
         python = (
             sys.executable if tool == "ours" else HERE.parents[1] / ".peers" / tool / "bin/python"
         )
-        settings = dict(
-            JAX_ENABLE_X64=str(int(precision == "float64")),
-            JAX_ENABLE_COMPILATION_CACHE="0",
-            PYTHONHASHSEED="0",
-            PYNEST_QUIET="1",
-        )
+        settings = dict(JAX_ENABLE_COMPILATION_CACHE="0", PYTHONHASHSEED="0", PYNEST_QUIET="1")
         command = [python, HERE / f"run_{tool}.py", file]
-        subprocess.run(
-            command, check=True, stdout=sys.stderr, env=os.environ | settings, preexec_fn=_pin
-        )
+        subprocess.run(command, check=True, stdout=sys.stderr, env=os.environ | settings)
         seconds = time.monotonic() - start
         print(f"{job['workload']}: {tool}, {precision}, {seconds:.0f} s", file=sys.stderr)
         return ({} if job["workload"] == "inputs" else dict(np.load(out))) | dict(file=str(out))
-
-
-def _pin() -> None:
-    if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
 
 
 def agreement(ours: Any, peer: Any, exact: bool) -> dict[str, Any]:
@@ -136,7 +125,7 @@ def full_size(bench: Bench) -> dict[str, Any]:
     rows, duration = {}, DURATIONS["w5"]
     for size, cells, job in (("quarter", 1000, {}), ("full", 4000, dict(n_cells=5000))):
         more = dict(model=job, repeats=1) if job else {}
-        result = bench.run("ours", "w5", "float32", duration=duration, **more)
+        result = bench.run("ours", "w5", duration=duration, **more)
         rows[size] = dict(
             duration_ms=duration,
             plastic_synapses=result["w"].size,
@@ -149,9 +138,9 @@ def full_size(bench: Bench) -> dict[str, Any]:
 
 def families(bench: Bench) -> dict[str, Any]:
     """What each family of rule costs, the clock against Brian2's, and the time to compile."""
-    found = bench.run("ours", "families", "float32", repeats=0)
+    found = bench.run("ours", "families", repeats=0)
     report = json.loads(str(found["report"]))
-    clock = versus(bench, "brian2", "clock", "float32", duration=worker.CLOCKED, repeats=1)
+    clock = versus(bench, "brian2", "clock", "float64", duration=worker.CLOCKED, repeats=1)
     work = report["synapses"] * worker.CLOCKED / worker.DT
     cost = {side: 1e9 * clock[side]["run_s"] / work for side in ("ours", "peer")}
     return report | dict(clock=clock | dict(ns_per_synapse_and_step=cost))
@@ -165,7 +154,6 @@ def scaling(bench: Bench) -> dict[str, Any]:
         result = bench.run(
             "ours",
             "w2",
-            "float32",
             duration=1000.0,
             model=weights | dict(p=0.02 * factor),
             repeats=1,
@@ -190,31 +178,32 @@ def processor() -> str:
 def measure(bench: Bench, workloads: list[str], peers: list[str], clocked: bool) -> dict[str, Any]:
     details = {}
     for name in workloads:
-        rows = {
-            p: versus(bench, "brian2", name, p, duration=DURATIONS[name])
-            for p in dict.fromkeys([HEADLINE[name], "float64"])
-        }
+        precisions = ["float64"] if name == "w3" else ["float64", "float32"]
+        rows = {p: versus(bench, "brian2", name, p, duration=DURATIONS[name]) for p in precisions}
         details[name] = dict(brian2=rows)
         for peer in (peer for peer in peers if name in BRIEF[peer]):
             brief = BRIEF[peer][name]
             fewer = {} if brief == DURATIONS[name] and peer == "nest" else dict(repeats=1)
-            row = versus(bench, peer, name, HEADLINE[name], duration=brief, **fewer)
-            details[name][peer] = {HEADLINE[name]: row}
+            row = versus(bench, peer, name, "float64", duration=brief, **fewer)
+            details[name][peer] = dict(float64=row)
 
     def least(name: str, ratio: str) -> float | None:
-        found = [rows[HEADLINE[name]][ratio] for rows in details[name].values()]
+        found = [rows["float64"][ratio] for rows in details[name].values()]
         return None if None in found else min(found)
 
-    def against_brian2(ratio: str, precision: dict[str, str]) -> dict[str, Any]:
-        return {name: details[name]["brian2"][precision[name]][ratio] for name in workloads}
+    def against_brian2(ratio: str, precision: str = "float64") -> dict[str, Any]:
+        rows = {name: details[name]["brian2"] for name in workloads}
+        return {name: x[precision][ratio] for name, x in rows.items() if precision in x}
 
     report = dict(
         format=1,
         processor=processor(),
-        precision={name: HEADLINE[name] for name in workloads},
+        cores=os.cpu_count(),
+        precision=dict.fromkeys(workloads, "float64"),
         speedup={name: least(name, "speedup") for name in workloads},
-        speedup_float64=against_brian2("speedup", dict.fromkeys(workloads, "float64")),
-        speedup_start_to_result=against_brian2("speedup_start_to_result", HEADLINE),
+        speedup_float64=against_brian2("speedup"),
+        speedup_float32=against_brian2("speedup", "float32"),
+        speedup_start_to_result=against_brian2("speedup_start_to_result"),
         details=details,
     )
     if "w2" in workloads:
@@ -232,7 +221,7 @@ def measure(bench: Bench, workloads: list[str], peers: list[str], clocked: bool)
         )
     if clocked:
         report["brian2_clocked"] = {
-            name: versus(bench, "brian2", name, "float32", "_clocked", duration=DURATIONS[name])
+            name: versus(bench, "brian2", name, "float64", "_clocked", duration=DURATIONS[name])
             for name in ("w4", "w5")
             if name in workloads
         }

@@ -1,4 +1,4 @@
-"""The workloads in plasticity_jax, through the public API alone."""
+"""The workloads in plasticity_jax, called as a user would, through the public API alone."""
 
 import functools
 import time
@@ -22,7 +22,7 @@ DRAWN = dict(
 
 
 def timed(simulate: Callable[[], dict[str, Any]]) -> worker.Run:
-    """Time whole calls. The first one compiles, so only the later ones are at full speed."""
+    """Time whole calls, in CPU seconds of all threads. The first call also compiles."""
 
     def run() -> tuple[float, dict[str, Any]]:
         start = time.process_time()
@@ -32,28 +32,24 @@ def timed(simulate: Callable[[], dict[str, Any]]) -> worker.Run:
     return run
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`jax.jit`, with the option that `simulate` and `sweep` set when they compile."""
-    return jax.jit(function, compiler_options={"xla_cpu_prefer_vector_width": 512})
-
-
-def outcome(network: pj.Network, duration: float, population: str, seed: Any = 0) -> dict[str, Any]:
-    run = pj.simulate(network, duration, seed, record=f"{population}.spike", every=duration)
-    return dict(w=run.weights("plastic"), spikes=run.records[f"{population}.spike"])
+def outcome(network: pj.Network, job: dict[str, Any], cells: str, seed: Any = 0) -> dict[str, Any]:
+    duration, record = job["duration"], f"{cells}.spike"
+    run = pj.simulate(
+        network, duration, seed, record=record, every=duration, precision=job["precision"]
+    )
+    return dict(w=run.weights("plastic"), spikes=run.records[record])
 
 
 def w1(job: dict[str, Any]) -> worker.Run:
     network = pj.Song().network()
-    run = compiled(lambda network, seed: outcome(network, job["duration"], "cell", seed))
-    return timed(lambda: run(network, 0))
+    return timed(lambda: outcome(network, job, "cell"))
 
 
 def w1_sweep(job: dict[str, Any]) -> worker.Run:
     def one(ratio: Any, seed: Any) -> dict[str, Any]:
-        return outcome(pj.Song(depression_ratio=ratio).network(seed), job["duration"], "cell", seed)
+        return outcome(pj.Song(depression_ratio=ratio).network(seed), job, "cell", seed)
 
-    precision = jax.dtypes.canonicalize_dtype(float).name
-    options: dict[str, Any] = dict(seeds=worker.SEEDS, precision=precision, workers=1)
+    options: dict[str, Any] = dict(seeds=worker.SEEDS, precision=job["precision"])
 
     @functools.cache
     def details() -> dict[str, Any]:
@@ -73,9 +69,7 @@ def w1_sweep(job: dict[str, Any]) -> worker.Run:
 
 def recurrent(job: dict[str, Any]) -> worker.Run:
     network = pj.replace(NETWORKS[job["workload"]](), job["model"]).network()
-    population = "exc" if job["workload"] == "w5" else "cells"
-    run = compiled(lambda network, seed: outcome(network, job["duration"], population, seed))
-    return timed(lambda: run(network, 0))
+    return timed(lambda: outcome(network, job, "exc" if job["workload"] == "w5" else "cells"))
 
 
 def w3(job: dict[str, Any]) -> worker.Run:
@@ -85,12 +79,17 @@ def w3(job: dict[str, Any]) -> worker.Run:
         return pj.induce(rule, pj.pairing(lag, worker.PAIRS, 1e3 / period), w0=0.0)
 
     grid = jax.jit(jax.vmap(one))
-    return timed(lambda: dict(w=grid(*worker.protocol_grid())))
+
+    def run() -> dict[str, Any]:
+        with pj.using_precision("float64"):  # JAX would otherwise round the lags and periods.
+            return dict(w=grid(*worker.protocol_grid()))
+
+    return timed(run)
 
 
 def clock(job: dict[str, Any]) -> worker.Run:
     network = families.clocked()
-    return timed(lambda: outcome(network, job["duration"], "cells"))
+    return timed(lambda: outcome(network, job, "cells"))
 
 
 def inputs(job: dict[str, Any]) -> worker.Run:
