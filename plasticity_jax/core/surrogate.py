@@ -19,7 +19,7 @@ TIME_SCALE = 4.0  # ms. Chosen so that the slope of a rate has about its true si
 def share(distance: Array, width: Number, dt: float) -> Array:
     """Return 0, with the slope of a step's spike count at `distance` from the threshold."""
     slope = jnp.exp(-jnp.abs(distance) / width) / width * (dt / TIME_SCALE)
-    return _moving(jnp.zeros_like(distance), distance, jnp.where(width > 0, slope, 0))
+    return moving(jnp.zeros_like(distance), distance, jnp.where(width > 0, slope, 0))
 
 
 def with_extra(without: PyTree, spiking: PyTree, spikes: Array) -> PyTree:
@@ -31,7 +31,7 @@ def with_extra(without: PyTree, spiking: PyTree, spikes: Array) -> PyTree:
     def moved(x: Any, y: Any) -> Any:
         if not jnp.issubdtype(jnp.result_type(x), jnp.floating):
             return x
-        return _moving(jnp.asarray(x), spikes, jnp.where(spikes == 0, y - x, 0))
+        return moving(jnp.asarray(x), spikes, jnp.where(spikes == 0, y - x, 0))
 
     return jax.tree.map(moved, without, spiking)
 
@@ -42,12 +42,12 @@ def without_extra(spikes: Array) -> Array:
 
 
 @jax.custom_jvp
-def _moving(x: Array, cause: Array, slope: Array) -> Array:
+def moving(x: Array, cause: Array, slope: Array) -> Array:
     """Return `x`, with `slope` as its derivative with respect to `cause`."""
     return x
 
 
-@functools.partial(_moving.defjvp, symbolic_zeros=True)
+@functools.partial(moving.defjvp, symbolic_zeros=True)
 def _moving_derivative(primals: tuple, tangents: tuple) -> tuple[Array, Any]:
     (x, _, slope), (own, cause, _) = primals, tangents
     if isinstance(cause, jax.custom_derivatives.SymbolicZero):

@@ -83,6 +83,7 @@ class Tick:
         """Round a duration in ms to whole steps, but no more than the clock has left.
 
         So `tick.step + tick.steps(duration)` never overflows, even for an infinite duration.
+        A gradient by the duration is refused, where it bears on the result.
         """
         steps = jnp.asarray(to_steps(duration, self.dt))
         return jnp.minimum(steps, np.int32(NEVER) - jnp.asarray(self.step, np.int32))
@@ -102,8 +103,8 @@ class Tick:
 
         Args:
             surrogate: The distance from the threshold, in the unit of v, at which the slope of a
-                spike has fallen by e. With 0 or None a gradient holds the spikes fixed, and None
-                warns of that.
+                spike has fallen by e. With 0 a gradient holds the spikes fixed. With None, a
+                gradient on which they bear is refused.
             when: The condition to return, if it is not `v > threshold`.
             free: False for the neurons that cannot fire in this step. It serves the gradient alone.
         """

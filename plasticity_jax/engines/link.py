@@ -12,18 +12,21 @@ from plasticity_jax.core import stages
 from plasticity_jax.core.arrays import as_state, broadcasts_to
 from plasticity_jax.core.errors import InputError, warn
 from plasticity_jax.core.layout import Connectivity, Per, resolved
+from plasticity_jax.core.limits import flagged
 from plasticity_jax.core.memory import require_room
 from plasticity_jax.core.module import is_traced, require
 from plasticity_jax.core.neuron import Neuron
 from plasticity_jax.core.rule import Rule, only_clips
-from plasticity_jax.core.signal import Scheduled, Signal, labelled, names_in
+from plasticity_jax.core.signal import Filter, Scheduled, Signal, labelled, names_in
 from plasticity_jax.core.spikes import ZERO, get, put, take
 from plasticity_jax.core.tick import Tick
 from plasticity_jax.engines import rewiring_setup
 from plasticity_jax.engines.bus import Bus, Value, check_offered, level_of
+from plasticity_jax.network import spike_order
 from plasticity_jax.network.connectivity import Dense, Sparse
 from plasticity_jax.network.projection import DELIVERY, Projection, site_of
 from plasticity_jax.network.state import ProjectionState
+from plasticity_jax.neurons.sources import SpikeTimes
 from plasticity_jax.neurons.waveforms import check_waveform, value_at
 from plasticity_jax.signals import delay
 
@@ -64,6 +67,7 @@ class Link:
         self.given = projection  # With its `per_source` and `per_target` values not yet spread.
         self.projection = projection = resolved(projection, self._spread)
         self.site = site_of(projection, target)
+        self.source, self.target = source, target
         self.placed = projection.compartments is not None
         self.sends = sends and self.site is not None
         self.conductance = self.sends and self.site in target.conductances
@@ -263,8 +267,10 @@ class Link:
     ) -> dict[str, Any]:
         lines = {}
         for side, (amount, horizon) in self.delays.items():
-            steps = None if is_traced(amount) else np.asarray(amount) / dt
-            if steps is not None and not np.allclose(steps, np.round(steps), 3e-7, 1e-6):
+            steps: Any = None if is_traced(amount) else np.asarray(amount) / dt
+            field = "axonal_delay" if side == "pre" else "dendritic_delay"
+            typed = steps is not None and field not in self.given._specification.entries
+            if typed and not np.allclose(steps, np.round(steps), 3e-7, 1e-6):
                 warn(f"Projection {self.name!r}: delays are rounded to the step of {dt:g} ms.")
             lines |= {k: delay.new_ring(values[k].now, horizon, dt) for k in self._delayed(side)}
         if "post" in self.delays and self.sends:
@@ -275,6 +281,14 @@ class Link:
         """Return the state before step 0. `inbox` is the shape of the site's input."""
         inbox = inbox or (self.sizes["post"],)
         self._check_places(inbox)
+        require(
+            self.site is not None
+            or bool(self.rule.stages)
+            or isinstance(self.given.synapse, Filter),
+            f"Projection {self.name!r} would do nothing: {self.given.target!r} is a "
+            f"{type(self.target).__name__}, which takes no input, and there is no rule. Are its "
+            "source and target the wrong way round?",
+        )
         for key, source in self.schedules.items():
             what = f"{stages.reader(self.rule, key)} on projection {self.name!r}"
             check_waveform(source.waveform, self.sizes["post"], tick.dt, what)
@@ -285,6 +299,7 @@ class Link:
                 self.within_bounds(w),
                 f"Projection {self.name!r}: some initial weights are out of bounds.",
             )
+        w = flagged(w, self._in_order(tick.dt))
         lines = self._new_lines(self.offered(offer), inbox, tick.dt)
         filters, synapse = self.at_rest(offer, lines, tick)
         slow = stages.having(self.rule, "products", "continuous", "advance")
@@ -302,6 +317,21 @@ class Link:
         return rewiring_setup.first_state(
             self.name, self.projection, self.rewiring, state, tick, self.conductance
         )
+
+    def _in_order(self, dt: float) -> Any:
+        """Check that rounding to the step keeps the order of the spikes, if both ends give them."""
+        source, target = self.source, self.target
+        if not (isinstance(source, SpikeTimes) and isinstance(target, SpikeTimes)):
+            return np.True_
+        if not spike_order.order_matters(self.rule):
+            return np.True_
+        with jax.ensure_compile_time_eval():
+            exists = self.synapses.only_existing(jnp.ones(self.shape)) > 0
+            ends = [
+                spike_order.End(cell._sorted, cell._ids, self.neurons(side))
+                for side, cell in (("pre", source), ("post", target))
+            ]
+        return spike_order.in_order(*ends, exists, self.projection, dt, f"On {self.name!r}, the")
 
     def at_rest(self, offer: Offer, lines: dict[str, Any], tick: Tick) -> tuple[dict, Any]:
         """Return the first state of the signals that the rule reads, and of the `synapse`."""

@@ -1,21 +1,21 @@
-"""Neurons under `grad`: spikes with a surrogate derivative, and a warning for those without."""
+"""Neurons under `grad`: spikes with a surrogate derivative, and a label on those without."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from plasticity_jax.core import surrogate
 from plasticity_jax.core.arrays import like
-from plasticity_jax.core.errors import InputError, warn
+from plasticity_jax.core.errors import InputError
 from plasticity_jax.core.module import is_traced, require
 from plasticity_jax.core.neuron import Neuron, NeuronState
 from plasticity_jax.core.tick import Tick
 from plasticity_jax.core.types import Array
-from plasticity_jax.engines.jaxprs import Jaxpr, Literal
+from plasticity_jax.engines import jumps
 
 
 class _Threshold(NamedTuple):
@@ -44,6 +44,8 @@ def _watched(
                 f"The surrogate of {type(neuron).__name__} is a width, and cannot be negative."
             )
             require(threshold.width >= 0, message)
+            if not threshold.soft:
+                return jumps.marked(threshold.spike, jumps.HELD)
         return threshold.spike | on if len(met) - 1 == forced else threshold.spike
 
     return neuron.step(dict(state), inputs, dataclasses.replace(tick, _fires=fires)), met
@@ -53,7 +55,6 @@ class Survey(NamedTuple):
     """What a neuron's thresholds are."""
 
     asks: bool  # It has a threshold without a surrogate.
-    chose: bool  # It has one with a surrogate, if only of width 0.
     changes: dict[int, set[str]]  # The entries that each soft threshold's spike changes.
 
 
@@ -70,10 +71,11 @@ def survey(neuron: Neuron, state: NeuronState, tick: Tick) -> Survey:
         traced, new = jax.make_jaxpr(
             lambda on, k=number: _watched(neuron, state, inputs, tick, k, on)[0], return_shape=True
         )(True)
-        levels = jax.tree.structure(new).unflatten(_levels(traced.jaxpr, [_JUMPS]))
-        changes[number] = {name for name, x in levels.items() if any(jax.tree.leaves(x))}
-    widths = [x.width is not None for x in met]
-    return Survey(not all(widths), any(widths), changes)
+        graph = jumps.Graph(traced.jaxpr)
+        reached = graph.downstream(graph.inputs)
+        changed = jax.tree.structure(new).unflatten([reached[k] for k in graph.outputs])
+        changes[number] = {name for name, x in changed.items() if any(jax.tree.leaves(x))}
+    return Survey(any(x.width is None for x in met), changes)
 
 
 def is_spike(name: str) -> bool:
@@ -81,27 +83,43 @@ def is_spike(name: str) -> bool:
     return name.rpartition(".")[2] == "spike"
 
 
-class Soft:
-    """Stands for a neuron whose spikes are floats with a surrogate derivative.
+class Followed:
+    """Stands for a neuron under `grad`. It labels the spikes, and gives some a derivative.
 
-    It steps the neuron once as it is, and once for each threshold as if all had crossed it. The
+    For each threshold in `changes`, it steps the neuron once more, as if all had crossed it. The
     difference is what an extra spike does: its reset, its adaptation, and the spike itself.
+
+    `lowered` moves those thresholds by that many widths, as far as extra spikes go. `extras` then
+    lists for each threshold the extra spikes of the last step, and those due to the move alone.
     """
 
-    def __init__(self, neuron: Neuron, changes: dict[int, set[str]]) -> None:
+    def __init__(self, name: str, neuron: Neuron, changes: dict[int, set[str]]) -> None:
+        self._label = jumps.HELD if neuron._prescribed else name
         self._neuron, self._changes = neuron, changes
+        self.lowered: Array | None = None
+        self.extras: list[tuple[Array, Array]] = []
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._neuron, name)
+
+    def signals(self, state: NeuronState) -> dict[str, Array]:
+        """Return the neuron's signals."""
+        found = self._neuron.signals(state)
+        return found | {k: jumps.marked(x, self._label) for k, x in found.items() if is_spike(k)}
 
     def step(self, state: NeuronState, inputs: dict[str, Array], tick: Tick) -> NeuronState:
         """Return the next state."""
         neuron, owner = self._neuron, f"{type(self._neuron).__name__}.step"
         plain, met = _watched(neuron, state, inputs, tick)
-        new = like(state, plain, owner)
+        new, self.extras = like(state, plain, owner), []
         for number, names in self._changes.items():
             spike, distance, width, free = met[number]
             extra = jnp.where(free & ~spike, surrogate.share(distance, width, tick.dt), 0)
+            if self.lowered is not None:
+                nearer = lax.stop_gradient(distance) + self.lowered * width
+                direct = jnp.where(free & ~spike, surrogate.share(nearer, width, tick.dt), 0)
+                extra = extra + direct
+                self.extras.append((extra, direct))
             spiking = like(state, _watched(neuron, state, inputs, tick, number)[0], owner)
 
             def moved(x: Array, y: Array, extra: Array = extra) -> Array:
@@ -113,52 +131,29 @@ class Soft:
         return new
 
 
-# How a value depends on what is differentiated: not, only in jumps, or with a derivative.
-_FIXED, _JUMPS, _SMOOTH = range(3)
+def _takes_widths(neuron: Neuron) -> bool:
+    fields = dataclasses.fields(neuron)
+    return not any(x.name == "surrogate" and x.metadata.get("at_most") == 0 for x in fields)
 
 
-def _levels(jaxpr: Jaxpr, given: Sequence[int]) -> list[int]:
-    """Follow the inputs' dependence to the outputs. A loop or a call passes it to all results."""
-    known = dict(zip(jaxpr.invars, given, strict=True))
-
-    def level(x: Any) -> int:
-        return _FIXED if isinstance(x, Literal) else known.get(x, _FIXED)
-
-    for equation in jaxpr.eqns:
-        highest = max(map(level, equation.invars), default=_FIXED)
-        stops = equation.primitive.name in ("stop_gradient", "floor", "ceil", "round", "sign")
-        for x in equation.outvars:
-            smooth = not stops and jnp.issubdtype(getattr(x.aval, "dtype", bool), jnp.floating)
-            known[x] = highest if smooth else min(highest, _JUMPS)
-    return [level(x) for x in jaxpr.outvars]
-
-
-def jumping(step: Callable, model: Any, state: Any, moves: tuple[Any, Any]) -> list[str]:
-    """Name the spikes that depend on what `moves` marks in the model and state, but only in jumps.
-
-    `step(model, state)` returns the next state, and the spikes by name.
-    """
-    traced, (_, spikes) = jax.make_jaxpr(step, return_shape=True)(model, state)
-    fixed, carried = ([_SMOOTH * x for x in jax.tree.leaves(part)] for part in moves)
-    while True:
-        found = _levels(traced.jaxpr, fixed + carried)
-        if (later := list(map(max, carried, found))) == carried:
-            levels = zip(sorted(spikes), found[len(carried) :], strict=True)
-            return [name for name, x in levels if x == _JUMPS]
-        carried = later
-
-
-def warn_of(population: str, neuron: Neuron, found: Survey) -> None:
-    """Say that a gradient leaves out the spikes of a population, and what to do."""
+def refusal(population: str, neuron: Neuron, found: Survey) -> str:
+    """Say that a gradient would leave out the spikes of a population, and what to do."""
     kind = type(neuron).__name__
-    advice = (
-        f"Give {kind} a surrogate, such as surrogate=2.0 (a width in the unit of its voltage), or "
-        "surrogate=0 to hold its spikes fixed without this warning."
-        if found.asks
-        else f"{kind} has no surrogate: search with tune, or, in a neuron of your own, compare "
-        "with the threshold by tick.fires."
-    )
-    warn(
-        f"The spikes of {population!r} depend on what is differentiated, but the gradient holds "
-        f"them fixed: that of a rate is 0, and others can have the wrong sign. {advice}"
+    if found.asks and not _takes_widths(neuron):
+        advice = f"Give {kind} surrogate=0 to hold its spikes fixed, or search with tune."
+    elif found.asks:
+        advice = (
+            f"Give {kind} a surrogate, such as surrogate=2.0 (a width in the unit of its voltage), "
+            "or surrogate=0 to hold its spikes fixed."
+        )
+    elif found.changes:
+        advice = "Its surrogate follows the voltage alone: leave that parameter out, or use tune."
+    else:
+        advice = (
+            f"{kind} has no surrogate: search with tune. In a neuron of your own, compare with the "
+            "threshold by tick.fires(v, threshold, surrogate), where 0 holds the spikes fixed."
+        )
+    return (
+        f"The spikes of {population!r} depend on what is differentiated, and a gradient cannot "
+        f"follow them: that of a rate would be 0, and others can have the wrong sign. {advice}"
     )

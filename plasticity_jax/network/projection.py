@@ -38,7 +38,7 @@ class Projection(Module):
 
     Weights and delays may be a distribution of `scipy.stats`, a function of the indices
     `(pre, post)` or of the distance, or a matrix `[post, pre]`. The `Network` turns these into
-    arrays, and rounds drawn or computed delays to its step.
+    arrays, and rounds drawn delays to its step.
 
     Args:
         w: Initial weights: a number, or an array that broadcasts to the connectivity's shape.

@@ -30,8 +30,9 @@ class ConductanceLIF(Neuron):
     exactly, or by Euler steps with `decay="euler"`, as in most Brian2 scripts. v starts at
     `v_start`, or at rest. The defaults are those of Vogels et al. (2011).
 
-    Under a conductance so large that Euler's method is unstable (over 2 capacitance / dt), v moves
-    straight to the voltage at which the currents cancel.
+    Under a conductance so large that Euler's method would overshoot (over capacitance / dt), v
+    moves straight to the voltage at which the currents cancel. So no synapse takes v past its
+    reversal potential, at any dt.
 
     Args:
         current: A number, one per neuron, or a function of time such as a `Schedule`. What
@@ -41,7 +42,7 @@ class ConductanceLIF(Neuron):
         noise_distribution: The distribution of each step's noise: `normal` or `uniform`.
         surrogate: The width of a surrogate gradient for spikes: the distance from the threshold at
             which it has fallen by a factor of e. Try 2 mV. With 0, `grad` treats spikes as fixed.
-            It affects only gradients, and never the simulation.
+            With None, a gradient on which they bear is refused. It never affects the simulation.
 
     Signals: `spike`, `v`, `v` at each site, `exc.g`, `inh.g`, and `noise` if there is any.
     """

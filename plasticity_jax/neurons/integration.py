@@ -65,13 +65,14 @@ def dither_current(capacitance: Number, g_leak: Number, tick: Tick) -> Number:
 
 
 def euler_step(
-    v: Array, current: Array, g: Array, gain: Number, free: Array | bool = True
+    v: Array, current: Array, g: Array, gain: Number, free: Array | bool = True, limit: float = 1.0
 ) -> Array:
     """Return `v + gain * current` where `free` (not refractory), and v elsewhere.
 
-    `gain` is dt / capacitance, and `g` is the total conductance. Euler's method is unstable beyond
-    `gain * g = 2`. There, v moves by `current / g`, to the voltage at which the currents cancel.
+    `gain` is dt / capacitance, and `g` is the total conductance. At `gain * g = 1` Euler's method
+    lands on the voltage at which the currents cancel; beyond 1 it passes it, and beyond 2 it is
+    unstable. So beyond the `limit`, v moves by `current / g`, to that voltage.
     """
-    unstable = free & (gain * g > 2)
-    moved = jnp.where(unstable, v * (gain * g), v) + gain * current
-    return jnp.where(free, moved, v) / jnp.where(unstable, gain * g, 1)
+    too_far = free & (gain * g > limit)
+    moved = jnp.where(too_far, v * (gain * g), v) + gain * current
+    return jnp.where(free, moved, v) / jnp.where(too_far, gain * g, 1)

@@ -94,7 +94,8 @@ class Izhikevich(Neuron):
         drive = current + (inputs["exc"] - inputs["inh"]) / tick.dt - state["u"]
         v = state["v"]
         for _ in range(2):
-            v = euler_step(v, (0.04 * v + 5) * v + 140 + drive, -0.08 * v - 5, tick.dt / 2)
+            change = (0.04 * v + 5) * v + 140 + drive
+            v = euler_step(v, change, -0.08 * v - 5, tick.dt / 2, limit=2.0)
         if self.surrogate:  # The upswing's huge gradient would enter u, and grow with each spike.
             v = jnp.where(v > _UPSWING, lax.stop_gradient(v), v)
         u = relax(state["u"], self.b * v, self.a * tick.dt, tick)

@@ -170,7 +170,8 @@ class SpikeTimes(Neuron):
     """Neuron `indices[k]` spikes at `times[k]` ms, rounded to the nearest step.
 
     The spikes can come in any order, and infinite times are padding. Two spikes of one neuron in
-    one step are refused, unless `repeats` is set: `spike` then counts them.
+    one step are refused, unless `repeats` is set: `spike` then counts them. Between two such
+    populations, a rule that would see the spikes in another order than the given one is refused.
     """
 
     times: Number = param((), "ms", at_least=0)

@@ -1,5 +1,6 @@
 """A soma that fires at random, and a dendrite that the soma does not act back on."""
 
+import dataclasses
 from typing import ClassVar
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from plasticity_jax.core import noise
-from plasticity_jax.core.module import param, require
+from plasticity_jax.core.module import option, param, require
 from plasticity_jax.core.neuron import Neuron, NeuronState
 from plasticity_jax.core.tick import Tick
 from plasticity_jax.core.types import Array, Number
@@ -31,6 +32,7 @@ class TwoCompartment(Neuron):
 
     In a step the neuron fires with the probability `rate` times dt, or when any input arrives at
     the site `force`. It is then silent for `refractory` ms. A spike resets nothing.
+    A gradient cannot follow its spikes: `surrogate=0` holds them fixed.
 
     The defaults are those of NEST's `pp_cond_exp_mc_urbanczik`.
 
@@ -49,6 +51,8 @@ class TwoCompartment(Neuron):
     width: Number = param(3.0, "mV", above=0)
     refractory: Number = param(3.0, "ms", at_least=0)
     current: Varying = varying(0.0, "pA")
+    _: dataclasses.KW_ONLY
+    surrogate: float | None = option(None, at_least=0, at_most=0)
 
     sites: ClassVar[tuple[str, ...]] = ("dend", "exc", "inh", "force")
     conductances: ClassVar[tuple[str, ...]] = ("exc", "inh")
@@ -92,7 +96,7 @@ class TwoCompartment(Neuron):
         v = integrate(state["v"], current, self.g_leak + self.g_couple + g_exc + g_inh)
         chance = lax.stop_gradient(self._rate(v) * (tick.dt / 1e3)).astype(np.float32)
         spike = noise.bernoulli(tick, chance) & (tick.step > state["_silent_to"])
-        spike |= inputs["force"] > 0
+        spike = tick.fires(v, self.v_half, self.surrogate, when=spike | (inputs["force"] > 0))
         until = jnp.where(spike, tick.step + tick.steps(self.refractory), state["_silent_to"])
         decay = decay_factor(self.tau_syn, tick)
         decayed = {name: state[name] * decay for name in self.accumulates.values()}

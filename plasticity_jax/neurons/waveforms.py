@@ -22,6 +22,8 @@ from plasticity_jax.core.types import Array, Number
 Varying: TypeAlias = Number | Callable[[Array], Number]
 """A number, one per neuron, or a function of the time in ms that returns either."""
 
+_HAIR = 1e-7  # ms. Far below any step, and above the rounding error of a difference of two times.
+
 
 class Samples(Module):
     """A recorded waveform at any sampling rate, interpolated linearly and held at both ends."""
@@ -80,6 +82,9 @@ class Schedule(Module):
         return [split.total[0] == 0, gaps[:-1] > 0, gaps[-1] > 0]
 
     def __call__(self, t: Number) -> Array:
+        # A time such as 103 * 0.1 is on an edge, whichever side of it rounding has left it.
+        t = jnp.asarray(t, float)
+        t = t + jnp.where(jnp.isfinite(t), 4 * jnp.finfo(t.dtype).eps * jnp.abs(t), 0) + _HAIR
         t = t if self.period is None else jnp.maximum(t, 0) % self.period
         row = jnp.maximum(jnp.searchsorted(self.times, t, side="right") - 1, 0)
         return jnp.asarray(self.values)[row]
@@ -158,7 +163,14 @@ def check_waveform(waveform: Varying, n: int, dt: float, name: str) -> None:
     """Refuse a function of time that does not suit `n` neurons; warn of what rounding loses."""
     if not callable(waveform):
         return
-    shape = jax.eval_shape(lambda step: jnp.asarray(value_at(waveform, step, dt)), ZERO).shape
+    try:
+        shape = jax.eval_shape(lambda step: jnp.asarray(value_at(waveform, step, dt)), ZERO).shape
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise InputError(
+            f"{name} is a function of time that cannot be compiled. Write it with jax.numpy: "
+            "jnp.sin for np.sin or math.sin, and jnp.where(t < 100, a, b) for an if. Or tabulate "
+            "it, as Samples(times, values) or Schedule(times, values)."
+        ) from error
     if not broadcasts_to(shape, (n,)):
         raise InputError(f"{name} gives values of shape {shape}: it needs one, or {n}.")
     if isinstance(waveform, Schedule):
@@ -174,7 +186,7 @@ def check_waveform(waveform: Varying, n: int, dt: float, name: str) -> None:
             if (spacing := np.spacing(np.float32(last))) > dt / 2:
                 warn(
                     f"{name}: float32 resolves times near {last:g} ms to {spacing:g} ms only. "
-                    "Run it within jax.enable_x64()."
+                    "Run it in float64."
                 )
 
 

@@ -12,8 +12,9 @@ from plasticity_jax.core.errors import InputError, StructureError
 from plasticity_jax.core.layout import Per
 from plasticity_jax.core.memory import require_room
 from plasticity_jax.core.module import is_traced, option, param, require
-from plasticity_jax.core.signal import Filter
+from plasticity_jax.core.signal import Filter, Signal, SpikeFilter
 from plasticity_jax.core.spikes import get, put
+from plasticity_jax.core.surrogate import moving
 from plasticity_jax.core.tick import Tick
 from plasticity_jax.core.times import NEVER, to_steps
 from plasticity_jax.core.types import Array, Number, PyTree
@@ -66,6 +67,9 @@ class Delay(Filter):
 
     A delay that is traced (swept, fitted or passed through `jit`) needs `max_delay` to size the
     buffer. If it then exceeds `max_delay`, the value is NaN and the run is reported as diverged.
+
+    The derivative by the delay is the source's slope over one step. Spikes have none, so for a
+    source that is made of spikes it is refused.
     """
 
     delay: Number = param(unit="ms", at_least=0)
@@ -75,14 +79,28 @@ class Delay(Filter):
         return new_ring(x, longest(self.delay, self.max_delay, "Delay.delay"), tick.dt)
 
     def step(self, state: PyTree, x: PyTree, tick: Tick) -> tuple[PyTree, Array]:
-        ring = write(state, x, tick) if len(state) > 1 else state
-        where = slot(ring, lag(ring, self.delay, tick.dt), tick)
-        if len(ring) == 1:  # No step is ever read back.
-            y = jnp.broadcast_to(x, ring.shape[1:])
-        elif where.ndim:
-            index = jnp.broadcast_to(where, ring.shape[1:])[None]
-            y = jnp.take_along_axis(ring, index, 0, mode="clip")[0]
-        else:
-            y = get(ring, where)
-        fits = (self.delay >= 0) & (to_steps(self.delay, tick.dt) < len(ring))
+        sloped = is_traced(self.delay) and not tick._forward_only and not _spiky(self.source)
+        delay = lax.stop_gradient(self.delay) if sloped else self.delay
+        steps = lag(state, delay, tick.dt)
+        ring = write(state, x, tick) if len(state) > 1 or sloped else state
+        y = _read(ring, steps, tick) if len(ring) > 1 else jnp.broadcast_to(x, ring.shape[1:])
+        if sloped:  # Before this step's value was stored, the buffer reached one step further back.
+            earlier = _read(state, (steps + 1) % len(state), tick)
+            y = moving(y, self.delay, lax.stop_gradient(earlier - y) / tick.dt)
+        fits = (delay >= 0) & (to_steps(delay, tick.dt) < len(ring))
         return ring, jnp.where(fits, y, jnp.nan)
+
+
+def _read(ring: jax.Array, steps: Any, tick: Tick) -> jax.Array:
+    where = slot(ring, steps, tick)
+    if not where.ndim:
+        return get(ring, where)
+    index = jnp.broadcast_to(where, ring.shape[1:])[None]
+    return jnp.take_along_axis(ring, index, 0, mode="clip")[0]
+
+
+def _spiky(source: Any) -> bool:
+    """Whether a source may be made of pulses that last one step."""
+    if isinstance(source, Signal):
+        return source.name.startswith("syn.") or source.name.endswith((".spike", ".input"))
+    return not isinstance(source, SpikeFilter) and any(map(_spiky, source.sources))

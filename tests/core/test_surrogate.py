@@ -1,7 +1,5 @@
 """Gradients through spikes."""
 
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -152,82 +150,63 @@ def test_descent_reaches_a_target_rate():
     np.testing.assert_allclose(reached, targets, rtol=0.1)
 
 
-def traced_gradient(build, record="cell.spike", at=1.0):
-    def total(x):
-        run = pj.simulate(build(x), 1.0, record=record)
-        return run.weights("p").sum() + sum(x.sum() for x in run.records.values())
-
-    return jax.eval_shape(jax.jacfwd(total), at)
-
-
 def pair(cell, source=None, w=1.0, rule=None):
     cells = dict(source=source or pj.Poisson(2), cell=cell)
     return pj.Network(cells, dict(p=pj.Projection("source", "cell", w, rule or pj.PairSTDP())))
 
 
-class Hard(Leaky):
-    def step(self, state, inputs, tick):
-        v = state["v"] + inputs["soma"]
-        return dict(v=v, spike=v > 1)
-
-
-@pytest.mark.parametrize(
-    ("build", "message"),
-    [
-        (lambda x: pair(pj.ConductanceLIF(), rule=pj.PairSTDP(x)), "'cell'.*surrogate=2.0"),
-        (lambda x: pair(Hard(), w=x), "'cell'.*Hard has no surrogate.*tick.fires"),
-        (lambda x: pair(Leaky(surrogate=0.1), pj.Poisson(2, x)), "'source'.*Poisson has no.*tune"),
-    ],
-)
-def test_a_gradient_that_leaves_out_spikes_warns(build, message):
-    with pytest.warns(pj.PlasticityWarning, match=message) as caught:
-        traced_gradient(build)
-    assert len(caught) == 1
-
-
-def test_a_gradient_warns_where_it_loses_spikes_between_runs_or_steps():
-    def network(current, surrogate=0.1):
-        loop = pj.Projection("cell", "cell", 0.1, axonal_delay=1.0)
-        return pj.Network(dict(cell=Leaky(1, current, surrogate)), dict(p=loop), engine="clock")
-
-    def twice(x):
-        first = pj.simulate(network(x), 1.0)
-        return pj.simulate(network(x), 1.0, state=first.state).state.populations["cell"]["v"]
-
-    def stepped(x, surrogate=0.1):
-        return network(x, surrogate).step(network(0.1, surrogate).init()).populations["cell"]["v"]
-
-    for function, message in ((twice, "in transit on 'p'"), (stepped, "Network.step holds")):
-        with pytest.warns(pj.PlasticityWarning, match=message) as caught:
-            jax.eval_shape(jax.jacfwd(function), 0.1)
-        assert [x.filename for x in caught] == [__file__]
-    assert jax.jacfwd(stepped)(0.1, 0.0) == pytest.approx(0.1)
-
-
-def test_no_warning_where_spikes_are_given_or_held_on_purpose():
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        traced_gradient(lambda x: pair(pj.ConductanceLIF(surrogate=0), w=x))
-        cell, loop = Leaky(surrogate=0.1), pj.Projection("cell", "cell", axonal_delay=1.0)
-        network = pj.Network(dict(cell=cell), dict(p=loop))
-        trials = jax.jacfwd(
-            lambda w: pj.simulate(pj.replace(network, w=w), 1.0, trials=2).weights("p")
-        )
-        jax.eval_shape(trials, 0.1)
-        upstream = pj.ConductanceLIF(current=300.0)
-        traced_gradient(lambda x: pair(pj.SpikeTimes(1, [0.5]), upstream, rule=pj.PairSTDP(x)))
-        protocol = pj.pairing(10.0, n=1)
-        change = jax.jacfwd(lambda x: pj.induce(pj.Clopath(x), protocol, neuron=pj.AdEx()))
-        jax.eval_shape(change, 1e-4)
-    assert not caught
-
-
 def test_a_sampled_spike_stays_a_boolean_and_says_that_it_has_no_gradient():
-    with pytest.warns(pj.PlasticityWarning, match="'cell.spike' is not a float"):
+    def sampled(w):
         record = pj.Probe("cell.spike", reduce="last")
-        traced_gradient(lambda x: pair(Leaky(surrogate=0.1), w=x), record)
+        return pj.simulate(pair(Leaky(surrogate=0.1), w=w), 1.0, record=record).weights("p")
+
+    with pytest.warns(pj.PlasticityWarning, match="'cell.spike' is not a float"):
+        jax.eval_shape(jax.jacfwd(sampled), 1.0)
 
 
 def test_a_negative_width_is_refused():
     with pytest.raises(pj.InputError, match="surrogate must be at least 0"):
         pj.AdEx(surrogate=-1.0)
+
+
+def count_of(network, seed, duration):
+    return pj.simulate(network, duration, seed, record="cells.spike").records["cells.spike"].sum()
+
+
+def test_a_gradient_that_runs_away_in_a_bursting_cell_is_an_error_or_nan():
+    def count(w, seed):
+        cell = pj.Izhikevich.preset("chattering", surrogate=2.0)
+        cells = dict(inputs=pj.Poisson(40, 40.0), cells=cell)
+        network = pj.Network(cells, dict(p=pj.Projection("inputs", "cells", w)), 1.0)
+        return count_of(network, seed, 5000.0)
+
+    def linear(seed):
+        return jax.jvp(lambda w: count(w, seed), [2.0], [1.0])
+
+    with pytest.raises(pj.DivergenceError, match="runs away"):
+        linear(0)
+    spikes, slope = jax.jit(linear)(1)
+    assert spikes > 10 and np.isnan(slope)
+
+
+def test_a_recurrent_network_gives_a_slope_of_the_right_size_or_nan():
+    vogels = pj.Vogels(n_cells=200, p=0.1, dt=0.5).network(0)
+    start = vogels.populations["cells"].v_start
+
+    @jax.jit
+    def linear(current, width):
+        def count(current):
+            cells = Widened(200, current=current, v_start=start, decay="euler", surrogate=width)
+            return count_of(pj.Network(dict(cells=cells), vogels.projections, 0.5), 0, 1000.0)
+
+        return jax.jvp(count, [current], [current])
+
+    assert np.isnan(linear(200.0, 3.0)[1])
+    difference = (linear(260.0, 0.7)[0] - linear(140.0, 0.7)[0]) / 0.6
+    assert 0.4 < linear(200.0, 0.7)[1] / difference < 2.5
+
+
+class Widened(pj.ConductanceLIF):
+    """The width is a number, so that two of them share a compilation."""
+
+    surrogate: float = pj.param(2.0)

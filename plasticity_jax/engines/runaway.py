@@ -1,0 +1,68 @@
+"""Detect a surrogate gradient that runs away.
+
+An extra spike can cause others, through recurrent synapses or a reset above the threshold. Where
+each causes more than one, the gradient grows exponentially, while real spikes, which saturate, do
+not. Its sign and size then mean nothing.
+
+To see that, the run is repeated with the thresholds moved a little, and the derivative of that move
+is followed forwards. All the extra spikes, of either sign, are counted, and divided by those that
+the move caused directly. This *amplification* is below 1 for an integrate-and-fire cell by itself,
+whose reset takes extra spikes back.
+
+What grows may be the rate of all cells, or a difference between them, so there are two moves: all
+thresholds down, and each one up or down at random.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from plasticity_jax.core.refusal import is_float
+from plasticity_jax.core.types import Array
+from plasticity_jax.engines.stepper import Running, Stepper
+from plasticity_jax.engines.thresholds import Followed
+
+# The most amplification for each of the two moves. They were chosen on the cases of
+# `experiments/benchmarks/gradient_accuracy.py`, as about where a gradient is off by a factor of 3.
+_LIMITS = 3.0, 2.5
+
+
+def runs_away(
+    stepper: Stepper, first: Running, cells: Sequence[Followed], steps: int, until: Any
+) -> Array:
+    """Whether a run amplifies the extra spikes of any of these populations too much."""
+    rng = np.random.default_rng(0)
+    signs = [rng.permutation(x.n) % 2 * 2.0 - 1 for x in cells]
+    moves = [jnp.asarray(np.stack([np.ones_like(x), x - x.mean()])) for x in signs]
+
+    def turn(carry: tuple, _: None) -> tuple[tuple, None]:
+        now, slopes, counts, ended = carry
+        floats, rest = eqx.partition(now, is_float)
+        if until is not None:
+            ended |= jnp.all(jnp.asarray(until(stepper.view(now)), bool))
+
+        def step(floats: Any, lowered: list[Array]) -> tuple[tuple, Running]:
+            for cell, amount in zip(cells, lowered, strict=True):
+                cell.lowered = amount
+            after = stepper.step(eqx.combine(floats, rest))[0]
+            return (eqx.filter(after, is_float), [cell.extras for cell in cells]), after
+
+        def follow(slopes: Any, move: list[Array]) -> tuple[Running, Any, Array]:
+            point = floats, [jnp.zeros_like(x) for x in move]
+            _, (slopes, extras), after = jax.jvp(step, point, (slopes, move), has_aux=True)
+            sums = [jnp.abs(jnp.array(x)).sum((0, 2)) for x in extras]
+            return after, slopes, jnp.stack(sums).astype(counts.dtype)
+
+        now, slopes, added = jax.vmap(follow, out_axes=(None, 0, 0))(slopes, moves)
+        return (now, slopes, counts + jnp.where(ended, 0, added), ended), None
+
+    slopes = jax.tree.map(lambda x: jnp.zeros((2, *x.shape), x.dtype), eqx.filter(first, is_float))
+    carry = first, slopes, jnp.zeros((2, len(cells), 2)), jnp.zeros((), bool)
+    every, direct = lax.scan(turn, carry, length=steps)[0][2].T
+    # A population that stays far from its threshold has next to no extra spikes of its own.
+    return ~jnp.all(every <= jnp.array(_LIMITS) * jnp.maximum(direct, 1.0))
