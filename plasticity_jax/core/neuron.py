@@ -1,10 +1,11 @@
 """The contract of a population of neurons. Stimuli, clamps and rewards keep it too."""
 
 import abc
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NoReturn
 
 import jax.numpy as jnp
 
+from plasticity_jax.core.errors import InputError, unknown
 from plasticity_jax.core.module import Module, option
 from plasticity_jax.core.spikes import SpikeList, add_spikes
 from plasticity_jax.core.tick import Tick
@@ -31,6 +32,7 @@ class Neuron(Module):
     signals may then have that shape too, and a projection onto it names each synapse's compartment.
 
     Compare with a threshold by `tick.fires`, and spikes can have a surrogate gradient.
+    Without that, a gradient on which the spikes bear is refused.
     """
 
     n: int = option(1, at_least=1)
@@ -39,7 +41,7 @@ class Neuron(Module):
     accumulates: ClassVar[dict[str, str]] = {}
     conductances: ClassVar[tuple[str, ...]] = ()
     signal_units: ClassVar[dict[str, str]] = {}
-    _prescribed: ClassVar[bool] = False  # Its spikes are meant to be given, so `grad` never warns.
+    _prescribed: ClassVar[bool] = False  # Its spikes are meant to be given, so `grad` holds them.
 
     @abc.abstractmethod
     def init(self, tick: Tick) -> NeuronState:
@@ -63,3 +65,21 @@ class Neuron(Module):
     def most_spikes(self) -> int | None:
         """Return how many spikes one neuron can have in one step, or None for any number."""
         return 1
+
+
+class Inputs(dict[str, Array]):
+    """The `inputs` of one step of a neuron. It explains a site that is not among them."""
+
+    def __init__(self, neuron: Neuron, received: dict[str, Array]) -> None:
+        sites = (site for site in neuron.sites if site not in neuron.accumulates)
+        super().__init__({site: jnp.zeros(neuron.n) for site in sites} | received)
+        self._neuron = neuron
+
+    def __missing__(self, site: str) -> NoReturn:
+        kind = type(self._neuron).__name__
+        if (entry := self._neuron.accumulates.get(site)) is None:
+            raise unknown(f"site, in {kind}.step:", site, self._neuron.sites)
+        raise InputError(
+            f"{kind}.step reads inputs[{site!r}], but that site accumulates: its input has already "
+            f"been added to state[{entry!r}]. Read that, or take the site out of accumulates."
+        )

@@ -50,7 +50,7 @@ def refused(result: Array, slope: Any, causes: Sequence[Array], message: str, fa
     """
     spoilt = sum(_refuse.bind(x, message=message, fatal=fatal).sum() for x in causes)
     spoilt = jnp.broadcast_to(jnp.asarray(spoilt, result.dtype), result.shape)
-    return spoilt if isinstance(slope, SymbolicZero) else slope + spoilt
+    return spoilt if slope is None or isinstance(slope, SymbolicZero) else slope + spoilt
 
 
 def is_float(x: Any) -> bool:

@@ -3,27 +3,31 @@
 import functools
 import re
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from plasticity_jax.core.arrays import named_leaves, select
-from plasticity_jax.core.errors import DivergenceError, InputError, warn
-from plasticity_jax.core.module import is_traced
+from plasticity_jax.core.arrays import select
+from plasticity_jax.core.errors import InputError, warn
 from plasticity_jax.core.refusal import is_float, of_rounding, refused
 from plasticity_jax.core.tick import Tick
 from plasticity_jax.core.types import Array
 from plasticity_jax.engines import checkpointed_scan, jumps, thresholds
 from plasticity_jax.engines.clock import Clock
 from plasticity_jax.engines.jaxprs import as_function
-from plasticity_jax.engines.runaway import runs_away
+from plasticity_jax.engines.runaway import runs_away, unless_runaway
 from plasticity_jax.engines.stepper import Circuit, Running, Stepper
 from plasticity_jax.network.network import Network
 from plasticity_jax.network.record import Probe
 from plasticity_jax.network.state import State
+
+T = TypeVar("T")
+
+Slopes = dict[int, Array]
+"""The tangents of a tree, for the leaves that have one, under each leaf's number."""
 
 
 def _survey(network: Network, state: State, name: str) -> thresholds.Survey:
@@ -75,17 +79,21 @@ def stepper(circuit: Circuit, state: State) -> Stepper:
     return _Differentiable(circuit, state)
 
 
+def _given(tree: Any, tangents: Any) -> Slopes:
+    leaves = enumerate(jax.tree.structure(tree).flatten_up_to(tangents))
+    return {k: x for k, x in leaves if not isinstance(x, SymbolicZero)}
+
+
 class _Derivative:
     """A function of a network and a state, traced to find what its derivative would lose.
 
-    `given` is a tuple with the fields `network` and `state`, and `tangents` is laid out alike.
-    `slopes` holds the tangent of each leaf that has one, under the leaf's number.
+    `given` is a tuple with the fields `network` and `state`, and `slopes` are its tangents.
     """
 
-    def __init__(self, function: Callable, given: Any, tangents: Any) -> None:
-        self.given, self.names = given, list(named_leaves(given))
-        leaves = enumerate(jax.tree.structure(given).flatten_up_to(tangents))
-        self.slopes = {k: x for k, x in leaves if not isinstance(x, SymbolicZero)}
+    def __init__(self, function: Callable, given: Any, slopes: Slopes) -> None:
+        self.given, self.slopes = given, slopes
+        paths = (path for path, _ in jax.tree.leaves_with_path(given))
+        self.names = [jax.tree_util.keystr(x, simple=True, separator=".") for x in paths]
         self.traced, self.shapes = jax.make_jaxpr(function, return_shape=True)(given)
         self.graph = jumps.Graph(self.traced.jaxpr)
 
@@ -102,34 +110,29 @@ class _Derivative:
                 found[name] = found.get(name, 0) | self.smooth[node]
         return {name: jumps.positions(bits) for name, bits in found.items()}
 
-    def evaluate(self, slopes: dict[int, Array]) -> tuple[list[Array], list[Any]]:
+    def evaluate(self, along: Slopes) -> tuple[list[Array], Slopes]:
         """Return the leaves of the result, and their derivatives along these tangents."""
         leaves = jax.tree.leaves(self.given)
 
-        def function(changed: dict[int, Array]) -> Any:
+        def function(changed: Slopes) -> Any:
             return as_function(self.traced)(*(changed.get(k, x) for k, x in enumerate(leaves)))
 
-        results, found = jax.jvp(function, [{k: leaves[k] for k in slopes}], [slopes])
+        results, slopes = jax.jvp(function, [{k: leaves[k] for k in along}], [along])
         # An array of zeros would make a later run think that this part of the state moves.
-        return results, [
-            slope if self.smooth[node] else zero_from_primal(x, symbolic_zeros=True)
-            for x, slope, node in zip(results, found, self.graph.outputs, strict=True)
-        ]
+        return results, {k: x for k, x in enumerate(slopes) if self.smooth[self.graph.outputs[k]]}
 
     def refuse(
-        self, results: list[Array], slopes: list[Any], fatal: list[bool], stepping: bool = False
-    ) -> list[Any]:
+        self, results: list[Array], slopes: Slopes, fatal: list[bool], stepping: bool = False
+    ) -> Slopes:
         """Return the derivatives of the results, with those refused that leave something out."""
-        names, slopes = self.names, list(slopes)
-        own = ("state.populations.", "state.inputs.", "state.projections.")
-        memory = [k for k, name in enumerate(names) if name.startswith(own)]
+        state = {name: k for k, name in enumerate(self.names) if name.startswith("state.")}
+        clock, slopes = state.pop("state.step"), dict(slopes)
+        del state["state.seed"]  # A random draw is a function of time alone.
         explain = functools.cache(functools.partial(self._explain, stepping))
-        for cause, inputs, k in jumps.losses(
-            self.graph, self.smooth, names.index("state.step"), memory
-        ):
+        for cause, inputs, k in jumps.losses(self.graph, self.smooth, clock, state.values()):
             if is_float(results[k]):
                 message, causes = explain(cause, inputs[0]), [self.slopes[j] for j in inputs]
-                slopes[k] = refused(results[k], slopes[k], causes, message, fatal[k])
+                slopes[k] = refused(results[k], slopes.get(k), causes, message, fatal[k])
         return slopes
 
     def _explain(self, stepping: bool, cause: str, leaf: int) -> str:
@@ -154,31 +157,42 @@ class _Derivative:
 
 
 class _Stepped(NamedTuple):
-    network: Network
-    state: State
+    network: Any  # Or whatever else stays the same from step to step.
+    state: Any
 
 
-@jax.custom_jvp
-def holding_spikes(network: Network, state: State) -> State:
-    """Return the state that `Network.step` has reached, and refuse what its derivative loses."""
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def refusing_losses(step: Callable[[Any, T], T], model: Any, state: T) -> T:
+    """Return a state that a user's own loop has reached by `step(model, state)`.
+
+    Its derivative is refused wherever further steps would leave something out.
+    """
     return state
 
 
-@functools.partial(holding_spikes.defjvp, symbolic_zeros=True)
-def _refuse_in_steps(primals: tuple, tangents: tuple) -> tuple[State, State]:
-    def step(given: _Stepped) -> State:
-        circuit = Circuit(given.network)
-        _follow(circuit, {})
-        clocks: dict[str, Any] = {name: Clock(link) for name, link in circuit.links.items()}
-        stepper = Stepper(circuit, clocks, given.state, forward_only=False)
-        return stepper.settled(stepper.step(stepper.start(given.state))[0])
-
-    derivative = _Derivative(step, _Stepped(*primals), _Stepped(*tangents))
-    derivative.graph.repeat(len(jax.tree.leaves(primals[0])))
-    results, structure = jax.tree.flatten(primals[1])
-    slopes = structure.flatten_up_to(tangents[1])
+@functools.partial(refusing_losses.defjvp, symbolic_zeros=True)
+def _refuse_in_steps(step: Callable, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    given = _Stepped(*primals)
+    derivative = _Derivative(lambda x: step(*x), given, _given(given, _Stepped(*tangents)))
+    derivative.graph.repeat(len(jax.tree.leaves(given.network)))
+    results, structure = jax.tree.flatten(given.state)
+    slopes = _given(given.state, tangents[1])
     slopes = derivative.refuse(results, slopes, [True] * len(results), stepping=True)
-    return primals[1], structure.unflatten(slopes)
+    before = structure.flatten_up_to(tangents[1])
+    return given.state, structure.unflatten([slopes.get(k, x) for k, x in enumerate(before)])
+
+
+def holding_spikes(network: Network, state: State) -> State:
+    """Do that for `Network.step`, whose spikes are booleans, and so have no derivative."""
+    return refusing_losses(_labelled_step, network, state)
+
+
+def _labelled_step(network: Network, state: State) -> State:
+    circuit = Circuit(network)
+    _follow(circuit, {})
+    clocks: dict[str, Any] = {name: Clock(link) for name, link in circuit.links.items()}
+    stepper = Stepper(circuit, clocks, state, forward_only=False)
+    return stepper.settled(stepper.step(stepper.start(state))[0])
 
 
 def _check_transit(job: Any, moving: Iterable[str]) -> None:
@@ -236,53 +250,51 @@ def differentiable(run: Callable) -> Callable:
     """Compile `run(job, plan)`, with the derivative of `run(job, plan, gradient=True)`."""
 
     @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-    def fast(job: Any, plan: Any) -> Any:
-        return _batched_alike(job, (run(job, plan), jnp.zeros((), bool)))
+    @functools.partial(jax.jit, static_argnums=1)
+    def compiled(job: Any, plan: Any) -> Any:
+        return _batched_alike(job, run(job, plan))
 
-    @functools.partial(fast.defjvp, symbolic_zeros=True)
+    @functools.partial(compiled.defjvp, symbolic_zeros=True)
     def on_the_clock(plan: Any, primals: tuple, tangents: tuple) -> Any:
-        def clocked(job: Any) -> Any:
-            result = run(job, plan, gradient=True)
-            if any(map(_samples_spikes, job.recorders.values())):
-                return _as_forward(result, jax.eval_shape(lambda: run(job, plan)))
-            return result
+        job = primals[0]
+        (state, records), slopes, runaway = _differentiated(
+            run, plan, job, _given(job, tangents[0])
+        )
+        result = state._replace(step=unless_runaway(state.step, runaway)), records
+        leaves, structure = jax.tree.flatten(result)
+        zeros = zero_from_primal(leaves, symbolic_zeros=True)
+        return result, structure.unflatten([slopes.get(k, x) for k, x in enumerate(zeros)])
 
-        job, runaway = primals[0], jnp.zeros((), bool)
-        derivative = _Derivative(clocked, job, tangents[0])
-        along = dict(derivative.slopes)
-        if not plan.fresh:
-            _check_transit(job, [derivative.names[k] for k in along])
-        if moving := derivative.moving_spikes():
-            fixed = lax.stop_gradient(job)
-            probed = _Differentiable(Circuit(fixed.network, fixed.restarts), fixed.state)
-            cells = [probed.cells[name] for name in sorted(moving)]
-            runaway = runs_away(probed, probed.start(fixed.state), cells, plan.length, fixed.until)
-            for k in set().union(*moving.values()):
-                along[k] = along[k] * jnp.where(runaway, jnp.nan, 1).astype(along[k].dtype)
-        results, slopes = derivative.evaluate(along)
-        state, records = derivative.shapes
-        # Records and weights are what a run is for, so a forward derivative of those raises too.
-        wanted = jax.tree.leaves((records, [x.w for x in state.projections.values()]))
-        fatal = [any(x is y for y in wanted) for x in jax.tree.leaves(derivative.shapes)]
-        slopes = derivative.refuse(results, slopes, fatal)
-        result, slope = map(jax.tree.structure(derivative.shapes).unflatten, (results, slopes))
-        none = zero_from_primal(runaway, symbolic_zeros=True)
-        return _batched_alike(job, (result, runaway)), (slope, none)
+    return compiled
 
-    compiled = jax.jit(fast, static_argnums=1)
 
-    def checked(job: Any, plan: Any) -> Any:
-        result, runaway = compiled(job, plan)
-        if is_traced(job) and not is_traced(runaway) and runaway:
-            raise DivergenceError(
-                "The surrogate gradient runs away: each extra spike breeds more of them, through "
-                "recurrent synapses or a reset above the threshold. Try a narrower surrogate in a "
-                "recurrent network (0.7 mV), a wider one for a bursting cell (20 mV), or a shorter "
-                "run. Or search with tune, which needs no gradient."
-            )
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _differentiated(run: Callable, plan: Any, job: Any, along: Slopes) -> tuple[Any, Slopes, Array]:
+    """Return the result of a run on the clock, its derivative, and whether that has run away."""
+
+    def clocked(job: Any) -> Any:
+        result = run(job, plan, gradient=True)
+        if any(map(_samples_spikes, job.recorders.values())):
+            return _as_forward(result, jax.eval_shape(lambda: run(job, plan)))
         return result
 
-    return checked
+    derivative, runaway = _Derivative(clocked, job, along), jnp.zeros((), bool)
+    if not plan.fresh:
+        _check_transit(job, [derivative.names[k] for k in along])
+    if moving := derivative.moving_spikes():
+        fixed = lax.stop_gradient(job)
+        probed = _Differentiable(Circuit(fixed.network, fixed.restarts), fixed.state)
+        cells = [probed.cells[name] for name in sorted(moving)]
+        runaway = runs_away(probed, probed.start(fixed.state), cells, plan.length, fixed.until)
+        factor, spoilt = jnp.where(runaway, jnp.nan, 1), set().union(*moving.values())
+        along = along | {k: along[k] * factor.astype(along[k].dtype) for k in spoilt}
+    results, slopes = derivative.evaluate(along)
+    # Records and weights are what a run is for, so a forward derivative of those raises too.
+    state, records = derivative.shapes
+    wanted = jax.tree.leaves((records, [x.w for x in state.projections.values()]))
+    fatal = [any(x is y for y in wanted) for x in jax.tree.leaves(derivative.shapes)]
+    result = _batched_alike(job, jax.tree.structure(derivative.shapes).unflatten(results))
+    return result, derivative.refuse(results, slopes, fatal), runaway
 
 
 @jax.custom_batching.custom_vmap

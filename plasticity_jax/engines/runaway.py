@@ -21,7 +21,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
 
+from plasticity_jax.core.errors import DivergenceError
 from plasticity_jax.core.refusal import is_float
 from plasticity_jax.core.types import Array
 from plasticity_jax.engines.stepper import Running, Stepper
@@ -66,3 +69,29 @@ def runs_away(
     every, direct = lax.scan(turn, carry, length=steps)[0][2].T
     # A population that stays far from its threshold has next to no extra spikes of its own.
     return ~jnp.all(every <= jnp.array(_LIMITS) * jnp.maximum(direct, 1.0))
+
+
+def unless_runaway(step: Array, runaway: Array) -> Array:
+    """Return a run's last step, or raise if the flag is set and this is outside `jit` and `vmap`.
+
+    It is an operation of its own, because a direct `grad` may first trace it and then evaluate it.
+    """
+    return _check.bind(step, runaway)
+
+
+def _directly(step: Array, runaway: Array) -> Array:
+    if runaway:
+        raise DivergenceError(
+            "The surrogate gradient runs away: each extra spike breeds more of them, through "
+            "recurrent synapses or a reset above the threshold. Try a narrower surrogate in a "
+            "recurrent network (0.7 mV), a wider one for a bursting cell (20 mV), or a shorter "
+            "run. Or search with tune, which needs no gradient."
+        )
+    return step
+
+
+_check = Primitive("unless_runaway")
+_check.def_impl(_directly)
+_check.def_abstract_eval(lambda step, _: step)
+mlir.register_lowering(_check, lambda _, step, runaway: [step])
+batching.primitive_batchers[_check] = lambda operands, axes: (operands[0], axes[0])

@@ -12,7 +12,7 @@ from plasticity_jax.core import surrogate
 from plasticity_jax.core.arrays import like
 from plasticity_jax.core.errors import InputError
 from plasticity_jax.core.module import is_traced, require
-from plasticity_jax.core.neuron import Neuron, NeuronState
+from plasticity_jax.core.neuron import Inputs, Neuron, NeuronState
 from plasticity_jax.core.tick import Tick
 from plasticity_jax.core.types import Array
 from plasticity_jax.engines import jumps
@@ -60,7 +60,7 @@ class Survey(NamedTuple):
 
 def survey(neuron: Neuron, state: NeuronState, tick: Tick) -> Survey:
     """Trace a step to find a neuron's thresholds."""
-    inputs = {site: jnp.zeros(neuron.n) for site in neuron.sites if site not in neuron.accumulates}
+    inputs = Inputs(neuron, {})
     met: list[_Threshold] = []
     jax.eval_shape(lambda: met.extend(_watched(neuron, state, inputs, tick)[1]))
     changes = {}

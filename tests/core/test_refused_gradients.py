@@ -8,6 +8,7 @@ import pytest
 from jax.tree_util import Partial
 
 import plasticity_jax as pj
+from plasticity_jax.core.refusal import without_slope
 
 pytestmark = [
     pytest.mark.filterwarnings("error::plasticity_jax.PlasticityWarning"),
@@ -193,3 +194,23 @@ def test_the_delay_of_a_smooth_signal_has_its_slope(delay, x64):
     # The last step, at 4.9 ms, takes in what was sent at 4.8 ms.
     expected = -np.cos((4.8 - 0.05 - delay) / 5) / 5
     assert jax.grad(received)(delay, 2.0 * (delay > 0)) == pytest.approx(expected, rel=1e-4)
+
+
+def test_the_delay_of_a_spike_is_refused_in_a_transform():
+    def final(delay):
+        transform = pj.Transform(pj.GraupnerBrunel(delay=delay, max_delay=20.0), dt=1.0)
+        spikes = {"pre.spike": [1], "post.spike": [1]}
+        return transform.step(transform.init(0.5, spikes), spikes).w.sum()
+
+    with pytest.raises(pj.InputError, match=r"'rule\.delay'.*whole steps"):
+        traced_slope(final)
+
+
+def test_a_result_of_rounded_times_keeps_its_other_derivatives():
+    def result(size, time):
+        return without_slope(size * jnp.round(time), time, "The time")
+
+    assert jax.grad(jax.jit(result))(1.0, 2.2) == 2
+    for derivative in (jax.grad, jax.jacfwd):
+        with pytest.raises(pj.InputError, match="The time cannot be differentiated"):
+            derivative(result, 1)(1.0, 2.2)

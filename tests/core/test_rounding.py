@@ -1,6 +1,7 @@
 """What the step does to the order of spikes, to strong synapses and to functions of time."""
 
 import math
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -101,13 +102,12 @@ def test_no_conductance_takes_v_past_its_reversal_potential():
         assert records[f"{name}.v"].min() == pytest.approx(-80, abs=0.1)
 
 
-@pytest.mark.parametrize("double", [False, True])
-def test_a_schedule_inside_a_function_keeps_its_edges(double):
+@pytest.mark.parametrize("precision", ["float32", "float64"])
+def test_a_schedule_inside_a_function_keeps_its_edges(precision):
     pulses = pj.Schedule([0, 0.3], [1, 0], period=10)
-    with jax.enable_x64(double):
-        waveforms = dict(x=lambda t: 2 * pulses(t), plain=pulses)
-        network = pj.Network(dict(cell=pj.Clamp(1, waveforms)))
-        records = pj.simulate(network, 1000.0, record=["cell.x", "cell.plain"]).records
+    network = pj.Network(dict(cell=pj.Clamp(1, dict(x=lambda t: 2 * pulses(t), plain=pulses))))
+    record = ["cell.x", "cell.plain"]
+    records = pj.simulate(network, 1000.0, record=record, precision=precision).records
     assert np.count_nonzero(records["cell.x"]) == 300
     np.testing.assert_array_equal(records["cell.x"], 2 * records["cell.plain"])
 
@@ -126,3 +126,19 @@ def test_a_projection_that_can_do_nothing_is_refused():
     with pytest.raises(pj.InputError, match=r"would do nothing.*Poisson.*wrong way round"):
         pj.simulate(pj.Network(cells, dict(p=pj.Projection("cell", "inputs"))), 1.0)
     pj.Network(cells, dict(p=pj.Projection("cell", "inputs", rule=pj.PairSTDP()))).init()
+
+
+@pytest.mark.parametrize(("site", "message"), [("exc", r"state\['g'\]"), ("ex", "mean 'exc'")])
+def test_a_site_that_is_not_among_the_inputs_is_explained(site, message):
+    class Cell(pj.Neuron):
+        sites = ("exc",)
+        accumulates: ClassVar = dict(exc="g")
+
+        def init(self, tick):
+            return dict(g=jnp.zeros(self.n))
+
+        def step(self, state, inputs, tick):
+            return dict(g=state["g"] + inputs[site])
+
+    with pytest.raises(pj.InputError, match=message):
+        pj.simulate(pj.Network(dict(cell=Cell())), 1.0)
