@@ -73,7 +73,7 @@ def without_slope(result: T, times: PyTree, what: str) -> T:
     if not is_traced(times):
         return result
     leaves, structure = jax.tree.flatten(result)
-    floats = {k: x for k, x in enumerate(leaves) if is_traced(x) and is_float(x)}
+    floats = {k: x for k, x in enumerate(leaves) if is_float(x)}
     guarded = _guarded(floats, [x for x in jax.tree.leaves(times) if is_traced(x)], what)
     return structure.unflatten([guarded.get(k, x) for k, x in enumerate(leaves)])
 
