@@ -3,7 +3,8 @@
     python experiments/benchmarks/gradient_accuracy.py [CASE ...]
 
 Each case scales one parameter. Slopes are in Hz for a change of 100%, and the difference is taken
-between 85% and 115%. Each figure is the mean over the seeds, with its standard error.
+between 85% and 115%. Each figure is the mean over the seeds, with its standard error. The
+gradient's is over the seeds that were not refused for running away, whose number is shown.
 """
 
 import sys
@@ -13,6 +14,8 @@ import jax
 import numpy as np
 
 import plasticity_jax as pj
+from plasticity_jax.papers.bimodal_memory.parts.srm import SpikeResponse
+from plasticity_jax.papers.stimulus_response.parts.lif import BugmannLIF
 
 SEEDS, WIDE, DURATION = 8, 0.15, 2000.0
 Build = Callable[[pj.Number, pj.Seed], pj.Network]
@@ -36,6 +39,18 @@ def vogels(name: str, width: float = 2.0, **settings: float) -> Build:
     return lambda x, seed: pj.replace(model, {name: x}).network(seed)
 
 
+def excitatory(w: float) -> Build:
+    """Forty cells that excite each other. The parameter is the weight of their Poisson input."""
+    cells = dict(inputs=pj.Poisson(200, 10.0), cells=pj.ConductanceLIF(40, surrogate=2.0))
+    loop = pj.Projection("cells", "cells", w, connectivity=pj.Connect(p=0.25), axonal_delay=1.0)
+
+    def build(x: pj.Number, _: pj.Seed) -> pj.Network:
+        drive = pj.Projection("inputs", "cells", x, connectivity=pj.Connect(p=0.5))
+        return pj.Network(cells, dict(p=drive, r=loop), 0.5)
+
+    return build
+
+
 def izhikevich(preset: str, width: float = 2.0) -> Build:
     """One cell of a type, at the author's step."""
     return driven(pj.Izhikevich.preset(preset, surrogate=width), dt=1.0)
@@ -49,13 +64,15 @@ CASES: dict[str, tuple[Build, tuple[float, ...]]] = {
     "Izhikevich, fast": (izhikevich("fast_spiking"), (2.0, 4.0, 10.0)),
     "Izhikevich, chattering": (izhikevich("chattering"), (2.0, 4.0, 10.0)),
     "Izhikevich, chattering, wide": (izhikevich("chattering", 20.0), (2.0, 4.0, 10.0)),
-    "BugmannLIF": (driven(pj.BugmannLIF(surrogate=0.5)), (0.32, 0.4, 0.6)),
-    "SpikeResponse": (driven(pj.SpikeResponse(surrogate=2.0)), (2.5, 3.0, 4.0)),
+    "BugmannLIF": (driven(BugmannLIF(surrogate=0.5)), (0.32, 0.4, 0.6)),
+    "SpikeResponse": (driven(SpikeResponse(surrogate=2.0)), (2.5, 3.0, 4.0)),
     "Song, depression": (song, (1.05,)),
     "Vogels, current": (vogels("current"), (200.0,)),
     "Vogels, learning rate": (vogels("eta", w0=3.0), (0.3,)),
     "Vogels, current, narrow": (vogels("current", 0.7), (200.0,)),
     "Vogels, learning rate, narrow": (vogels("eta", 0.7, w0=3.0), (0.3,)),
+    "Excitatory loop": (excitatory(1.0), (0.3,)),
+    "Excitatory loop, strong": (excitatory(2.0), (0.3,)),
     "Vogels, weak synapses, learning rate": (vogels("eta", w0=1.0, w_exc=0.3, w_inh=3.0), (0.03,)),
 }
 
@@ -76,13 +93,20 @@ def compare(name: str) -> None:
         at, low, high = np.array(
             [[linear(y, seed) for seed in range(SEEDS)] for y in scaled], float
         )
-        slopes = at[:, 1], (high[:, 0] - low[:, 0]) / (2 * WIDE)
-        shown = " | ".join(f"{y.mean():.3g} ± {y.std(ddof=1) / SEEDS**0.5:.2g}" for y in slopes)
-        ratio = slopes[0].mean() / slopes[1].mean()
-        print(f"| {name} | {x:g} | {at[:, 0].mean():.1f} | {shown} | {ratio:.2g} |", flush=True)
+        kept, wide = at[np.isfinite(at[:, 1]), 1], (high[:, 0] - low[:, 0]) / (2 * WIDE)
+        ratio = f"{kept.mean() / wide.mean():.2g}" if kept.size else "-"
+        row = name, f"{x:g}", f"{at[:, 0].mean():.1f}", shown(kept), shown(wide), ratio, kept.size
+        print("|", " | ".join(map(str, row)), "|", flush=True)
+
+
+def shown(values: np.ndarray) -> str:
+    """A mean with its standard error."""
+    if values.size < 2:
+        return f"{values[0]:.3g}" if values.size else "-"
+    return f"{values.mean():.3g} ± {values.std(ddof=1) / values.size**0.5:.2g}"
 
 
 if __name__ == "__main__":
-    print("| Case | Parameter | Rate (Hz) | Gradient | Difference | Ratio |")
+    print("| Case | Parameter | Rate (Hz) | Gradient | Difference | Ratio | Not refused |")
     for name in sys.argv[1:] or CASES:
         compare(name)

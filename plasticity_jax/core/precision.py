@@ -198,16 +198,22 @@ def _depend_on_inputs(jaxpr: Any) -> list[bool]:
 
 def _transpose(cotangents: Any, *operands: Any, **params: Any) -> list[Any]:
     linear = [k for k, x in enumerate(operands) if ad.is_undefined_primal(x)]
-    function = functools.partial(_with_some, operands, linear, params)
+    # A result that is not used must stay out of it: its derivative may be one that is refused.
+    used = {k: x for k, x in enumerate(cotangents) if not isinstance(x, ad.Zero)}
+
+    def function(*values: Any) -> dict[int, Any]:
+        results = _with_some(operands, linear, params, *values)
+        return {k: results[k] for k in used}
 
     def backwards() -> tuple[Any, ...]:
-        transposed = jax.linear_transpose(function, *(operands[k].aval for k in linear))
-        return transposed([ad.instantiate_zeros(x) for x in cotangents])
+        return jax.linear_transpose(function, *(operands[k].aval for k in linear))(used)
 
     found = dict(zip(linear, _as_one_operation(params["precision"], backwards), strict=True))
     return [found.get(k) for k in range(len(operands))]
 
 
+# JAX expands some functions late, such as `searchsorted`. That too must wait for `_compile`.
+_operation.is_high = lambda *_, **__: False
 _operation.def_impl(_run)
 _operation.def_effectful_abstract_eval(lambda *_, jaxpr, **__: (jaxpr.out_avals, jaxpr.effects))
 mlir.register_lowering(_operation, _compile)

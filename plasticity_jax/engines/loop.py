@@ -181,7 +181,8 @@ def _scan(
     return now, {k: jax.tree.map(lambda x, n=n: x[n - 1 :: n], rows[k]) for k, n in strides.items()}
 
 
-_differentiable = differentiation.differentiable(_run)
+compiled = differentiation.differentiable(_run)
+"""`compiled(job, plan)` returns the final state and the records."""
 
 
 def healthy(job: Job, state: State) -> Any:
@@ -207,9 +208,3 @@ def _health(xp: Any, network: Network, state: State) -> Any:
 
 
 _traced_health = jax.jit(functools.partial(_health, jnp))
-
-
-@functools.partial(jax.jit, static_argnames="plan")
-def compiled(job: Job, plan: RunPlan) -> tuple[State, dict[str, Any]]:
-    """Return the final state and the records."""
-    return _differentiable(job, plan)

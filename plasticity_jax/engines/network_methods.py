@@ -175,4 +175,4 @@ def _step(network: Network, state: State) -> State:
     }
     stepper = Stepper(circuit, engines, state, forward_only=False)
     new = stepper.settled(stepper.step(stepper.start(state._replace(projections=links)))[0])
-    return new._replace(populations=gradient.holding_spikes(network, new).populations)
+    return gradient.holding_spikes(network, new)

@@ -14,6 +14,7 @@ from jax import lax
 from plasticity_jax.core import stages
 from plasticity_jax.core.arrays import expecting, like
 from plasticity_jax.core.errors import InputError
+from plasticity_jax.core.neuron import Inputs
 from plasticity_jax.core.spikes import ZERO, SpikeList, to_list
 from plasticity_jax.core.tick import Tick
 from plasticity_jax.core.types import Array
@@ -243,8 +244,7 @@ class NetworkStep:
         received = self.inputs[name]
 
         def step(old: dict[str, Any]) -> dict[str, Any]:
-            sites = [site for site in neuron.sites if site not in neuron.accumulates]
-            inputs = {site: jnp.zeros(neuron.n) for site in sites} | received
+            inputs = Inputs(neuron, received)
             return like(old, neuron.step(dict(old), inputs, tick), f"{type(neuron).__name__}.step")
 
         cell = self.cells[name]

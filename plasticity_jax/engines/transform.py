@@ -19,6 +19,7 @@ from plasticity_jax.core.stages import TIES
 from plasticity_jax.core.tick import Tick, seed_bits
 from plasticity_jax.core.types import Array, Number, Seed
 from plasticity_jax.engines.clock import Clock
+from plasticity_jax.engines.gradient import refusing_losses
 from plasticity_jax.engines.link import Link
 from plasticity_jax.network.connectivity import Dense
 from plasticity_jax.network.projection import Projection
@@ -104,7 +105,11 @@ class Transform(Module):
 
     def step(self, state: TransformState, signals: Mapping[str, ArrayLike]) -> TransformState:
         """Return the state after one step with these signals."""
-        return precisions.call(precisions.of(state), Transform._step, (self, dict(signals)), state)
+
+        def step(given: tuple, state: TransformState) -> TransformState:
+            return refusing_losses(Transform._step, given, Transform._step(given, state))
+
+        return precisions.call(precisions.of(state), step, (self, dict(signals)), state)
 
     @staticmethod
     def _step(given: tuple, state: TransformState) -> TransformState:

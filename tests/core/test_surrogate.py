@@ -7,6 +7,8 @@ import pytest
 from core import surrogate_reference as reference
 
 import plasticity_jax as pj
+from plasticity_jax.papers.bimodal_memory.parts.srm import TwoSitePyramidal
+from plasticity_jax.papers.stimulus_response.parts.lif import BugmannLIF
 
 pytestmark = pytest.mark.filterwarnings("error::plasticity_jax.PlasticityWarning")
 
@@ -97,8 +99,8 @@ CELLS = dict(
     adex=pj.AdEx.preset("clopath", n=3, surrogate=2.0),
     izhikevich=pj.Izhikevich(3, surrogate=2.0),
     dendritic=pj.DendriticCell(3, compartments=2, soma=pj.AdEx(surrogate=2.0)),
-    bugmann=pj.BugmannLIF(3, beta=0.0, surrogate=2.0),
-    response=pj.TwoSitePyramidal(3, surrogate=2.0),
+    bugmann=BugmannLIF(3, beta=0.0, surrogate=2.0),
+    response=TwoSitePyramidal(3, surrogate=2.0),
     current=pj.CurrentLIF(3, surrogate=2.0),
     own=Leaky(3, 0.0, 0.1),
 )
