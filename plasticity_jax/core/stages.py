@@ -11,6 +11,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from plasticity_jax.core import mean_gate
 from plasticity_jax.core.errors import InputError, suggest
 from plasticity_jax.core.layout import Connectivity
 from plasticity_jax.core.rule import Change, Rule, Signals, Variable, defines, reaches
@@ -41,7 +42,7 @@ def acting_on(rule: Rule, number: int, *hooks: str) -> dict[int, str]:
 
 
 def scalers(rule: Rule, number: int) -> list[int]:
-    """List the later stages that only multiply one stage's changes, as `Gate` does."""
+    """List the later stages that only multiply one stage's changes by their signal `gate`."""
     later = acting_on(rule, number, "reshape")
     return [k for k in later if hasattr(type(rule.stages[k]).reshape, "scaling")]
 
@@ -52,6 +53,11 @@ def scaled(rule: Rule, number: int, change: Any, values: Values, ties: str) -> A
         stage: Any = rule.stages[k]
         change = stage.reshape(change, None, signals(k, stage, (), values, ties))
     return change
+
+
+def over_period(number: int, values: Values) -> Any:
+    """Return the factor by which gates scale what a stage does at the end of its period."""
+    return values.get(key_of(number, mean_gate.NAME), 1.0)
 
 
 def rewiring(rule: Rule) -> int | None:
@@ -71,17 +77,21 @@ def split_key(key: str) -> tuple[int, str]:
 
 
 def reads(rule: Rule) -> dict[str, Source]:
-    """Collect the signals of all stages."""
+    """Collect the signals of all stages, and then the mean gate of each periodic one."""
     found = {}
     for number, stage in enumerate(rule.stages):
         for name, source in stage.reads().items():
             check_source(source, f"{name!r} in {type(stage).__name__}.reads()")
-            if name == "ties" or name in keeps(stage):
+            if name in ("ties", mean_gate.NAME, *keeps(stage)):
                 raise InputError(f"{type(stage).__name__}.reads(): the name {name!r} is taken.")
             key = key_of(number, name)
             if isinstance(source, Scheduled):
                 source = dataclasses.replace(source, name=f"schedule.{key}")
             found[key] = source
+    for number, stage in enumerate(rule.stages):
+        if (every := _interval(stage)) is not None and (gating := scalers(rule, number)):
+            sources = tuple(found[key_of(k, "gate")] for k in gating)
+            found[key_of(number, mean_gate.NAME)] = mean_gate.MeanGate(sources, every)
     return found
 
 
@@ -126,10 +136,16 @@ def bound(rule: Rule, w: Any) -> Any:
     return w
 
 
+def _interval(stage: Any) -> float | None:
+    """Return the ms between the acts of a stage that acts only now and then."""
+    if stage._rewires:
+        return stage.period
+    return stage.update_every() if defines(stage, "update_every") else None
+
+
 def period(stage: Rule, dt: float) -> int | None:
     """Return the steps between the calls of a stage's `update`, if it has a period."""
-    every = stage.update_every() if defines(stage, "update_every") else None
-    if every is None:
+    if stage._rewires or (every := _interval(stage)) is None:
         return None
     name = f"The period of {type(stage).__name__}"
     if (steps := whole_steps(every, dt, name)) == 0:

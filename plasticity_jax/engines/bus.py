@@ -10,6 +10,7 @@ import numpy as np
 from plasticity_jax.core.arrays import add_small, as_state, broadcasts_to, like
 from plasticity_jax.core.errors import InputError, suggest
 from plasticity_jax.core.layout import Connectivity
+from plasticity_jax.core.mean_gate import MeanGate
 from plasticity_jax.core.module import owner_of, vouches
 from plasticity_jax.core.signal import (
     Filter,
@@ -60,12 +61,43 @@ def level_of(source: Source, levels: Mapping[str, str]) -> str:
     return inner.pop() if inner else "global"
 
 
-def check_offered(source: Source, offered: Mapping[str, Any], reader: str) -> None:
-    """Refuse a source that is built from a signal which is not on offer."""
-    for name in names_in(source):
-        if name not in offered:
-            hint = suggest(name, sorted(offered))
-            raise InputError(f"{reader} reads {name!r}, which is not on offer here. {hint}")
+def check_offered(
+    source: Source,
+    offered: Mapping[str, Any],
+    reader: str,
+    withheld: Mapping[str, str] | None = None,
+) -> None:
+    """Refuse a source that is built from a signal which is not on offer.
+
+    `withheld` gives the reason for each signal that exists, but that these synapses cannot use.
+    """
+    for name in (x for x in names_in(source) if x not in offered):
+        if withheld and name in withheld:
+            raise InputError(f"{reader} reads {name!r}, which {withheld[name]}.")
+        hint = suggest(name, sorted(offered))
+        raise InputError(f"{reader} reads {name!r}, which is not on offer here. {hint}")
+
+
+def withheld(
+    offer: Mapping[str, Mapping[str, Any]], source: str, target: str, targets: int
+) -> dict[str, str]:
+    """Say for the signals of all populations why a projection would not get them by that name."""
+    reasons = {}
+    for population, signals in offer.items():
+        for name, x in signals.items():
+            if jnp.ndim(x) > 1:
+                reason = "has a value for each compartment. A synapse there reads it from `site`"
+            elif population in (source, target):
+                ends = dict(pre=source, post=target)
+                names = " or ".join(f"'{k}.{name}'" for k in ends if ends[k] == population)
+                reason = f"belongs to an end of the projection. Write {names}"
+            else:
+                reason = (
+                    f"has {jnp.size(x)} values. A signal of a third population needs one value, or "
+                    f"one for each of the {targets} neurons of {target!r}"
+                )
+            reasons[f"{population}.{name}"] = reason
+    return reasons
 
 
 class Bus:
@@ -83,6 +115,7 @@ class Bus:
         self.places = places  # The target and the compartment of each synapse, if it has one.
         self.soft = soft  # Whether spikes have a surrogate derivative.
         self.labelled: dict[str, Any] = {}  # The values of the labelled filters evaluated so far.
+        self._stepped: dict[int, Value] = {}  # Those of all filters, by id, for a `MeanGate`.
 
     def spread(self, level: str, x: Any) -> Any:
         """Turn a value at any level into one that broadcasts against the weights."""
@@ -113,6 +146,10 @@ class Bus:
             xs = jnp.broadcast_arrays(*xs) if len(xs) > 1 else xs
         return level, tuple(xs) if isinstance(node.source, tuple) else xs[0]
 
+    def at_rest(self, node: Filter, tick: Tick) -> Any:
+        """Return what a filter takes in before the first step."""
+        return self._input(node, [self.init(x, tick)[1] for x in node.sources])[1]
+
     def init(self, source: Source, tick: Tick, value: bool = True) -> tuple[Any, Any]:
         """Return the initial state of a source and, if `value` is set, its value at rest."""
         if isinstance(source, Signal):
@@ -126,12 +163,15 @@ class Bus:
             at_rest = Value(level, source.step(own, x, tick)[1]) if value else None
         if source.label:
             self.labelled[f"syn.{source.label}"] = at_rest
-        return filter_state(source, tuple(state for state, _ in inner), own), at_rest
+        states = tuple(() if isinstance(source, MeanGate) else state for state, _ in inner)
+        return filter_state(source, states, own), at_rest
 
     def step(self, source: Source, state: Any, tick: Tick) -> tuple[Any, Value]:
         """Advance a source by one step; return its new state and its value."""
         if isinstance(source, Signal):
             return (), self._named(source)
+        if not state:  # It is borrowed from a signal that has taken this step already.
+            return (), self._stepped[id(source)]
         states, own, *rest = state
         inner = [
             self.step(x, old, tick.child(str(k)))
@@ -145,6 +185,7 @@ class Bus:
             self.labelled[f"syn.{source.label}"] = value
         if isinstance(source, SpikeFilter):
             value = Value(level, y, source.value(source.decay(own, tick.dt)), side_of(source), x)
+        self._stepped[id(source)] = value
         return (tuple(state for state, _ in inner), new, *rest), value
 
 

@@ -248,7 +248,7 @@ def at_period(
             s = stages.signals(number, stage, rule[number], seen, link.ties)
             own = tick.child(str(number))
             rule[number], dw = stage.update(rule[number], state.w, s, synapses, own)
-            dw = stages.scaled(link.rule, number, dw, seen, link.ties)
+            dw = dw * stages.over_period(number, seen)
             return _with(link, state, tuple(rule), stages.bound(link.rule, state.w + dw))
 
         state = _unless(~due, change, state, tick)

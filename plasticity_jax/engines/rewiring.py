@@ -24,6 +24,8 @@ from plasticity_jax.network.parts import part_of
 from plasticity_jax.network.slots import Slots
 from plasticity_jax.network.state import ProjectionState
 
+_BROKEN = -2  # The source of a slot whose rate was NaN. Its weight is NaN, so the run fails.
+
 
 class Wired(NamedTuple):
     """The work of the inner engine, and the present wiring."""
@@ -144,13 +146,17 @@ class Rewiring(Engine[Wired]):
         bits = jax.random.bits(tick.key, (2, *link.shape), np.uint32)
         pre = take(members, bits[0] % np.uint32(len(members)))
         rate = jnp.where(slots.mask, stage.pruning(state.w, s), stage.growth(pre, slots.post, s))
-        rate = stages.scaled(link.rule, self.number, rate, seen, link.ties)
+        gate = stages.over_period(self.number, seen)
+        rate = jnp.where(gate == 0, 0, rate * gate)  # A shut gate stops an infinite rate too.
         chance = -jnp.expm1(-rate * (stage.period / 1e3))
         happens = (bits[1] >> 8).astype(np.float32) * 2.0**-24 < chance
-        grows = happens & ~slots.mask
+        free = ~slots.mask
         if link.projection.source == link.projection.target and not stage.autapses:
-            grows &= pre != slots.post
-        return slots.joined(jnp.where(happens, -1, own["source"]), jnp.where(grows, pre, -1))
+            free &= pre != slots.post
+        left = jnp.where(happens, -1, own["source"])
+        source = slots.joined(left, jnp.where(happens & free, pre, -1))
+        broken = (jnp.isnan(rate) & (slots.mask | free)) | (own["source"] == _BROKEN)
+        return jnp.where(broken, _BROKEN, source)
 
     def _stages_reset(self, state: ProjectionState, flags: Array, w: Array) -> ProjectionState:
         """Give some slots the first state of each of the other stages."""

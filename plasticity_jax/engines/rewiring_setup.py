@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from plasticity_jax.core import stages
-from plasticity_jax.core.arrays import as_state
+from plasticity_jax.core.arrays import as_state, broadcasts_to
 from plasticity_jax.core.errors import InputError
 from plasticity_jax.core.layout import Per
-from plasticity_jax.core.module import require
+from plasticity_jax.core.module import is_traced, require
 from plasticity_jax.core.tick import Tick
 from plasticity_jax.core.times import whole_steps
 from plasticity_jax.network.connectivity import Sparse
@@ -42,6 +42,27 @@ def check(name: str, p: Projection, in_network: bool) -> None:
         raise InputError(f"Rewire cannot act on {name!r}: {obstacle}.")
 
 
+def _check_p(name: str, p: Projection, stage: Any) -> None:
+    """Try `Rewire.p` on the first wiring. A NaN that only other pairs give stops the run later."""
+    owner, synapses = f"Projection {name!r}: Rewire.p", p.connectivity
+    pre, post = (jnp.asarray(x, np.int32) for x in (synapses.pre, synapses.post))
+    try:
+        chance = jax.jit(lambda pre, post: jnp.asarray(stage.p(pre, post), float))(pre, post)
+    except TypeError as error:  # JAX's errors about traced values are among these.
+        raise InputError(
+            f"{owner} must be a function of (pre, post), two arrays of indices, from which it "
+            "works out any distance. It is compiled, so write it with jax.numpy, and jnp.where "
+            f"for if. Calling it gave: {str(error).splitlines()[0]}"
+        ) from error
+    shaped = f"{owner} must give one value for each pair: shape {pre.shape}, not {chance.shape}."
+    require(broadcasts_to(chance.shape, pre.shape), shaped)
+    wrong = ~(chance >= 0) & ((pre != post) | (p.source != p.target or stage.autapses))
+    if not is_traced(wrong) and wrong.any():
+        k = int(wrong.argmax())
+        found = f"p({pre[k]}, {post[k]}) is {jnp.broadcast_to(chance, pre.shape)[k]:g}"
+        raise InputError(f"{owner} must be a number from 0 up, but {found}.")
+
+
 def first_state(
     name: str, p: Projection, number: int, state: ProjectionState, tick: Tick, conductance: bool
 ) -> ProjectionState:
@@ -50,6 +71,8 @@ def first_state(
     sources = p.connectivity.pre
     steps = whole_steps(stage.period, tick.dt, "Rewire.period")
     require(steps > 0, "Rewire.period must be at least one step.")
+    if stage.p is not None:
+        _check_p(name, p, stage)
     w_new, owner = stage.w_new + jnp.zeros(sources.shape), f"Projection {name!r}: Rewire.w_new"
     require(stages.bound(p.rule, w_new) == w_new, f"{owner} is out of bounds.")
     if conductance:

@@ -10,6 +10,8 @@ from plasticity_jax.core.rule import Rule, Signals
 from plasticity_jax.core.tick import Tick
 from plasticity_jax.core.types import Array, Number, PyTree
 
+_ROUNDINGS = 4  # A row counts as 0 within so many rounding errors of its total.
+
 
 class Decay(Rule):
     """The weight relaxes to `w_rest` with time constant `tau` (ms): tau w' = w_rest - w."""
@@ -32,7 +34,8 @@ class Normalise(Rule):
     Args:
         total: One number, or `per_target` values. None keeps each target's initial sum.
         norm: With `sum`, scaling sets negative weights to 0 first. With `l2`, signs are kept and
-            `total` is the length of the weight vector. Weights that are all 0 are left so.
+            `total` is the length of the weight vector. Weights that are all 0 are left so, and
+            so are those whose size is a mere rounding error of `total`.
         period: The interval in ms. By default it acts in every step, which needs the clock.
         subtractive: Take the same amount from each synapse of a target. Bounds act afterwards,
             so the sum then misses `total` by what they clip.
@@ -66,11 +69,13 @@ class Normalise(Rule):
                 return state, synapses.from_post(summed(state - w) / count)
             return state, (self.total - synapses.from_post(summed(w))) / synapses.from_post(count)
 
-        def norm(x: Array, if_zero: float) -> Array:
+        def norm(x: Array) -> Array:
             size = synapses.from_post(summed(x if self.norm == "sum" else x**2))
             safe = jnp.where(size > 0, size, 1)
-            return jnp.where(size > 0, safe if self.norm == "sum" else jnp.sqrt(safe), if_zero)
+            return jnp.where(size > 0, safe if self.norm == "sum" else jnp.sqrt(safe), 0)
 
         kept = jnp.where(w < 0, 0, w) if self.norm == "sum" else w
-        total = norm(state, if_zero=0.0) if self.total is None else self.total
-        return state, kept * total / norm(kept, if_zero=1.0) - w
+        size, total = norm(kept), norm(state) if self.total is None else self.total
+        # What is left when a row is brought to 0 has no direction that is worth scaling up.
+        real = size > _ROUNDINGS * jnp.finfo(w.dtype).eps * total
+        return state, kept * jnp.where(real, total / jnp.where(real, size, 1), 1) - w

@@ -78,8 +78,9 @@ def _as_factor(x: Any) -> Any:
 class Gate(Rule):
     """Multiply the weight changes of earlier stages by a factor: 0 is off, and 1 is on.
 
-    It scales every change of the weight, including that of a periodic `Normalise`, and the pruning
-    and growth of `Rewire`. Blocked changes are discarded, not postponed. Traces, thresholds and the
+    It scales every change of the weight. A stage that acts once a period, such as a periodic
+    `Normalise` or the pruning and growth of `Rewire`, is scaled by the gate's mean over that
+    period. Blocked changes are discarded, not postponed. Traces, thresholds and the
     other state of the stages keep evolving. So a closed gate after `Modulate` freezes the weight
     while eligibility builds up. A closed gate before `Modulate` blocks new eligibility, and the
     existing eligibility can still change the weight.

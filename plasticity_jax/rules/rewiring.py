@@ -35,7 +35,7 @@ class Rewire(Rule):
 
     Args:
         p: A JAX function of the indices `(pre, post)`, for example of their distance.
-            It is 0 for pairs that must not connect. By default it is 1.
+            It is 0 for pairs that must not connect. By default it is 1. NaN stops the run.
         filled: The probability that a slot starts with its synapse. The others start empty.
         autapses: Whether a neuron may grow a synapse onto itself.
     """
@@ -67,4 +67,7 @@ class Rewire(Rule):
 
     def growth(self, pre: Array, post: Array, s: Signals) -> Number:
         """Return the rate in Hz at which an empty slot on `post` connects to the source `pre`."""
-        return self.grow * (1.0 if self.p is None else self.p(pre, post))
+        if self.p is None:
+            return self.grow
+        p = self.p(pre, post)
+        return jnp.where((p == 0) & jnp.isinf(self.grow), 0, self.grow * p)

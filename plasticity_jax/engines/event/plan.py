@@ -11,6 +11,7 @@ import numpy as np
 from plasticity_jax.core import stages
 from plasticity_jax.core.arrays import named_leaves
 from plasticity_jax.core.layout import resolved
+from plasticity_jax.core.mean_gate import MeanGate
 from plasticity_jax.core.module import vouches
 from plasticity_jax.core.rule import Rule, defines, only_clips
 from plasticity_jax.core.signal import Filter, SpikeFilter, is_named, own_parameters
@@ -92,12 +93,23 @@ class Plan:
             self.entrywise |= bounds.entrywise
         self.learner.entrywise = self.entrywise
         self.output = self._output()
+        self._step_averaged_gates()
         self.readings = {key: self.readings.get(key) or self._reading(key) for key in link.reads}
 
     @property
     def at_spikes_only(self) -> bool:
         """Whether the weights stand still between spikes."""
         return not self._between
+
+    def _step_averaged_gates(self) -> None:
+        """Have in every step the gates that a `MeanGate` borrows."""
+        link = self.link
+        means = [x for x in link.reads.values() if isinstance(x, MeanGate)]
+        for key, source in link.reads.items():
+            if any(source is gate for mean in means for gate in mean.sources):
+                level = level_of(source, self.levels)
+                _need(self.clocked or level != "synapse", self._differs(key))
+                self.readings[key] = Stepped(link, key, level, self.dt)
 
     def _name(self, number: int) -> str:
         return type(self.link.rule.stages[number]).__name__

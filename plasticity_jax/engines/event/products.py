@@ -19,6 +19,7 @@ from plasticity_jax.engines.event.work import Scale, Step, Visit, Work, add_in_p
 
 _LONGEST = 2**16  # The most steps between two passes that settle all synapses.
 _BRIEF = 256  # A total that restarts within so many steps needs no compensation for rounding.
+_ROUNDINGS = 4  # A pending change within so many rounding errors of its offset counts as none.
 
 
 class Term(NamedTuple):
@@ -63,6 +64,15 @@ class Products(Learner):
 
     terms: list[Term]
     has_margin = False  # Whether the one product is all that moves the weights. See `margin`.
+
+    @property
+    def _magnifies(self) -> bool:
+        """Whether a stage could make much of a tiny weight, as `Normalise` does.
+
+        If nothing has accrued since a visit, the offset and the product should cancel. They leave
+        a rounding error, which lifts a weight off 0. For such a rule it is dropped.
+        """
+        return bool(stages.having(self.link.rule, "update"))
 
     def _feeding(self, term: Term) -> list[Term]:
         """List the products that feed the factor of this one."""
@@ -127,6 +137,9 @@ class Products(Learner):
     def settle(self, visit: Visit, extra: Any = 0.0) -> None:
         stored = functools.partial(self._stored, visit=visit)
         pending = visit["offset"] + self._accumulated(visit, stored) + extra
+        if self._magnifies:
+            noise = _ROUNDINGS * jnp.finfo(pending.dtype).eps * jnp.abs(visit["offset"])
+            pending = jnp.where(jnp.abs(pending) < noise, 0, pending)
         self._feed(visit, stored, 1)
         w, rest = clock.moved(self.rule(visit), visit["w"], 0.0 if self._single else (), pending)
         visit["w"], visit["offset"] = self.existing(visit, w), rest if self._single else 0.0
