@@ -47,13 +47,14 @@ def _check_p(name: str, p: Projection, stage: Any) -> None:
     owner, synapses = f"Projection {name!r}: Rewire.p", p.connectivity
     pre, post = (jnp.asarray(x, np.int32) for x in (synapses.pre, synapses.post))
     try:
-        chance = jax.jit(lambda pre, post: jnp.asarray(stage.p(pre, post), float))(pre, post)
-    except TypeError as error:  # JAX's errors about traced values are among these.
+        jax.eval_shape(lambda *ends: stage.p(*ends), pre, post)
+    except (TypeError, ValueError) as error:  # JAX's errors about traced values are among these.
         raise InputError(
             f"{owner} must be a function of (pre, post), two arrays of indices, from which it "
             "works out any distance. It is compiled, so write it with jax.numpy, and jnp.where "
             f"for if. Calling it gave: {str(error).splitlines()[0]}"
         ) from error
+    chance = jnp.asarray(stage.p(pre, post), float)
     shaped = f"{owner} must give one value for each pair: shape {pre.shape}, not {chance.shape}."
     require(broadcasts_to(chance.shape, pre.shape), shaped)
     wrong = ~(chance >= 0) & ((pre != post) | (p.source != p.target or stage.autapses))

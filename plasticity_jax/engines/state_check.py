@@ -12,28 +12,37 @@ import numpy as np
 from plasticity_jax.core import stages
 from plasticity_jax.core.arrays import as_state, layout
 from plasticity_jax.core.errors import InputError, warn
+from plasticity_jax.core.layout import Connectivity
 from plasticity_jax.core.module import is_traced
+from plasticity_jax.core.types import Array
 from plasticity_jax.engines import network_methods
 from plasticity_jax.engines.link import Link
-from plasticity_jax.network import transit
+from plasticity_jax.network import notes, transit
 from plasticity_jax.network.network import Network
-from plasticity_jax.network.state import State
+from plasticity_jax.network.slots import Slots
+from plasticity_jax.network.state import ProjectionState, State
 
 _templates: dict[int, tuple[Any, list[Any], State]] = {}  # By the id of a network, while it lives.
 
 
 def _template(network: Network) -> State:
-    """Return the shapes of a network's state. Finding them also makes the checks of `init`."""
+    """Return the shapes of a network's state, with its real `lags`, after the checks of `init`."""
+
+    def found() -> State:
+        shapes = jax.eval_shape(lambda: network_methods.shared_part(network))
+        return shapes._replace(notes=shapes.notes._replace(lags=notes.lags_of(network, shapes)))
+
     leaves, structure = jax.tree.flatten(network)
     if is_traced(leaves):
-        return jax.eval_shape(lambda: network_methods.shared_part(network))
+        return found()
     # The dicts and the NumPy arrays of a network can be changed in place.
     mutable = [x for x in leaves if isinstance(x, np.ndarray) and x.dtype.kind == "f"]
     sums = [zlib.crc32(np.ascontiguousarray(x).data) for x in mutable]
     key = structure, list(map(id, leaves)), sums, jnp.result_type(float)
     known = _templates.get(id(network))
     if known is None or known[0] != key:
-        template = jax.eval_shape(lambda: network_methods.shared_part(network))
+        if is_traced(template := found()):
+            return template
         if known is None:
             weakref.finalize(network, _templates.pop, id(network), None)
         known = _templates[id(network)] = key, leaves, template
@@ -41,13 +50,14 @@ def _template(network: Network) -> State:
 
 
 def checked_state(network: Network, state: State, anew: Sequence[str] = ()) -> State:
-    """Refuse a state that does not fit a network, and warn of what the network will change in it.
+    """Refuse a state that does not fit a network. Return it with that network's delays noted.
 
-    The populations in `anew` are about to be reset, so their old state need not fit.
+    What is named in `anew` is about to be reset: the old state of such a population need not fit,
+    and such a projection has no spikes in transit.
     """
-    fresh, origin = _template(network), state.origin
+    fresh, origin, given_state = _template(network), state.origin, state
     fresh = fresh._replace(projections=dict(fresh.projections))
-    for name in anew:
+    for name in fresh.populations.keys() & anew:
         if layout(state.populations.get(name)) != layout(cell := fresh.populations[name]):
             blank = as_state(jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), cell))
             state = state._replace(populations=state.populations | {name: blank})
@@ -63,27 +73,44 @@ def checked_state(network: Network, state: State, anew: Sequence[str] = ()) -> S
                     f"The state of {name!r} does not fit this network, or this precision. "
                     "Use network.adopt(state) to keep the parts that do."
                 )
+    lags, links = fresh.notes.lags, dict(state.projections)
     for name, new in fresh.origin.projections.items():
-        old, advice = origin.projections[name], "Use network.adopt(state) to match them up."
+        old, p = origin.projections[name], network.projections[name]
+        advice = "Use network.adopt(state) to match them up."
         if None not in (old.wiring.known, new.wiring.known) and old.wiring != new.wiring:
-            warn(f"{name!r} is wired anew, and its weights keep their places in the list. {advice}")
-            origin = fresh.origin
+            raise InputError(f"The state of {name!r} is that of other synapses. {advice}")
         if (old.reads, old.synapse) != (new.reads, new.synapse):
-            warn(f"{name!r} has other signals, which take over the state of the old ones. {advice}")
-        for side in ("pre", "post"):
-            ring = state.projections[name].lines.get(f"{side}.spike")
-            if ring is None or old.wiring != new.wiring:
-                continue
-            if transit.mistimed(ring, state.step, side, old.wiring, new.wiring, network.dt):
-                warn(f"The new delays of {name!r} skip spikes in transit, or bring them twice.")
+            raise InputError(f"The state of {name!r} is that of other signals. {advice}")
         if old._replace(wiring=new.wiring) != new:
             origin = fresh.origin
-        p, w = network.projections[name], state.projections[name].w
+        w, sources = links[name].w, new.sources(links[name])
         if stages.having(p.rule, "bound") and not is_traced((p, w)):
             link = Link(name, p, network.populations[p.source], network.populations[p.target])
-            if (sources := new.sources(state.projections[name])) is not None:
+            if sources is not None:
                 w = jnp.where(sources < 0, link.admissible(w), w)  # An empty slot holds 0.
             if not link.within_bounds(w):
                 warn(f"Some weights of {name!r} lie outside the bounds, and are moved onto them.")
-    # Equal origins can still differ in their delays.
-    return state._replace(origin=fresh.origin if origin == fresh.origin else origin)
+        if name not in anew and lags[name]:
+            layout_now: Any = p.connectivity
+            layout_now = layout_now if sources is None else Slots.of(layout_now, sources)
+            links[name] = _checked_delays(name, state, lags[name], layout_now)
+    new = state._replace(projections=links, origin=origin, notes=state.notes._replace(lags=lags))
+    return new._with_edits_of(given_state)
+
+
+def _checked_delays(
+    name: str, state: State, lags: dict[str, Array], synapses: Connectivity
+) -> ProjectionState:
+    """Refuse new delays that would lose a spike in transit. Under a trace, make the weights NaN."""
+    link, earlier = state.projections[name], state.notes.lags.get(name, {})
+    for side in sorted(lags.keys() & earlier.keys()):
+        ring = link.lines[f"{side}.spike"]
+        wrong = transit.mistimed(ring, state.step, side, earlier[side], lags[side], synapses)
+        if is_traced(wrong):
+            link = link._replace(w=jnp.where(wrong, jnp.nan, link.w))
+        elif wrong:
+            raise InputError(
+                f"The new delays of {name!r} would skip spikes in transit, or bring them twice. "
+                "Change them when none is under way, or accept that with network.adopt(state)."
+            )
+    return link

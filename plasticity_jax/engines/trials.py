@@ -1,7 +1,7 @@
 """Trials: runs that follow each other, with a reset and new parameters before each."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -10,31 +10,31 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from plasticity_jax.core import stages
 from plasticity_jax.core.arrays import expecting, named_leaves
-from plasticity_jax.core.errors import InputError, unknown
+from plasticity_jax.core.errors import InputError
 from plasticity_jax.core.module import is_traced
 from plasticity_jax.core.paths import replace
 from plasticity_jax.core.spikes import ZERO, get
 from plasticity_jax.core.tick import Tick, seed_bits
 from plasticity_jax.core.types import Array, PyTree
 from plasticity_jax.engines import loop, network_methods
+from plasticity_jax.engines.resets import UNCLEAR, Names, Resets, listed, shared
 from plasticity_jax.engines.stepper import restarted_seed
-from plasticity_jax.network import variables
+from plasticity_jax.network import notes
 from plasticity_jax.network.network import Network
 from plasticity_jax.network.record import SpikeLog
 from plasticity_jax.network.state import State
-
-Names = str | Sequence[str]
 
 
 class Trials(eqx.Module):
     """`varying` holds, under its number, each leaf of the network that has a value per trial.
 
     `reset` flags the leaves of a state, and `restarted` names the populations whose time restarts.
+    A leaf that has its number in `first` is reset only from that trial on.
     """
 
     varying: dict[int, Array]
+    first: dict[int, Array]
     count: int = eqx.field(static=True)
     reset: tuple[bool, ...] = eqx.field(static=True)
     restarted: tuple[str, ...] = eqx.field(static=True)
@@ -48,17 +48,21 @@ class Trials(eqx.Module):
         network, state = structure.unflatten(own), job.state
         if any(self.reset):
             fresh = network_methods.shared_part(network, restarted_seed(state.seed, begin))
-            old, structure = jax.tree.flatten(_shared(state))
-            found = zip(self.reset, jax.tree.leaves(_shared(fresh)), old, strict=True)
-            new = [jnp.where(due, a, b).astype(b.dtype) if reset else b for reset, a, b in found]
+            new, structure = jax.tree.flatten(shared(state))
+            for k, start in enumerate(jax.tree.leaves(shared(fresh))):
+                if not self.reset[k]:
+                    continue
+                first = self.first.get(k, 0)
+                if k in self.first and new[k].dtype.kind == "f":
+                    start = jnp.where(first == UNCLEAR, jnp.nan, start)
+                new[k] = jnp.where(due & (number >= first), start, new[k]).astype(new[k].dtype)
             cells, inputs, links = structure.unflatten(new)
             state = state._replace(populations=cells, inputs=inputs, projections=links)
+        paths = _paths(network)
+        if any("_delay" in paths[k] for k in self.varying):
+            state = state._replace(notes=state.notes._replace(lags=notes.lags_of(network, state)))
         restarts = dict.fromkeys(self.restarted, begin)
         return job._replace(network=network, state=state, restarts=restarts)
-
-
-def _shared(state: State) -> tuple:
-    return state.populations, state.inputs, state.projections
 
 
 @functools.partial(jax.jit, static_argnames="plan")
@@ -172,17 +176,10 @@ def _paths(network: Network) -> list[str]:
 
 
 def restarted(network: Network, reset: Names | None, keep: Names) -> tuple[str, ...]:
-    """Name the populations that are reset as a whole."""
-    chosen = network.populations if reset is None else _listed(reset)
-    return tuple(x for x in sorted(network.populations) if x in chosen and x not in _listed(keep))
-
-
-def _listed(names: Names) -> list[str]:
-    if isinstance(names, str):
-        return [names]
-    if not isinstance(names, list | tuple | set) or not all(isinstance(x, str) for x in names):
-        raise InputError(f"reset and keep take a name or a list of names, got {names!r}.")
-    return list(names)
+    """Name the populations and the projections that are reset as a whole."""
+    names = sorted([*network.populations, *network.projections])
+    chosen = names if reset is None else listed(reset)
+    return tuple(x for x in names if x in chosen and x not in listed(keep))
 
 
 def planned(
@@ -194,52 +191,6 @@ def planned(
     keep: Names,
 ) -> Trials:
     """Work out what is reset, and refuse a change by trial that would have no effect."""
-    groups, passing = _groups(network, state)
-
-    def leaves(names: Names) -> set[int]:
-        for name in _listed(names):
-            if name not in groups:
-                raise unknown("name to reset or keep:", name, groups)
-        return {k for name in _listed(names) for k in groups[name]}
-
-    if both := set(_listed(reset or ())) & set(_listed(keep)):
-        raise InputError(f"{min(both)!r} is named in both reset and keep.")
-    chosen = (passing if reset is None else leaves(reset)) - leaves(keep)
-    chosen |= leaves([x for x in _listed(reset or ()) if "." in x])
-    for path in (x for k, x in enumerate(_paths(network)) if k in varying):
-        group, name, field, *_ = *path.split("."), ""
-        if group == "projections" and field == "connectivity":
-            raise InputError(f"The wiring of {name!r} cannot differ between trials.")
-        if group == "projections" and field == "w" and not groups[f"{name}.w"] <= chosen:
-            raise InputError(
-                f"The w of {name!r} sets only the first weights. To set them in each trial, name "
-                f"'{name}.w' in reset."
-            )
-    flags = tuple(k in chosen for k in range(len(jax.tree.leaves(_shared(state)))))
-    return Trials(varying, count, flags, restarted(network, reset, keep))
-
-
-def _groups(network: Network, state: State) -> tuple[dict[str, set[int]], set[int]]:
-    """Number the leaves of a state. Return those of each name, and those reset by default."""
-    leaves, structure = jax.tree.flatten(_shared(state))
-    cells, inputs, links = structure.unflatten(range(len(leaves)))
-    groups: dict[str, PyTree] = {}
-    for name, cell in cells.items():
-        groups |= {name: (cell, inputs[name])} | {f"{name}.{k}": x for k, x in cell.items()}
-    for name, link in links.items():
-        rule = network.projections[name].rule
-        fading = [variables.Kept(k, x).get(link) for k, x, _ in stages.decaying(rule)]
-        groups[name] = link.filters, link.synapse, link.lines, fading
-        places = variables.places(state.origin.projections[name], state.projections[name])
-        for label, place in places.items():
-            read = isinstance(place, variables.Read)
-            groups[f"{name}.{label}"] = link.filters[place.key] if read else place.get(link)
-        groups[f"{name}.w"] = link.w, link.remainder
-        if (stage := stages.rewiring(rule)) is not None:  # Weights belong to their wiring.
-            groups[f"{name}.w"] = groups[f"{name}.source"] = (
-                link.w,
-                link.remainder,
-                link.rule[stage],
-            )
-    numbers = {name: set(jax.tree.leaves(x)) for name, x in groups.items()}
-    return numbers, {k for name in (*cells, *links) for k in numbers[name]}
+    resets = Resets(network, state, list(varying), reset, keep)
+    flags = tuple(k in resets.chosen for k in range(len(jax.tree.leaves(shared(state)))))
+    return Trials(varying, resets.first, count, flags, resets.restarted)

@@ -33,7 +33,7 @@ def carry_over(old: State, fresh: State) -> State:
     check_clock(old, fresh.origin.dt)
     afresh: list[str] = []
     lost: list[str] = []
-    cells, links = {}, {}
+    cells, links, noted = {}, {}, {k: dict(x) for k, x in fresh.notes.lags.items()}
     for name, new in fresh.populations.items():
         same_kind = old.origin.populations.get(name) == fresh.origin.populations[name]
         before = old.populations.get(name, {})
@@ -55,7 +55,8 @@ def carry_over(old: State, fresh: State) -> State:
             move = _Move(name, old.origin.projections[name], parts, afresh, lost)
             move.match(old.projections[name])
             links[name] = move.projection(old.projections[name], new)
-            lines = move.lines(old.projections[name].lines, new.lines, old.step, old.origin.dt)
+            lags = old.notes.lags.get(name, {}), noted.get(name, {})
+            lines = move.lines(old.projections[name].lines, new.lines, old.step, lags)
             links[name] = links[name]._replace(lines=lines)
         else:
             links[name] = new
@@ -67,7 +68,9 @@ def carry_over(old: State, fresh: State) -> State:
     notes += [f"These are dropped: {', '.join(lost)}."] if lost else []
     if notes:
         warn(f"Not all of the state fits this network. {' '.join(notes)}")
-    return fresh._replace(step=old.step, populations=cells, inputs=inputs, projections=links)
+    moved = fresh._replace(step=old.step, populations=cells, inputs=inputs, projections=links)
+    moved = moved._replace(notes=fresh.notes._replace(lags=noted))
+    return moved._with_edits_of(old)
 
 
 def _fits(old: PyTree, new: PyTree) -> bool:
@@ -215,10 +218,14 @@ class _Move:
         return _cast(old, new) if old.shape == new.shape else None
 
     def lines(
-        self, old: dict[str, Array], new: dict[str, Array], step: Any, dt: float
+        self, old: dict[str, Array], new: dict[str, Array], step: Any, lags: tuple[dict, dict]
     ) -> dict[str, Array]:
-        """Return the new delay lines, with what is in transit in the old ones."""
-        lines, wirings = dict(new), (self.old.wiring, self.new.wiring)
+        """Return the new delay lines, with what is in transit in the old ones.
+
+        `lags` holds the old delays and the new ones. Where a trace hides whether those lose a
+        spike, they are replaced by the old ones, so that the next run makes the check.
+        """
+        lines = dict(new)
         for key in sorted(old.keys() | new.keys()):
             ahead = key == DELIVERY
             if key not in old:
@@ -237,14 +244,29 @@ class _Move:
             )
             side, _, signal = key.partition(".")
             mistimed = None
-            if signal == "spike" and side in ("pre", "post"):
-                mistimed = transit.mistimed(ring, step, side, *wirings, dt, self.matches)
+            if signal == "spike" and all(side in x for x in lags):
+                mistimed = self._mistimed(ring, step, side, lags[0][side], lags[1][side])
+                if mistimed is None and self.matches is None and self.old.shape == self.new.shape:
+                    lags[1][side] = lags[0][side]
             held = len(new[key]) - 1 if ahead else 0
             if mistimed:
                 self.lost.append(f"spikes that the new delays of {self.name} skip (or bring twice)")
             elif mistimed is None and not same and transit.waiting(ring, step, ahead, held):
                 self.lost.append(f"part of the delayed {key} in {self.name}")
         return lines
+
+    def _mistimed(
+        self, ring: Array, step: Any, side: str, before: Array, after: Array
+    ) -> bool | None:
+        """Whether the new delays would skip a spike of a ring, or repeat it. None if unknown."""
+        synapses = self.new.wiring.known
+        traced = is_traced((ring, step, before, after, jnp.zeros(())))
+        resized = self.old.wiring.sizes != self.new.wiring.sizes
+        if traced or resized or synapses is None or not np.any(before):
+            return None
+        if self.matches is not None:
+            before = np.append(np.broadcast_to(before, self.old.shape), 0)[self.matches]
+        return bool(transit.mistimed(ring, step, side, before, after, synapses))
 
 
 def _before_synapses(x: Array, parts: Parts) -> tuple[int, ...] | None:

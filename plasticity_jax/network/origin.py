@@ -11,7 +11,6 @@ from plasticity_jax.core.errors import StructureError
 from plasticity_jax.core.layout import Per
 from plasticity_jax.core.module import is_traced, owner_of
 from plasticity_jax.core.signal import Signal, Source, SpikeFilter, own_parameters
-from plasticity_jax.core.times import to_steps
 from plasticity_jax.core.types import Array
 from plasticity_jax.network.connectivity import Dense, FanIn, Sparse
 from plasticity_jax.network.projection import Projection
@@ -19,15 +18,11 @@ from plasticity_jax.signals.linear import LowPass
 
 
 class Wiring:
-    """A projection's connectivity, compared by content. A traced one is unknown, and left out.
-
-    The delays only serve warnings. They are not compared, so that states can be stacked.
-    """
+    """A projection's connectivity, compared by content. A traced one is unknown, and left out."""
 
     def __init__(self, projection: Projection, n_pre: int, n_post: int) -> None:
-        delays = dict(pre=projection.axonal_delay, post=projection.dendritic_delay)
         self.known = None if is_traced(projection.connectivity) else projection.connectivity
-        self.sizes, self.delays = (n_pre, n_post), None if is_traced(delays) else delays
+        self.sizes = n_pre, n_post
 
     def __hash__(self) -> int:
         return hash(self.sizes)
@@ -49,18 +44,6 @@ class Wiring:
         if self.known is None:
             raise StructureError("This wiring was traced, so give one value for each synapse.")
         return values.spread(self.known, dict(zip(("pre", "post"), self.sizes, strict=True)))
-
-    def has_delays_of(self, other: "Wiring") -> bool:
-        """Whether the delays of both are known, and the same."""
-        return self.delays is not None and _alike(self.delays, other.delays)
-
-    def lags(self, side: str, dt: float) -> np.ndarray | None:
-        """Return each synapse's delay on one side, in steps. None if unknown."""
-        if self.known is None or self.delays is None:
-            return None
-        delay = 0.0 if (given := self.delays[side]) is None else given
-        delay = self.spread(delay) if isinstance(delay, Per) else delay
-        return np.broadcast_to(to_steps(delay, dt), self.known.shape(*self.sizes))
 
     def pairs(self) -> np.ndarray | None:
         """Number each weight by its two neurons, or -1 if it is no synapse. None if unknown."""

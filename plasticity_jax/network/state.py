@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from plasticity_jax.core.arrays import broadcasts_to
 from plasticity_jax.core.errors import InputError, unknown
 from plasticity_jax.core.layout import Per
-from plasticity_jax.core.module import require
+from plasticity_jax.core.module import is_traced, require
 from plasticity_jax.core.neuron import NeuronState
 from plasticity_jax.core.types import Array, Number, PyTree
 from plasticity_jax.core.units import plain
@@ -28,6 +29,19 @@ class ProjectionState(NamedTuple):
     remainder: PyTree  # What rounding has dropped from slow changes, in float32.
 
 
+class Notes(NamedTuple):
+    """What the next run must know about a state, and cannot see from its variables.
+
+    They are arrays, so they pass through `jit` and files. Each entry is 1 more than the number
+    that it stands for, and 0 means none.
+    """
+
+    edited: Array  # For each name that `edit` takes, in order, the step at which it last did.
+    lags: dict[
+        str, dict[str, Array]
+    ]  # By projection and side, the delays of the last run in steps.
+
+
 class State(NamedTuple):
     """Everything needed to go on with a run: a pytree of arrays, and a complete checkpoint.
 
@@ -42,6 +56,7 @@ class State(NamedTuple):
     projections: dict[str, ProjectionState]
     engine: dict[str, dict[str, Array]]
     origin: Origin
+    notes: Notes = Notes(np.zeros(0, np.int32), {})
 
     def weights(self, projection: str) -> Array:
         """Return the weights of a projection, one for each synapse."""
@@ -65,7 +80,8 @@ class State(NamedTuple):
 
         A projection also offers its rule's variables, as in `"plastic.eligibility"`, and the traces
         and low-pass filters that the rule reads, as in `"plastic.x"`. What has one entry for each
-        synapse takes `per_source` or `per_target` values. A weight of no synapse stays 0.
+        synapse takes `per_source` or `per_target` values. A weight of no synapse stays 0. In a run
+        with `trials`, the first trial begins with the edited values.
         """
         populations = {name: dict(x) for name, x in self.populations.items()}
         projections = dict(self.projections)
@@ -87,16 +103,42 @@ class State(NamedTuple):
             new = new if sources is None else jnp.where(sources >= 0, new, 0)
             rest = jax.tree.map(jnp.zeros_like, link.remainder)
             projections[owner] = link._replace(w=parts.wiring.only_existing(new), remainder=rest)
-        return self._replace(populations=populations, projections=projections)
+        notes = self._with_edits_of(self).notes
+        changed = np.array([name in changes for name in sorted(self._offered())])
+        edited = jnp.where(changed, jnp.asarray(self.step)[..., None] + 1, notes.edited)
+        notes = notes._replace(edited=edited)
+        return self._replace(populations=populations, projections=projections, notes=notes)
 
-    def _find(self, path: str) -> tuple[str, str, variables.Kept | variables.Read | None]:
-        """Return the owner of a name, the rest of the name, and its place if it is a rule's."""
+    def _with_edits_of(self, old: "State") -> "State":
+        """Take over another state's notes of edits, for the names that both have."""
+        ours, theirs, edited = sorted(self._offered()), sorted(old._offered()), old.notes.edited
+        if edited.shape[-1] != len(theirs):  # It has no notes, or has been given other parts.
+            edited = jnp.zeros((*jnp.shape(old.step), len(ours)), np.int32)
+        elif ours != theirs:
+            places = np.array([theirs.index(x) if x in theirs else -1 for x in ours], int)
+            edited = jnp.where(places < 0, 0, edited[..., places])
+        return self._replace(notes=self.notes._replace(edited=edited))
+
+    def _just_edited(self) -> dict[str, Array]:
+        """Say for each name whether it has been edited since the last step."""
+        edited, step = self._with_edits_of(self).notes.edited, self.step
+        if not is_traced((edited, step)):
+            edited, step = np.asarray(edited), np.asarray(step)
+        return dict(zip(sorted(self._offered()), edited == step + 1, strict=True))
+
+    def _offered(self) -> dict[str, variables.Kept | variables.Read | None]:
+        """Return the names that `read` and `edit` know, each with its place if it is a rule's."""
         offered: dict[str, variables.Kept | variables.Read | None] = dict.fromkeys(
             f"{owner}.{name}" for owner, cell in self.populations.items() for name in cell
         )
         for owner, link in self.projections.items():
             found = variables.places(self.origin.projections[owner], link) | dict(w=None)
             offered |= {f"{owner}.{name}": place for name, place in found.items()}
+        return offered
+
+    def _find(self, path: str) -> tuple[str, str, variables.Kept | variables.Read | None]:
+        """Return the owner of a name, the rest of the name, and its place if it is a rule's."""
+        offered = self._offered()
         if path not in offered:
             raise unknown("state variable", path, offered)
         (owner, _, entry), place = path.partition("."), offered[path]

@@ -1,13 +1,18 @@
 """What becomes of the signals in transit when a projection's delays change."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
+from plasticity_jax.core.arrays import as_state
+from plasticity_jax.core.layout import Connectivity, Per
 from plasticity_jax.core.module import is_traced
+from plasticity_jax.core.times import to_steps
 from plasticity_jax.core.types import Array
-from plasticity_jax.network.origin import Wiring
+from plasticity_jax.network.projection import Projection
 
 
 def resized(old: Array, new: Array, step: Any, ahead: bool) -> Array:
@@ -26,27 +31,42 @@ def waiting(ring: Array, step: Any, ahead: bool, beyond: int = 0) -> bool:
     return bool(np.asarray(ring)[rows % len(ring)].any())
 
 
-def mistimed(
-    ring: Array, step: Any, side: str, old: Wiring, new: Wiring, dt: float, matches: Any = None
-) -> bool | None:
-    """Whether new delays would skip a spike of a ring, or bring it twice. None if unknown.
+def lags(
+    p: Projection, sizes: dict[str, int], lines: Mapping[str, Array], dt: float
+) -> dict[str, Array]:
+    """Return the delays of each side whose spikes are delayed, as `Notes.lags` holds them."""
+    found = {}
+    for side, delay in dict(pre=p.axonal_delay, post=p.dendritic_delay).items():
+        if (ring := lines.get(f"{side}.spike")) is not None:
+            delay = delay.spread(p.connectivity, sizes) if isinstance(delay, Per) else delay
+            delay = lax.stop_gradient(delay) if is_traced(delay) else delay
+            steps = to_steps(0.0 if delay is None else delay, dt).clip(0, len(ring) - 1)
+            found[side] = as_state((steps + 1).astype(np.min_scalar_type(len(ring))))
+    return found
 
-    `matches` gives the old place of each new synapse, unless all have stayed in theirs.
+
+def mistimed(
+    ring: Array, step: Any, side: str, before: Array, after: Array, synapses: Connectivity
+) -> Array | bool:
+    """Whether new `lags` would skip a spike of a ring, or bring it twice.
+
+    A synapse still awaits those spikes of its neuron that are no older than its delay. So all is
+    well if their number is the same under both delays.
     """
-    if is_traced((ring, step, jnp.zeros(()))) or old.sizes != new.sizes:
-        return None
-    if old.has_delays_of(new) and matches is None:
-        return False
-    before, after, pairs = old.lags(side, dt), new.lags(side, dt), new.pairs()
-    if before is None or after is None or pairs is None:
-        return None
-    matches = np.arange(pairs.size).reshape(pairs.shape) if matches is None else matches
-    kept = (matches >= 0) & (pairs >= 0)
-    neurons = np.divmod(pairs[kept], new.sizes[0])[side == "pre"]
-    ages = np.arange(len(ring))
-    spikes = np.asarray(ring)[(int(step) - ages) % len(ring)] != 0
-    spikes[0] = False  # That row is about to be overwritten.
-    younger = np.cumsum(spikes, 0, dtype=np.int32)
-    lags = before.ravel()[matches[kept]], after[kept]
-    counts = [younger[np.minimum(x, len(ring) - 1), neurons] for x in lags]
-    return bool((counts[0] != counts[1]).any())
+
+    def differs() -> Array:
+        ages = jnp.arange(len(ring))
+        # The row of age 0 is about to be overwritten.
+        spikes = (jnp.asarray(ring)[(step - ages) % len(ring)] != 0) & (ages > 0)[:, None]
+        younger = jnp.cumsum(spikes, 0, dtype=np.int32)
+        spread = synapses.from_pre if side == "pre" else synapses.from_post
+        neurons = spread(jnp.arange(ring.shape[1]))
+        old, new = (
+            younger[jnp.clip(jnp.asarray(x, np.int32) - 1, 0, len(ring) - 1), neurons]
+            for x in (before, after)
+        )
+        return jnp.any(synapses.only_existing(jnp.where(before > 0, old - new, 0)) != 0)
+
+    if is_traced((before, after)):
+        return lax.cond(jnp.any(before != after), differs, lambda: jnp.asarray(False))
+    return not np.array_equal(before, after) and differs()

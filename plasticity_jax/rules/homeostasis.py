@@ -78,4 +78,4 @@ class Normalise(Rule):
         size, total = norm(kept), norm(state) if self.total is None else self.total
         # What is left when a row is brought to 0 has no direction that is worth scaling up.
         real = size > _ROUNDINGS * jnp.finfo(w.dtype).eps * total
-        return state, kept * jnp.where(real, total / jnp.where(real, size, 1), 1) - w
+        return state, kept * jnp.where(real, total, 1) / jnp.where(real, size, 1) - w

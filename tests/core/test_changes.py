@@ -87,7 +87,7 @@ def test_a_new_delay_that_skips_or_repeats_a_spike_is_named():
     for state, network in ((on_its_way, delayed(1.0)), (delivered, delayed(2.0))):
         with pytest.warns(pj.PlasticityWarning, match="new delays of p skip"):
             network.adopt(state)
-        with pytest.warns(pj.PlasticityWarning, match="new delays of 'p' skip"):
+        with pytest.raises(pj.InputError, match="new delays of 'p' would skip"):
             arrived(network, state)
 
 

@@ -107,7 +107,8 @@ def test_a_shut_gate_holds_every_kind_of_change_and_stays_event_driven():
     records = on_both_engines(together(**rules), 150.0, record=record, every=10.0).records
     for name, values in records.items():
         moved = abs(np.diff(values, axis=0)).max(1) > 1e-13
-        assert moved.tolist() == [not (3 <= k < 8 and ".w" in name) for k in range(14)], name
+        first = 4 if name == "product.w" else 3  # The period that ends at 45 ms was partly open.
+        assert moved.tolist() == [not (first <= k < 8 and ".w" in name) for k in range(14)], name
 
 
 def test_a_schedule_can_be_swept_and_differentiated():
