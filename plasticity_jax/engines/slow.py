@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from plasticity_jax.core import stages
+from plasticity_jax.core import precision, stages
 from plasticity_jax.core.arrays import expecting, like, named_leaves
 from plasticity_jax.core.mean_gate import MeanGate
 from plasticity_jax.core.module import is_traced
@@ -59,9 +59,8 @@ def verdicts(network: Network) -> dict[str, Verdict]:
             return x.view()  # Within a trace, JAX gives one array object one precision.
         return lax.stop_gradient(x) if is_traced(x) else x
 
-    network = jax.tree.map(fixed, network)
-    with jax.enable_x64():  # In float32, a slow decay within one step is lost to rounding.
-        return _verdicts(network)
+    # In float32, a slow decay within one step is lost to rounding.
+    return precision.call("float64", _verdicts, jax.tree.map(fixed, network))
 
 
 def parts(

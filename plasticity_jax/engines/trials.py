@@ -1,6 +1,5 @@
 """Trials: runs that follow each other, with a reset and new parameters before each."""
 
-import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,7 +7,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from plasticity_jax.core.arrays import expecting, named_leaves
 from plasticity_jax.core.errors import InputError
@@ -22,7 +20,6 @@ from plasticity_jax.engines.resets import UNCLEAR, Names, Resets, listed, shared
 from plasticity_jax.engines.stepper import restarted_seed
 from plasticity_jax.network import notes
 from plasticity_jax.network.network import Network
-from plasticity_jax.network.record import SpikeLog
 from plasticity_jax.network.state import State
 
 
@@ -63,25 +60,6 @@ class Trials(eqx.Module):
             state = state._replace(notes=state.notes._replace(lags=notes.lags_of(network, state)))
         restarts = dict.fromkeys(self.restarted, begin)
         return job._replace(network=network, state=state, restarts=restarts)
-
-
-@functools.partial(jax.jit, static_argnames="plan")
-def scanned(
-    job: loop.Job, trials: Trials, plan: loop.RunPlan
-) -> tuple[State, dict[str, Any], Array]:
-    """Run all trials in one loop of a fixed length. Also say whether they can be trusted."""
-
-    def trial(state: State, number: Array) -> tuple[State, tuple]:
-        own = trials.job(job._replace(state=state), number, state.step)
-        end, records = loop.compiled(own, plan)
-        for label, log in job.recorders.items():
-            if isinstance(log, SpikeLog):
-                records[label] = records[label]._replace(times=records[label].times - state.step)
-        return end, (records, loop.healthy(own, end))
-
-    numbers = jnp.arange(trials.count, dtype=np.int32)
-    end, (records, finite) = lax.scan(jax.checkpoint(trial), job.state, numbers)
-    return end, records, finite.all()
 
 
 def varied(network: Network, trials: Any) -> tuple[Network, dict[int, Array], int]:

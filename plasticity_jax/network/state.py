@@ -1,12 +1,13 @@
 """The whole state of a simulation."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from plasticity_jax.core import precision
 from plasticity_jax.core.arrays import broadcasts_to
 from plasticity_jax.core.errors import InputError, unknown
 from plasticity_jax.core.layout import Per
@@ -62,18 +63,23 @@ class State(NamedTuple):
         """Return the weights of a projection, one for each synapse."""
         if projection not in self.projections:
             raise unknown("projection", projection, self.projections)
-        w = self.projections[projection].w
+        w = precision.readable(self.projections[projection].w)
         if w.ndim > jnp.ndim(self.step):
             return w
-        shape = self.origin.projections[projection].shape
-        return jnp.broadcast_to(w[..., None], (*w.shape, *shape))
+        shape, xp = (
+            self.origin.projections[projection].shape,
+            jnp if isinstance(w, jax.Array) else np,
+        )
+        return xp.broadcast_to(w[..., None], (*w.shape, *shape))
 
     def read(self, name: str) -> Array:
         """Return the value of a name that `edit` takes, such as `"plastic.eligibility"`."""
         owner, entry, place = self._find(name)
         if owner in self.populations:
-            return self.populations[owner][entry]
-        return self.weights(owner) if place is None else place.get(self.projections[owner])
+            return precision.readable(self.populations[owner][entry])
+        if place is None:
+            return self.weights(owner)
+        return precision.readable(place.get(self.projections[owner]))
 
     def edit(self, changes: Mapping[str, Number]) -> "State":
         """Return a copy with new values for names such as `"plastic.w"` and `"cells.v"`.
@@ -83,6 +89,11 @@ class State(NamedTuple):
         synapse takes `per_source` or `per_target` values. A weight of no synapse stays 0. In a run
         with `trials`, the first trial begins with the edited values.
         """
+        return precision.call(
+            precision.of(self), lambda x, state: state._edited(x), dict(changes), self
+        )
+
+    def _edited(self, changes: dict[str, Any]) -> "State":
         populations = {name: dict(x) for name, x in self.populations.items()}
         projections = dict(self.projections)
         for path, value in changes.items():
