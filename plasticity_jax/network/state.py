@@ -66,10 +66,8 @@ class State(NamedTuple):
         w = precision.readable(self.projections[projection].w)
         if w.ndim > jnp.ndim(self.step):
             return w
-        shape, xp = (
-            self.origin.projections[projection].shape,
-            jnp if isinstance(w, jax.Array) else np,
-        )
+        shape = self.origin.projections[projection].shape
+        xp = jnp if isinstance(w, jax.Array) else np
         return xp.broadcast_to(w[..., None], (*w.shape, *shape))
 
     def read(self, name: str) -> Array:
@@ -89,9 +87,8 @@ class State(NamedTuple):
         synapse takes `per_source` or `per_target` values. A weight of no synapse stays 0. In a run
         with `trials`, the first trial begins with the edited values.
         """
-        return precision.call(
-            precision.of(self), lambda x, state: state._edited(x), dict(changes), self
-        )
+        given = dict(changes)
+        return precision.call(precision.of(self), lambda x, state: state._edited(x), given, self)
 
     def _edited(self, changes: dict[str, Any]) -> "State":
         populations = {name: dict(x) for name, x in self.populations.items()}

@@ -43,7 +43,7 @@ class Release(Filter):
         return not self.per_spike
 
     def step(self, state: PyTree, x: PyTree, tick: Tick) -> tuple[PyTree, Array]:
-        p = lax.stop_gradient(jnp.asarray(self.p, np.float32))
+        p = jnp.asarray(self.p, np.float32)
         if self.per_spike:
             numbers = tick._synapses
             numbers = jnp.arange(x.size).reshape(x.shape) if numbers is None else numbers

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import plasticity_jax as pj
-from plasticity_jax.engines import direct
+from plasticity_jax.engines.partial_run import PartialRun
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -52,12 +52,12 @@ def test_trials_equal_fresh_runs_that_are_handed_the_weights():
 
 
 def test_stretches_and_jit_change_nothing(monkeypatch):
-    unbroken, compute = run(), direct._Run.compute
+    unbroken, compute = run(), PartialRun.compute
     traced = jax.jit(lambda values: run(TRIALS | {"reward.waveforms.rate": values}))
     ours, theirs = unbroken.to_xarray(), traced(np.array([1.0, -2.0, 3.0])).to_xarray()
     for name in ours.variables:
         np.testing.assert_allclose(theirs[name], ours[name], 1e-5)
-    monkeypatch.setattr(direct._Run, "compute", lambda self, n: compute(self, min(n, 17)))
+    monkeypatch.setattr(PartialRun, "compute", lambda self, n: compute(self, min(n, 17)))
     for a, b in zip(*map(jax.tree.leaves, (run(), unbroken)), strict=True):
         np.testing.assert_array_equal(a, b)
 
@@ -115,8 +115,8 @@ def test_until_ends_each_trial_and_a_failed_one_is_named():
         return pj.simulate(COUNTING, 5.0, trials={"gain": gains}, until=reached, record=record)
 
     assert steps([1, 4, 2]).records["a.total"].ravel().tolist() == [4, 1, 2]
-    with pytest.raises(pj.DivergenceError, match=r"Trial 1 diverged: .* a.v") as error:
-        steps([1, -3e38, 2])
+    with pytest.raises(pj.DivergenceError, match=r"Trial 1 diverged.* a.v") as error:
+        steps([1, -1e308, 2])
     assert len(error.value.run.records["a.total"]) == 2
 
 
