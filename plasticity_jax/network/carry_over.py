@@ -256,7 +256,7 @@ class _Move:
         return lines
 
     def _mistimed(
-        self, ring: Array, step: Any, side: str, before: Array, after: Array
+        self, ring: Array, step: Any, side: str, before: Any, after: Array
     ) -> bool | None:
         """Whether the new delays would skip a spike of a ring, or repeat it. None if unknown."""
         synapses = self.new.wiring.known

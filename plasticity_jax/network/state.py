@@ -37,7 +37,7 @@ class Notes(NamedTuple):
     that it stands for, and 0 means none.
     """
 
-    edited: Array  # For each name that `edit` takes, in order, the step at which it last did.
+    edited: Any  # For each name that `edit` takes, in order, the step at which it last did.
     lags: dict[
         str, dict[str, Array]
     ]  # By projection and side, the delays of the last run in steps.
@@ -67,7 +67,7 @@ class State(NamedTuple):
         if w.ndim > jnp.ndim(self.step):
             return w
         shape = self.origin.projections[projection].shape
-        xp = jnp if isinstance(w, jax.Array) else np
+        xp: Any = jnp if isinstance(w, jax.Array) else np
         return xp.broadcast_to(w[..., None], (*w.shape, *shape))
 
     def read(self, name: str) -> Array:
