@@ -21,8 +21,8 @@ from plasticity_jax.core.signal import Filter, Scheduled, Signal, labelled, name
 from plasticity_jax.core.spikes import ZERO, get, put, take
 from plasticity_jax.core.tick import Tick
 from plasticity_jax.engines import rewiring_setup
-from plasticity_jax.engines.bus import Bus, Value, check_offered, level_of
 from plasticity_jax.network import spike_order
+from plasticity_jax.engines.bus import Bus, Value, check_offered, level_of, withheld
 from plasticity_jax.network.connectivity import Dense, Sparse
 from plasticity_jax.network.projection import DELIVERY, Projection, site_of
 from plasticity_jax.network.state import ProjectionState
@@ -196,13 +196,14 @@ class Link:
         for side in filter(self.staggered, self.delays):
             self._check_shape(self.delays[side][0], "the delay")
             levels |= dict.fromkeys(set(self._delayed(side)) & set(levels), "synapse")
-        where = f"on projection {self.name!r}"
+        where, p = f"on projection {self.name!r}", self.projection
+        reasons = withheld(offer, p.source, p.target, self.sizes["post"])
         if self.transmits:
-            check_offered(self.projection.synapse, levels, f"The synapse {where}")
+            check_offered(self.projection.synapse, levels, f"The synapse {where}", reasons)
             levels["syn.out"] = level_of(self.projection.synapse, levels)
             levels |= {k: level_of(x, levels) for k, x in labelled(self.projection.synapse).items()}
         for key, source in self.reads.items():
-            check_offered(source, levels, f"{stages.reader(self.rule, key)} {where}")
+            check_offered(source, levels, f"{stages.reader(self.rule, key)} {where}", reasons)
         for side in self.sides:
             hook = stages.having(self.rule, f"on_{side}")[0]
             check_offered(Signal(f"{side}.spike"), levels, f"{hook} {where}")

@@ -17,6 +17,7 @@ from plasticity_jax.engines.clock import Clock
 from plasticity_jax.engines.stepper import Circuit, Stepper
 from plasticity_jax.network.carry_over import carry_over, check_clock
 from plasticity_jax.network.network import Network
+from plasticity_jax.network.notes import with_notes
 from plasticity_jax.network.origin import Origin, Parts
 from plasticity_jax.network.state import State
 
@@ -67,7 +68,8 @@ def shared_part(network: Network, seed: Seed = 0) -> State:
             target = link.projection.target
             inbox = _input_shape(network.populations[target], cells[target], link.site)
             links[name] = link.init(offer, tick.child(name), inbox)
-    return State(as_state(ZERO), bits, cells, inputs, links, {}, origin_of(network))
+    state = State(as_state(ZERO), bits, cells, inputs, links, {}, origin_of(network))
+    return with_notes(network, state)
 
 
 class _Found:

@@ -20,6 +20,7 @@ from plasticity_jax.io import checkpoint_1
 from plasticity_jax.io.arrays import read_arrays, write_arrays
 from plasticity_jax.network.description import described, difference
 from plasticity_jax.network.network import Network
+from plasticity_jax.network.notes import may_be_blank
 from plasticity_jax.network.origin import Origin
 from plasticity_jax.network.state import State
 
@@ -83,6 +84,7 @@ def _state(file: Path, header: Any, arrays: dict[str, Any], network: Network) ->
         if key in arrays and arrays[key].shape == parts.shape:
             # Fixed weights may have one value for each synapse where the network has one for all.
             wanted[key] = jax.ShapeDtypeStruct(parts.shape, wanted[key].dtype)
+    arrays = {k: np.zeros(x.shape, x.dtype) for k, x in wanted.items() if may_be_blank(k)} | arrays
     memos: dict[str, Any] = {}
     for key in [key for key in arrays if key.startswith("engine.")]:
         _, projection, name = key.split(".", 2)
