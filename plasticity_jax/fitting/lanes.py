@@ -21,8 +21,9 @@ from plasticity_jax.core.neuron import Neuron
 from plasticity_jax.core.paths import replace
 from plasticity_jax.core.tick import Tick
 from plasticity_jax.core.types import Array, PyTree
+from plasticity_jax.fitting import extrapolation
 from plasticity_jax.network.projection import Projection
-from plasticity_jax.protocols import clocked, extrapolation
+from plasticity_jax.protocols import clocked
 from plasticity_jax.protocols.protocol import Protocol
 
 LANES = 4

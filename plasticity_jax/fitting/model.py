@@ -12,11 +12,11 @@ from plasticity_jax.core.rule import Rule
 from plasticity_jax.core.signal import Filter
 from plasticity_jax.core.types import Array, PyTree
 from plasticity_jax.engines import exact
-from plasticity_jax.fitting import lanes
+from plasticity_jax.fitting import extrapolation, lanes, shortening
+from plasticity_jax.fitting.extrapolation import padded_size
 from plasticity_jax.fitting.lanes import LANES, Lanes, Synapse
 from plasticity_jax.io.pooling import grouped
-from plasticity_jax.protocols import extrapolation, shortening, spikewise
-from plasticity_jax.protocols.extrapolation import padded_size
+from plasticity_jax.protocols import spikewise
 from plasticity_jax.protocols.protocol import Protocol
 from plasticity_jax.protocols.summary import identity
 

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import plasticity_jax as pj
+from plasticity_jax.fitting import shortening
 from plasticity_jax.fitting.lanes import Synapse
 from plasticity_jax.fitting.model import Model
-from plasticity_jax.protocols import shortening
 from plasticity_jax.rules.veto import MeissnerBernard
 
 pytestmark = [

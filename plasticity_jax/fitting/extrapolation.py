@@ -14,13 +14,13 @@ from plasticity_jax.core.module import require
 from plasticity_jax.core.neuron import Neuron, NeuronState
 from plasticity_jax.core.tick import Tick
 from plasticity_jax.core.types import Array, Number, PyTree
+from plasticity_jax.fitting.shortening import Plan, Timeline, block_size
 from plasticity_jax.network.network import Network
 from plasticity_jax.network.projection import Projection
 from plasticity_jax.network.state import State
 from plasticity_jax.protocols import clocked
 from plasticity_jax.protocols.driven import Driven
 from plasticity_jax.protocols.protocol import Protocol
-from plasticity_jax.protocols.shortening import Plan, Timeline, block_size
 
 _NAME = "synapse"
 
