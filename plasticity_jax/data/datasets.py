@@ -88,7 +88,11 @@ DATASETS = {
         "Somatosensory cortex, layer 2/3 to layer 5: one EPSP with three spikes at 200 Hz, at "
         "proximal and distal synapses, with opposite outcomes. The values are second-hand. "
         "Spike times alone cannot explain them: group them by location.",
-        ("Each pairing was given 150 times; the source says 100 to 200.",),
+        (
+            "Each pairing was given 150 times; the source says 100 to 200.",
+            "At -10 ms the third spike coincides with the EPSP. It is taken to reach the synapse "
+            "just after it, since it must first travel up the dendrite: the lag is -9.99 ms.",
+        ),
     ),
 }
 

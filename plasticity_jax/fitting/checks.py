@@ -79,7 +79,9 @@ def voltage_doubts(rule: Fittable, data: Measurements) -> Iterator[str]:
         )
     else:
         starts = np.array([x[0] for x in traces])
-        for rest in (float(x.v_rest) for x in rule.stages if hasattr(x, "v_rest")):  # pyright: ignore
+        # `Clopath` uses its resting potential only if its homeostasis is on.
+        users = [x for x in rule.stages if getattr(x, "u_ref_squared", 0) is not None]
+        for rest in (float(x.v_rest) for x in users if hasattr(x, "v_rest")):  # pyright: ignore
             if abs(np.median(starts) - rest) > 2:
                 yield (
                     f"The traces start near {np.median(starts):.1f} mV, but the rule takes "

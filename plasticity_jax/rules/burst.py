@@ -1,6 +1,6 @@
 """Plasticity whose sign is set by whether the target fires a burst."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 
@@ -36,13 +36,14 @@ class BurstDependent(Rule):
         rate_max: If given, each post event and burst also takes away eta x (1 - rate_max / rate)
             while that average lies above this.
 
-    The defaults are those of the authors' program for the pairing protocols. Their program for
-    networks has the limits 2 and 12 Hz.
+    The defaults are the preset `periodic`, from the authors' program for periodic pairing. Their
+    `burst_poisson` protocol starts from a higher `p0`, with `rate0` at the rate of its events.
+    Their program for networks has the limits 2 and 12 Hz.
 
     >>> import plasticity_jax as pj
     >>> posts = [10.0], [10.0, 20.0]
     >>> [round(float(pj.induce(BurstDependent(), pj.Protocol([0.0], x))), 4) for x in posts]
-    [-0.0164, 0.0507]
+    [-0.0123, 0.0548]
 
     The averages here begin to decay at the target's first spike, and the authors' at time 0.
     """
@@ -51,7 +52,7 @@ class BurstDependent(Rule):
     tau_pre: Number = param(50.0, "ms", above=0)
     tau_average: Number = param(15000.0, "ms", above=0)
     interval: Number = param(16.0, "ms", at_least=0)
-    p0: Number = param(0.2, at_least=0, at_most=1)
+    p0: Number = param(0.15, at_least=0, at_most=1)
     rate0: Number = param(5.0, "Hz", at_least=0)
     rate_min: Number | None = param(None, "Hz", at_least=0)
     rate_max: Number | None = param(None, "Hz", above=0)
@@ -63,6 +64,7 @@ class BurstDependent(Rule):
     fit_ranges: ClassVar[dict[str, tuple[float, float]]] = dict(
         eta=(0.0, 1.0), tau_pre=(2.0, 300.0), tau_average=(1e3, 1e6), p0=(0.0, 1.0)
     )
+    presets: ClassVar[dict[str, dict[str, Any]]] = dict(periodic={}, burst_poisson=dict(p0=0.2))
 
     def reads(self) -> dict[str, Source]:
         events = self.rate0 * self.tau_average / 1e3

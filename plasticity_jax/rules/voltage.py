@@ -6,11 +6,39 @@ import jax.numpy as jnp
 
 from plasticity_jax.core.module import option, param
 from plasticity_jax.core.rule import Rule, Signals, equivalent
-from plasticity_jax.core.signal import Source, pre, site
+from plasticity_jax.core.signal import Filter, Source, pre, site
+from plasticity_jax.core.tick import Tick
 from plasticity_jax.core.types import Array, Number, PyTree
 from plasticity_jax.signals.delay import Delay
 from plasticity_jax.signals.linear import LowPass
 from plasticity_jax.signals.traces import Trace
+
+_TINY = 1e-18  # mV². It keeps a root, and its derivative, finite at rest.
+
+
+class _RootMeanSquare(Filter):
+    """The steady voltage that has the source's running mean of (v - rest)^2.
+
+    Its state is that voltage. It starts at the source's initial value, and stays on that side of
+    `rest`.
+    """
+
+    tau: Number = param(unit="ms", above=0)
+    rest: Number = param(unit="mV")
+
+    def init(self, x: PyTree, tick: Tick) -> PyTree:
+        return x
+
+    def step(self, state: PyTree, x: PyTree, tick: Tick) -> tuple[PyTree, Array]:
+        v = state + self.drift(state, x, tick)
+        return v, v
+
+    def drift(self, state: Array, x: Array, tick: Tick) -> Array:
+        root = state - self.rest
+        growth = ((x - self.rest) ** 2 - root**2) * -jnp.expm1(-tick.dt / self.tau)
+        # The new root keeps the sign of the old one. Their difference is growth over their sum.
+        total = jnp.sqrt(root**2 + growth + _TINY) + abs(root)
+        return jnp.where(root < 0, -growth, growth) / total
 
 
 class Clopath(Rule):
@@ -27,9 +55,12 @@ class Clopath(Rule):
         a_ltp: Potentiation, per mV squared.
         read_delay: Keeps a spike out of its own v_plus, so it should exceed the spike's width.
             The paper's equations omit it; 3 ms is from the authors' code, ModelDB 144566.
-        u_ref_squared: If given, homeostasis is on: depression is multiplied by
-            (v_slow - theta_minus)^2 / u_ref_squared, where v_slow is v filtered with `tau_slow`.
+        u_ref_squared: If given, homeostasis is on: depression is multiplied by the running mean
+            of (v - v_rest)^2 over this, as in that code. Spikes weigh heavily in such a mean. The
+            signal `v_slow` is the steady voltage that would give the same one.
+        tau_slow: The time constant of that mean. The code has 1200 ms, with `u_ref_squared` 60.
         voltage: The signal v, in mV: by default that of the synapse's own site.
+        v_rest: The resting potential. Only the homeostasis uses it.
 
     The defaults are the preset `visual_cortex`, which was fitted with `AdEx.preset("clopath")` and
     a weight of 0.5. The `hippocampal` set was fitted to voltage clamp, which leaves `tau_minus`
@@ -51,6 +82,7 @@ class Clopath(Rule):
     u_ref_squared: Number | None = param(None, "mV²", above=0)
     tau_slow: Number = param(1000.0, "ms", above=0)
     voltage: Source = site.v
+    v_rest: Number = param(-70.6, "mV")
 
     reference: ClassVar[str] = "Clopath, Büsing, Vasilaki & Gerstner (2010), Nat Neurosci 13:344"
     amplitudes: ClassVar[tuple[str, ...]] = ("a_ltd", "a_ltp")
@@ -82,14 +114,14 @@ class Clopath(Rule):
             v_plus=LowPass(late, self.tau_plus),
         )
         if self.u_ref_squared is not None:
-            signals["v_slow"] = LowPass(self.voltage, self.tau_slow)
+            signals["v_slow"] = _RootMeanSquare(self.voltage, self.tau_slow, self.v_rest)
         return signals
 
     def on_pre(self, w: Array, s: Signals) -> Number:
         dw = -self.a_ltd * _above(s.v_minus, self.theta_minus)
         if self.u_ref_squared is None:
             return dw
-        return dw * (s.v_slow - self.theta_minus) ** 2 / self.u_ref_squared
+        return dw * (s.v_slow - self.v_rest) ** 2 / self.u_ref_squared
 
     def products(self, s: Signals) -> dict[str, Number]:
         gates = _above(s.v, self.theta_plus) * _above(s.v_plus, self.theta_minus)

@@ -70,7 +70,7 @@ def test_bursts_give_the_weights_of_a_plain_loop_in_either_precision():
 
 def test_the_burst_probability_outlasts_any_silence():
     late = pj.Protocol([1e9], [0.0, 5.0, 1e9 + 10])
-    assert pj.induce(pj.BurstDependent(), late) == pytest.approx(-0.1 * 0.2 * np.exp(-0.2))
+    assert pj.induce(pj.BurstDependent(), late) == pytest.approx(-0.1 * 0.15 * np.exp(-0.2))
 
 
 def consolidation_loop(pre, post, w, duration, period, tau):
