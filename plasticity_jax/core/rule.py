@@ -115,7 +115,8 @@ class Rule(Module):
     ) -> tuple[PyTree, Number]:
         """Return the state and the change after `elapsed` ms without a spike, in closed form.
 
-        `s` holds the signals at the start of that time.
+        `s` holds the signals at the start of that time. Unless the rule has an `overshoot` too,
+        `elapsed` is never more than one step.
         """
         return state, 0.0
 
@@ -123,8 +124,8 @@ class Rule(Module):
         """Limit how far the weight strays, during `advance`, beyond its first and last value.
 
         It is 0 for a weight that moves one way. Defining it declares that `advance` is exact over
-        any time, which lets a network go from spike to spike. Bounds are then checked step by
-        step only where the overshoot could reach them.
+        any time, which lets a run go from spike to spike. `induce` and `fit` check that against
+        two half steps. Bounds are applied step by step only where the overshoot could reach them.
         """
         return jnp.inf
 

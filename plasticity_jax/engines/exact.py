@@ -1,7 +1,7 @@
 """The exact engine: one synapse, from spike to spike, with no time grid."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import jax
@@ -52,6 +52,8 @@ def obstacle(rule: Rule) -> str:
         return f"{hooks[0]} acts in every step"
     if len(hooks := stages.having(rule, "advance")) > 1:
         return f"{hooks[0]} and {hooks[1]} have no joint closed form"
+    if hooks and not stages.having(rule, "overshoot"):
+        return f"{hooks[0]} has no overshoot beside it, to declare that it is exact over any time"
     for number, stage in enumerate(rule.stages):
         later = list(stages.acting_on(rule, number, "reshape").values())
         if stages.having(stage, "advance") and later:
@@ -70,6 +72,21 @@ class _Synapse(NamedTuple):
     filters: dict[str, PyTree]
     earlier: dict[str, PyTree]  # The filters as they were before the spikes of this instant.
     now: Times
+    closed: Array  # Whether `advance` has passed its check so far.
+
+
+class Result(NamedTuple):
+    """The final weight and, on request, the time and the weight after each event.
+
+    `closed` says whether `advance` was a true closed form in every interval. `later` and `settled`
+    are what the function `wait` of `run` has found.
+    """
+
+    w: Array
+    course: tuple[Array, Array] | None
+    closed: Array
+    later: Number
+    settled: Array | bool
 
 
 class _Stream(NamedTuple):
@@ -126,15 +143,20 @@ def run(
     history: bool,
     delays: dict[str, Number | None] | None = None,
     counts: Mapping[str, Number] | None = None,
-) -> tuple[Array, tuple[Array, Array] | None]:
-    """Return the weight at `end` and, on request, the time and the weight after each event.
+    wait: Callable | None = None,
+) -> Result:
+    """Run until `end`.
 
     `counts` says how many spikes of each side precede the padding. The loop then ends early, but
-    has no history and only a forward derivative.
+    has no history, no check of the closed form, and only a forward derivative.
+
+    `wait(end, w, own, control)` returns how much longer to run, then `later` and `settled`. The
+    last two arguments give the change in any time after `end`: of this synapse, and of one with
+    the same weight that has seen no spike.
     """
     streams = _streams(rule, trains, delays or {}, ties)
     with expecting((1, 1), rule, "The rule of one synapse"):
-        return _run(rule, jnp.asarray(w0, float), streams, end, ties, history, counts)
+        return _run(rule, jnp.asarray(w0, float), streams, end, ties, history, counts, wait)
 
 
 def _shaped_like(old: PyTree, new: PyTree) -> PyTree:
@@ -147,6 +169,14 @@ def _shaped_like(old: PyTree, new: PyTree) -> PyTree:
 
     same = jax.tree.structure(old) == jax.tree.structure(new)
     return like(old, jax.tree.map(shaped, old, new) if same else new, "The rule")
+
+
+def _alike(first: Array, second: Array, before: Array) -> Array:
+    """Whether two results of one change differ by no more than rounding. NaN is left to others."""
+    first, second, before = (jnp.asarray(x, float) for x in (first, second, before))
+    rounding = 1e3 * jnp.finfo(first.dtype).eps
+    allowed = rounding * abs(before) + max(rounding, 1e-7) * (abs(first) + abs(second)) + 1e-30
+    return ~jnp.any(abs(first - second) > allowed)
 
 
 def _turning_time(
@@ -194,7 +224,8 @@ def _run(
     ties: str,
     history: bool,
     counts: Mapping[str, Number] | None,
-) -> tuple[Array, tuple[Array, Array] | None]:
+    how_long: Callable | None,
+) -> Result:
     sources = {key: x for key, x in stages.reads(rule).items() if isinstance(x, SpikeFilter)}
     schedules = {k: x.waveform for k, x in stages.reads(rule).items() if isinstance(x, Scheduled)}
     flows = bool(stages.having(rule, "advance"))
@@ -209,8 +240,27 @@ def _run(
             time = time + tolerance
         return jnp.asarray(waveform(time) if callable(waveform) else waveform, float)
 
+    def free(x: _Synapse, elapsed: Number) -> tuple[tuple, Array]:
+        """Return the rule's state and the weight's change after some time, without bounds."""
+        fixed = lax.stop_gradient(rule)
+        states, dw = stages.between_spikes(fixed, x.rule, x.w, values(x.filters), ties, elapsed)
+        return _shaped_like((x.rule, x.w), (stages.faded(fixed, states, lambda tau: elapsed), dw))
+
+    def is_closed(x: _Synapse, elapsed: Array) -> Array:
+        """Whether two half steps of `advance` give what a whole one does, as a closed form must."""
+        if not flows or counts is not None:
+            return jnp.asarray(True)
+        x, elapsed = lax.stop_gradient((x, elapsed))
+        states, early = free(x, elapsed / 2)
+        filters = {key: sources[key].decay(state, elapsed / 2) for key, state in x.filters.items()}
+        states, late = free(x._replace(w=x.w + early, rule=states, filters=filters), elapsed / 2)
+        halves, whole = (states, early + late), free(x, elapsed)
+        alike = jax.tree.map(_alike, halves, whole, (x.rule, x.w))
+        return jnp.stack(jax.tree.leaves(alike)).all()
+
     def wait(x: _Synapse, elapsed: Array) -> _Synapse:
-        if not (stages.having(rule, "bound") and stages.having(rule, "overshoot")):
+        x = x._replace(closed=x.closed & is_closed(x, elapsed))
+        if not (flows and stages.having(rule, "bound")):
             return flow(x, elapsed)
         turn = _turning_time(rule, *lax.stop_gradient((x, values(x.filters), elapsed)), ties)
         return flow(flow(x, turn), elapsed - turn)
@@ -271,6 +321,7 @@ def _run(
         filters=filters,
         earlier=filters if ties == "ignore" else {},
         now=as_state(Times(None if precise else zero, jnp.where(first < 0, first, zero))),
+        closed=jnp.asarray(True),
     )
     cursors = [ZERO] * len(streams)
     carry, noted = (start, cursors, next_due(cursors)), None
@@ -279,6 +330,12 @@ def _run(
     else:
         events = sum(counts[s.side] for s in streams)
         x = lax.fori_loop(0, events, lambda _, carry: event(carry, None)[0], carry)[0]
+    later, settled = 0.0, True
     if flows:
         x = wait(x, jnp.where(jnp.isfinite(end), end - x.now.total, 0))
-    return jnp.where(jnp.isnan(end), jnp.nan, x.w), noted
+    if flows and how_long is not None:
+        own, control = lax.stop_gradient((x, start._replace(w=x.w)))
+        changes = (lambda time, y=y: free(y, time)[1] for y in (own, control))
+        more, later, settled = lax.stop_gradient(how_long(end, own.w, *changes))
+        x = wait(x, more)
+    return Result(jnp.where(jnp.isnan(end), jnp.nan, x.w), noted, x.closed, later, settled)

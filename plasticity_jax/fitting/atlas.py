@@ -21,7 +21,7 @@ from plasticity_jax.engines import exact
 from plasticity_jax.fitting import report, uncertainty
 from plasticity_jax.fitting.atlas_page import Atlas as Atlas
 from plasticity_jax.fitting.fit import as_measurements, fit
-from plasticity_jax.io.arrays import atomic
+from plasticity_jax.fitting.progress import carrying
 from plasticity_jax.io.mapping import Tables, is_frame
 from plasticity_jax.io.measurements import Measurements
 from plasticity_jax.plot.page import output_folder
@@ -54,6 +54,8 @@ def atlas(
             is not repeated unless its rule, the rule's code, its data or the seed have changed.
         seed: For the starting points.
         progress: Write a line to standard error for each fit.
+
+    On Ctrl-C or an error, the exception's `atlas` has the fits that were finished, or is None.
     """
     single = isinstance(data, str | os.PathLike | Measurements) or is_frame(data)
     given: Any = DATASETS if data is None else [data] if single else data
@@ -70,8 +72,13 @@ def atlas(
     def row(name: str) -> None:  # A rule stays on one thread, and so is compiled once.
         for one in sets:
             began = time.monotonic()
-            record, kept = _cached_fit(chosen[name], one, seed, store)
+            settings = _settings(chosen[name], one, seed)
+            path = store and store / _file_name(chosen[name], one, settings)
+            kept = _read(path) if path else None
+            record = kept or _record(chosen[name], one, settings)
             done[name, one.name] = dict(record, rule=name, data=one.name)
+            if path and not kept and "failure" not in record:
+                report.write(path, json.dumps(dict(format=FORMAT, fit=record)))
             if progress:
                 took = "kept from before" if kept else f"{time.monotonic() - began:.0f} s"
                 count = f"{len(done)} of {len(chosen) * len(sets)}"
@@ -79,23 +86,26 @@ def atlas(
             if stop.is_set():
                 return
 
-    pool = ThreadPoolExecutor(min(default_threads(), _THREADS))
-    try:
-        with warnings.catch_warnings(action="ignore", category=PlasticityWarning):
-            try:
-                for task in [pool.submit(row, name) for name in chosen]:
-                    task.result()
-            finally:
-                stop.set()
-                pool.shutdown(cancel_futures=True)
-    finally:  # After an interruption too, the page shows what has finished.
+    def so_far() -> Atlas:
         records = [done[name, x.name] for name in chosen for x in sets if (name, x.name) in done]
-        result = Atlas(tuple(records), tuple(sets), chosen, seed)
-        if out is not None and records:
-            result.save(out)
-    for record in (record for record in records if "failure" in record):
-        warn(f"{record['rule']} could not be fitted to {record['data']}: {record['failure']}")
-    return result
+        return Atlas(tuple(records), tuple(sets), chosen, seed)
+
+    pool = ThreadPoolExecutor(min(default_threads(), _THREADS))
+    with carrying("atlas", lambda: so_far() if done else None):
+        try:
+            with warnings.catch_warnings(action="ignore", category=PlasticityWarning):
+                try:
+                    for task in [pool.submit(row, name) for name in chosen]:
+                        task.result()
+                finally:
+                    stop.set()
+                    pool.shutdown(cancel_futures=True)
+        finally:  # After an interruption too, the page shows what has finished.
+            if out is not None and done:
+                so_far().save(out)
+        for record in (record for record in so_far().fits if "failure" in record):
+            warn(f"{record['rule']} could not be fitted to {record['data']}: {record['failure']}")
+    return so_far()
 
 
 def _check(
@@ -124,28 +134,24 @@ def _settings(rule: Rule, data: Measurements, seed: int) -> dict[str, Any]:
     return dict(steps=0, bootstrap=0, seed=seed, dt=dt, tolerance=max(float(noise) / 3, 1e-3))
 
 
-def _cached_fit(
-    rule: Rule, data: Measurements, seed: int, store: Path | None
-) -> tuple[dict[str, Any], bool]:
-    """Return the record of one fit, and whether it was found in the store."""
-    settings = _settings(rule, data, seed)
+def _file_name(rule: Rule, data: Measurements, settings: dict[str, Any]) -> str:
+    """Name a stored fit by all that it depends on."""
     measured = (data.protocols, data.dw, data.sem, data.groups, data.labels)
     key = sources(__version__, rule, measured, settings).digest[:32]
-    path = None if store is None else store / f"{key}.json"
-    if path is not None and (kept := _read(path)) is not None:
-        return kept, True
+    return f"{key}.json"
+
+
+def _record(rule: Rule, data: Measurements, settings: dict[str, Any]) -> dict[str, Any]:
+    """Make one fit, and return its entry of `atlas.json`."""
     try:
         found = fit(rule, data, progress=False, **settings)
     except (InputError, DivergenceError) as error:
         null = uncertainty.error_of(data, uncertainty.constant(data))
-        return dict(error=None, loo_error=None, null_error=null, failure=str(error)), False
+        return dict(error=None, loo_error=None, null_error=null, failure=str(error))
     record = report.strict(report.record_of(found))
     if not found.free:  # It has not seen the data, so its error is a held-out error.
         record["loo_error"] = record["error"]
-    if path is not None:
-        with atomic(path) as partial:
-            partial.write_text(json.dumps(dict(format=FORMAT, fit=record)), encoding="utf-8")
-    return record, False
+    return record
 
 
 def _read(path: Path) -> dict[str, Any] | None:

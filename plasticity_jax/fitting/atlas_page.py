@@ -82,7 +82,7 @@ class Atlas:
         ]
         record = dict(format=FORMAT, version=__version__, data=sets, fits=self.fits)
         text = json.dumps(report.strict(record), indent=1, allow_nan=False)
-        (folder / "atlas.json").write_text(text + "\n", encoding="utf-8")
+        report.write(folder / "atlas.json", text + "\n")
         columns = [self._column(one) for one in self.data]
         rows = {k: [x["cells"][k] for x in columns] for k in self.rules}
         wins = {k: sum(x["ratio"] is not None and x["ratio"] < 1 for x in rows[k]) for k in rows}
@@ -96,8 +96,7 @@ class Atlas:
             scale=[_SPAN**-1, 0.25, 0.5, 1.0, 2.0, 4.0, _SPAN],
             seed=self.seed,
         )
-        (folder / "index.html").write_text(html, encoding="utf-8", errors="replace")
-        return folder / "index.html"
+        return report.write(folder / "index.html", html)
 
     def _column(self, data: Measurements) -> dict[str, Any]:
         cells = {name: self._cell(name, data) for name in self.rules}

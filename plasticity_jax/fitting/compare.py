@@ -13,9 +13,10 @@ import numpy as np
 from plasticity_jax.core.errors import InputError
 from plasticity_jax.core.module import require
 from plasticity_jax.core.paths import resolve
-from plasticity_jax.fitting import figures, report, sizes
+from plasticity_jax.fitting import figures, report, sizes, verification
 from plasticity_jax.fitting.estimate import Disagreement, Rows, aligned, ranking
 from plasticity_jax.fitting.model import BATCH, Model, needs_clock
+from plasticity_jax.fitting.progress import carrying
 from plasticity_jax.fitting.result import Fit
 from plasticity_jax.fitting.uncertainty import weights_of
 from plasticity_jax.io.measurements import Measurements
@@ -69,6 +70,8 @@ def compare(*fits: Fit, candidates: Sequence[Protocol] | None = None) -> Compari
             five spikes a side, at lags from -100 to 50 ms and 5 to 100 Hz, repeated as the slow
             protocols of the data are. Those in the data are left out, as are those on which the
             rules agree, or on which any predicts a change far beyond those in the data.
+
+    On Ctrl-C or an error while protocols are tried, the exception's `comparison` has the ranking.
     """
     if len(fits) < 2 or not all(isinstance(one, Fit) for one in fits):
         raise InputError("compare takes two or more results of fit, as in compare(first, second).")
@@ -97,8 +100,10 @@ def compare(*fits: Fit, candidates: Sequence[Protocol] | None = None) -> Compari
     require(all(isinstance(p, Protocol) for p in pool), "candidates must be a list of Protocols.")
     untested = [p for p in pool if identity(p) not in tested]
     require(bool(untested), "There is no candidate that the data have not already tested.")
-    sizes.check_protocols(untested)
-    return Comparison(tuple(named), *_disagreements(named, untested))
+    ranked = Comparison(tuple(named), (), "The search for a new protocol was not finished.")
+    with carrying("comparison", lambda: ranked):
+        sizes.check_protocols(untested)
+        return Comparison(tuple(named), *_disagreements(named, untested))
 
 
 def _candidates(data: Measurements) -> list[Protocol]:
@@ -142,8 +147,8 @@ def _predictions(fit: Fit, protocols: list[Protocol]) -> tuple[np.ndarray, np.nd
     with jax.enable_x64(True):
         paths = [resolve(fit.rule, name.partition("[")[0]) for name in fit.free]
         model = Model(fit.rule, paths, protocols, fit.synapse)
-        predicted = model.predictions(values)
-        return model.plain(values[0]) if model.shortened else predicted[0], predicted.std(0)
+        predicted, _ = verification.plain_run(model, protocols, verification.Probes(values, 1))
+        return predicted[0], predicted.std(0)
 
 
 def _disagreements(

@@ -10,7 +10,6 @@ import numpy as np
 from jax import lax
 
 from plasticity_jax.core import stages
-from plasticity_jax.core.module import require
 from plasticity_jax.core.neuron import Neuron, NeuronState
 from plasticity_jax.core.tick import Tick
 from plasticity_jax.core.types import Array, Number, PyTree
@@ -147,14 +146,9 @@ def run(
     dt: float,
     spikes_per_step: int,
 ) -> Array:
-    """Return the final weight after the first `blocks` of a plan. It has a forward derivative."""
+    """Run the first `blocks` of a plan, and read the weight. It has a forward derivative."""
     size, rule, plan = block_size(dt), synapse.rule, stimulus.plan
     names, repeats = clocked.names_read(rule), spikes_per_step if spikes_per_step > 1 else 0
-    require(
-        not any(callable(getattr(x, "waveform", None)) for x in stages.reads(rule).values()),
-        "A fit on the clock leaps over time, so a Gate cannot have a schedule of its own. Give it "
-        "a signal, as in Gate(Signal('phase.on')), and prescribe that in the protocols.",
-    )
 
     def network(counts: Mapping[str, Number], signals: Mapping[str, Number]) -> Network:
         cells = clocked.cells_for(rule, Protocol(signals=dict(signals)), neuron)
@@ -208,5 +202,6 @@ def run(
     # The weight and the rule's state come first. Only the entries after them can return to rest.
     n_learnt = sum(map(_is_scalar, jax.tree.leaves(_extrapolated(state)[:2])))
     can_reset = np.arange(len(numbers)) >= n_learnt
-    result = lax.fori_loop(0, blocks, block, (state, w0, (numbers,) * 3, (numbers,) * 2))[1]
-    return stages.bound(rule, w0 + plan.factor * (result - w0)).reshape(())
+    start = state, jnp.full(jnp.shape(plan.read), w0), (numbers,) * 3, (numbers,) * 2
+    result = lax.fori_loop(0, blocks, block, start)[1]
+    return stages.bound(rule, w0 + plan.factor * (result - w0)).reshape(result.shape)

@@ -1,5 +1,6 @@
 """`fit`: the parameters with which a rule best explains measured plasticity."""
 
+import contextlib
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -15,9 +16,9 @@ from plasticity_jax.core.types import Number
 from plasticity_jax.data.datasets import DATASETS, dataset
 from plasticity_jax.fitting import checks, sizes, uncertainty
 from plasticity_jax.fitting.lanes import Synapse
-from plasticity_jax.fitting.method import Method
+from plasticity_jax.fitting.method import Method, Work
 from plasticity_jax.fitting.model import Fittable, Model
-from plasticity_jax.fitting.progress import Progress
+from plasticity_jax.fitting.progress import Progress, carrying
 from plasticity_jax.fitting.result import Fit
 from plasticity_jax.fitting.search import chi_square
 from plasticity_jax.fitting.space import Bounds, Columns, Space, free_paths, with_starts
@@ -89,6 +90,10 @@ def fit(
             skips nothing. The default is a tenth of the smallest s.e.m.
         progress: Write to standard error how far a fit has got, once it has taken 5 s.
 
+    Raises:
+        KeyboardInterrupt: After Ctrl-C. On it, and on any error once the search has begun, `fit` is
+            a `Fit` of the best values so far and the stages that were finished, or None.
+
     >>> import plasticity_jax as pj
     >>> published = pj.TripletSTDP.preset("visual_full")
     >>> round(fit(published, "sjostrom2001_pairs", free=[]).error, 4)
@@ -121,25 +126,55 @@ def fit(
             "There are no intervals: without an s.e.m., no row is left to show the noise."
         )
         bootstrap = counts["bootstrap"] = 0
-    rng, weights = np.random.default_rng(seed), uncertainty.weights_of(data)
-    method = Method(data, optimizer, steps, polish, shown)
-    with jax.enable_x64(True):
+    rng, work = np.random.default_rng(seed), Work(space)
+    settings = {key: int(count) for key, count in counts.items()} | dict(polish=polish)
+
+    def result(*unfinished: str) -> Fit:
+        notes = [*unfinished, *doubts]
+        return _result(name, rule, paths, columns, data, synapse, work, notes, settings)
+
+    def so_far() -> Fit | None:
+        note = f"The fit was stopped at the stage: {shown.stage}."
+        if work.plain is None:
+            note += " These values are the best so far, and their predictions are not checked."
+        with jax.enable_x64(True), contextlib.suppress(InputError):
+            return None if work.minima is None else result(note)
+
+    with carrying("fit", so_far), jax.enable_x64(True):
         checks.check_synapse(rule, data, synapse)
         model = Model(rule, paths, data.protocols, synapse, columns.index)
         spaces = [x for x in (space, space.mirrored(rule, bounds)) if x is not None]
-        search, minima, pool = method.best_of(model, spaces, starts, rng)
-        minima, predicted, miss = method.verified(search, minima, tolerance)
-        space, refits, held_out = search.space, None, None
+        method = Method(data, optimizer, steps, polish, shown, work)
+        search, minima, pool = method.run(model, spaces, starts, rng, tolerance)
         if bootstrap and space.paths:
             shown.enter("bootstrap")
-            refits = uncertainty.resample(search, minima, data, bootstrap, rng)
+            work.refits = uncertainty.resample(search, minima, data, bootstrap, rng)
         if leave_one_out and space.paths and uncertainty.folds_of(data).max() > 0:
             shown.enter("leave-one-out")
             left = uncertainty.leave_one_out(search, minima, pool, data)
-            held_out = (
-                model.plain(space.values(left.x)) if model.shortened else left.predicted.diagonal()
-            )
+            values, shortened = search.space.values(left.x), model.shortened
+            work.held_out = model.plain_each(values) if shortened else left.predicted.diagonal()
+        shown.enter("summing up")
+        found = result()
+        for doubt in found.warnings:
+            warn(f"{name}: {doubt}")
+    return found
 
+
+def _result(
+    name: str,
+    rule: Fittable,
+    paths: list[str],
+    columns: Columns,
+    data: Measurements,
+    synapse: Synapse,
+    work: Work,
+    doubts: list[str],
+    settings: dict[str, int | bool],
+) -> Fit:
+    """Make a `Fit` of the stages that are done."""
+    space, minima, refits = work.space, work.minima, work.refits
+    assert minima is not None
     best, names = minima.take(0), columns.names
 
     def named(values: Any) -> dict[str, Any]:
@@ -149,16 +184,8 @@ def fit(
     ends, loose = uncertainty.intervals(space, best, samples, uncertainty.linear_errors(best, data))
     on_bound = {k: side for k, side in named(uncertainty.sides(space, best.x[0])).items() if side}
     undetermined = tuple(k for k, is_loose in named(loose).items() if is_loose)
-    errors = chi_square(minima.predicted, data.dw, weights) / len(data)
-    doubts += uncertainty.doubts(on_bound, undetermined, errors, len(names), data)
-    if miss is not None and miss > tolerance:
-        doubts.append(
-            f"The shortened protocols of the search miss the plain run by up to {miss:.2g}. The "
-            "errors and predictions are the plain run's, but better parameters may exist."
-        )
-    for doubt in doubts:
-        warn(f"{name}: {doubt}")
-    values = space.legal(best.x[0])
+    errors = chi_square(minima.predicted, data.dw, uncertainty.weights_of(data)) / len(data)
+    values, groups = space.legal(best.x[0]), data.groups or [""] * len(data)
     rules = {
         group: replace(rule, dict(zip(paths, values[columns.index[row]].tolist(), strict=True)))
         for group, row in {group: row for row, group in enumerate(groups)}.items()
@@ -169,20 +196,20 @@ def fit(
         rules=rules if data.groups else {},
         data=data,
         synapse=synapse,
-        predicted=predicted,
+        predicted=best.predicted[0] if work.plain is None else work.plain,
         bounds=named(zip(space.low.tolist(), space.high.tolist(), strict=True)),
         intervals={} if refits is None else named(map(tuple, ends.tolist())),
         samples={} if refits is None else named(space.legal(samples).T),
         band=None
         if refits is None
         else np.quantile(refits.predicted, uncertainty.QUANTILES, axis=0),
-        held_out=held_out,
+        held_out=work.held_out,
         on_bound=on_bound,
         undetermined=undetermined,
         start_errors=errors,
-        shortcut_error=miss,
-        warnings=tuple(doubts),
-        settings={key: int(count) for key, count in counts.items()} | dict(polish=polish),
+        shortcut_error=work.miss,
+        warnings=(*doubts, *uncertainty.doubts(on_bound, undetermined, errors, len(names), data)),
+        settings=settings,
     )
 
 

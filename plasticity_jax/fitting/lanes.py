@@ -82,7 +82,7 @@ class Lanes(eqx.Module):
             return self.change(replace(self.rule, dict(zip(self.names, row, strict=True))), inputs)
 
         # With the rows innermost, XLA vectorises over them.
-        return jax.vmap(jax.vmap(one, (0, None)), (1, 0))(values, self.inputs).T
+        return jax.vmap(jax.vmap(one, (0, None)), (1, 0))(values, self.inputs).swapaxes(0, 1)
 
 
 class Exact(Lanes):

@@ -1,11 +1,13 @@
 """The stages by which `fit` finds its minimum: starts, descent, and a check against full runs."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from plasticity_jax.core.errors import DivergenceError, InputError
+from plasticity_jax.fitting import verification
 from plasticity_jax.fitting.model import Model
 from plasticity_jax.fitting.progress import Progress
 from plasticity_jax.fitting.search import Candidates, Points, Search, chi_square
@@ -16,7 +18,24 @@ from plasticity_jax.io.measurements import Measurements
 if TYPE_CHECKING:
     from optax import GradientTransformation
 
-_CHECKS = 4  # The most plain runs against which the shortened protocols are checked.
+
+@dataclasses.dataclass
+class Work:
+    """What a fit has found so far. Each stage adds to it, so that none is lost to a later one.
+
+    Attributes:
+        space: That in which the `minima` lie.
+        minima: Where the starts ended, best first. During a search, the best point yet.
+        plain: The predictions of `induce` at the best point, once that has passed its checks.
+        miss: How far the search's predictions lay from those, on the clock.
+    """
+
+    space: Space
+    minima: Points | None = None
+    plain: np.ndarray | None = None
+    miss: float | None = None
+    refits: Points | None = None
+    held_out: np.ndarray | None = None
 
 
 class Method(NamedTuple):
@@ -27,9 +46,70 @@ class Method(NamedTuple):
     steps: int
     polish: bool
     progress: Progress
+    work: Work
     rounds: int = 60
 
-    def best_of(
+    def run(
+        self,
+        model: Model,
+        spaces: Sequence[Space],
+        starts: int,
+        rng: np.random.Generator,
+        tolerance: float,
+    ) -> tuple[Search, Points, Candidates]:
+        """Search until the best point passes its checks, which `verification.py` explains.
+
+        After a small error, the search goes on from its minima with longer protocols. If it may
+        have been misled, it begins again. In the end nothing is skipped, so the checks are passed.
+        """
+        search, minima, pool = self._best_of(model, spaces, starts, rng)
+        if not (model.shortened or verification.has_closed_form(model)):  # It takes no shortcut.
+            self.work.space, self.work.minima = search.space, minima
+            self.work.plain = minima.predicted[0]
+            return search._replace(seen=None), minima, pool
+        again = self._replace(steps=0 if self.polish else self.steps, rounds=20)
+        reach = max(2 * abs(self.data.dw).max(), 10 * tolerance)
+        while True:
+            self.progress.enter("checking against the plain run")
+            self.work.space, self.work.minima = search.space, minima
+            probes = verification.Probes.around(search.space, minima.x[0])
+            plain, misled = verification.plain_run(model, self.data.protocols, probes)
+            if not np.isfinite(plain[0]).all():
+                raise DivergenceError(
+                    "The weight diverged in the plain run. Try smaller amplitudes."
+                )
+            lengthened = False
+            if model.shortened:
+                check = verification.Check(probes, plain, tolerance, reach)
+                predicted, stricter = model.predictions(probes.values), tolerance / 2
+                if check.off(predicted).any():
+                    lengthened = model.lengthen(
+                        probes.values, check._replace(tolerance=stricter).off
+                    )
+                    misled |= lengthened and check.misleading(predicted).any()
+            if not (misled or lengthened):
+                break
+            self.progress.enter("searching on longer protocols")
+            if misled:
+                search, minima, pool = self._best_of(model, spaces, starts, rng)
+            else:
+                minima = again._minimise(search, minima.x)
+        if model.shortened:
+            self.work.miss = float(abs(plain[0] - minima.predicted[0]).max())
+        else:
+            verification.check_closed_form(model, probes.values[0], plain[0])
+        self.work.plain = plain[0]
+        return search._replace(seen=None), minima, pool
+
+    def _keep_best(self, space: Space, points: Points) -> None:
+        def costs(points: Points) -> np.ndarray:
+            return chi_square(points.predicted, self.data.dw, weights_of(self.data))
+
+        least = np.inf if self.work.minima is None else costs(self.work.minima)[0]
+        if costs(points).min() < least:
+            self.work.space, self.work.minima = space, points.take(int(costs(points).argmin()))
+
+    def _best_of(
         self, model: Model, spaces: Sequence[Space], starts: int, rng: np.random.Generator
     ) -> tuple[Search, Points, Candidates]:
         """Search each space. Return the best search, its minima, and its candidate starts.
@@ -39,7 +119,7 @@ class Method(NamedTuple):
         self.progress.enter("searching")
         results = []
         for space in spaces:
-            search = Search(model, self._rescaled(model, space), self.progress)
+            search = Search(model, self._rescaled(model, space), self.progress, self._keep_best)
             pool = search.candidates(starts, rng)
             x = pool.best(starts, self.data.dw, weights_of(self.data))
             results.append((search, self._minimise(search, x), pool))
@@ -70,27 +150,3 @@ class Method(NamedTuple):
         if not np.isfinite(costs.min()):
             raise DivergenceError("The weight diverged from every start. Try smaller amplitudes.")
         return points.take(np.argsort(costs, kind="stable"))
-
-    def verified(
-        self, search: Search, minima: Points, tolerance: float
-    ) -> tuple[Points, np.ndarray, float | None]:
-        """Check the best point against the plain run. If it fails, go on with longer protocols.
-
-        Return the minima, the plain predictions, and how far the shortened ones lie from those.
-        """
-        model, left = search.model, _CHECKS
-        if not model.shortened:
-            return minima, minima.predicted[0], None
-        again = self._replace(steps=0 if self.polish else self.steps, rounds=20)
-        while True:
-            self.progress.enter("checking against the plain run")
-            values, left = search.space.values(minima.x[0]), left - 1
-            if not np.isfinite(plain := model.plain(values)).all():
-                raise DivergenceError(
-                    "The weight diverged in the plain run. Try smaller amplitudes."
-                )
-            miss = float(abs(plain - minima.predicted[0]).max())
-            if miss <= tolerance or not left or not model.lengthen(values, plain, tolerance / 2):
-                return minima, plain, miss
-            self.progress.enter("searching on longer protocols")
-            minima = again._minimise(search, minima.x)

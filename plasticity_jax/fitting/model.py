@@ -1,6 +1,7 @@
 """A rule's predictions for a list of protocols, as a function of its free parameters."""
 
 import dataclasses
+import operator
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -8,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from plasticity_jax.core import stages
 from plasticity_jax.core.rule import Rule
 from plasticity_jax.core.signal import Filter
 from plasticity_jax.core.types import Array, PyTree
@@ -21,6 +23,7 @@ from plasticity_jax.protocols.protocol import Protocol
 from plasticity_jax.protocols.summary import identity
 
 BATCH = 16  # Parameter sets per call. One size, so that every stage of a fit shares a compilation.
+_TOP = len(shortening.LEVELS) - 1
 
 Fittable: TypeAlias = Rule | Filter
 """A rule of long-term plasticity, or short-term dynamics such as `TsodyksMarkram`."""
@@ -29,6 +32,11 @@ Fittable: TypeAlias = Rule | Filter
 def needs_clock(rule: Fittable, synapse: Synapse) -> bool:
     """Whether a rule is simulated step by step."""
     return isinstance(rule, Rule) and (synapse.neuron is not None or bool(exact.obstacle(rule)))
+
+
+def _has_schedule(rule: Fittable) -> bool:
+    sources = stages.reads(rule).values() if isinstance(rule, Rule) else ()
+    return any(callable(getattr(x, "waveform", None)) for x in sources)
 
 
 @jax.jit
@@ -57,7 +65,8 @@ class Model:
 
     Use it with float64 enabled. `index[c, p]` is the column of a row that gives the parameter
     `names[p]` in condition `c`; by default, column `p`. On the clock, the protocols are shortened,
-    each to its own level: `plain` runs them in full, and `lengthen` raises their levels.
+    each to its own level: `plain` runs them in full, and `lengthen` raises their levels, up
+    to that in which nothing is skipped.
     """
 
     def __init__(
@@ -68,7 +77,7 @@ class Model:
         synapse: Synapse,
         index: np.ndarray | None = None,
     ) -> None:
-        self.rule, self.names, self.protocols, self.synapse = rule, tuple(names), protocols, synapse
+        self.rule, self.names, self.synapse = rule, tuple(names), synapse
         self.index = np.tile(np.arange(len(names)), (len(protocols), 1)) if index is None else index
         alike = grouped((identity(p), *x) for p, x in zip(protocols, self.index, strict=True))
         self._first = np.zeros(len(protocols), int)  # Of equal conditions, only the first is run.
@@ -76,17 +85,25 @@ class Model:
             self._first[conditions] = conditions[0]
         self.shortened = needs_clock(rule, synapse)
         distinct = np.unique(self._first).tolist()
-        self._levels = dict.fromkeys(distinct, 0)
+        # After a skip, a rule's own schedule would be read at the wrong times.
+        self._levels = dict.fromkeys(distinct, _TOP if _has_schedule(rule) else 0)
+        self.use(protocols)
+
+    def use(self, protocols: Sequence[Protocol]) -> None:
+        """Lay out the protocols. They may differ from the first ones in their durations alone."""
+        self.protocols, dt = protocols, self.synapse.dt
         self._lines = {
-            k: shortening.timeline(protocols[k], synapse.dt) for k in distinct if self.shortened
+            k: shortening.timeline(protocols[k], dt) for k in self._levels if self.shortened
         }
         self._build_chunks()
 
     def _build_chunks(self) -> None:
         if self.shortened:
-            self._chunks = self._clocked_chunks(
-                {k: shortening.LEVELS[x] for k, x in self._levels.items()}
-            )
+            plans = {
+                k: shortening.plan(line, shortening.LEVELS[self._levels[k]], self.synapse.dt)
+                for k, line in self._lines.items()
+            }
+            self._chunks = self._clocked_chunks(self._lines, plans, 2**11)
         else:
             self._chunks = self._exact_chunks(list(self._levels))
         lane = {k: place for place, k in enumerate(k for x in self._chunks for k in x.conditions)}
@@ -123,15 +140,16 @@ class Model:
                 chunks.append(self._chunk(lanes.Exact, own, stimuli, longest))
         return chunks
 
-    def _clocked_chunks(self, levels: dict[int, shortening.Level]) -> list[_Chunk]:
-        lines, dt = {k: self._lines[self._first[k]] for k in levels}, self.synapse.dt
-        plans = {k: shortening.plan(lines[k], level, dt) for k, level in levels.items()}
-        least = 2**15 if shortening.PLAIN in levels.values() else 2**11
+    def _clocked_chunks(
+        self, lines: dict[int, shortening.Timeline], plans: dict[int, shortening.Plan], least: int
+    ) -> list[_Chunk]:
+        """Batch the plans, padded to `least` blocks or more."""
+        dt = self.synapse.dt
         blocks = padded_size(max(len(x.starts) for x in plans.values()), least)
         lengths = (len(x) for line in lines.values() for x in line.signals.values())
         samples = padded_size(max(lengths, default=1), 4096)
         spikes_per_step, chunks = max(line.spikes_per_step for line in lines.values()), []
-        ordered = sorted(levels, key=lambda k: len(plans[k].starts))
+        ordered = sorted(plans, key=lambda k: len(plans[k].starts))
         for kind in grouped(tuple(sorted(lines[k].signals)) for k in ordered):
             for own in _in_lanes([ordered[k] for k in kind]):
                 stimuli = extrapolation.side_by_side(
@@ -180,33 +198,52 @@ class Model:
 
         return predicted(values)
 
-    def plain(self, values: np.ndarray) -> np.ndarray:
-        """Run each protocol on the clock in full, with one row of values or a row for each."""
-        each, conditions = values.ndim == 2, np.arange(len(self.protocols))
-        own = np.take_along_axis(
-            np.broadcast_to(values, (len(conditions), values.shape[-1])), self.index, 1
-        )
-        wanted = conditions.tolist() if each else list(self._levels)
-        result = np.zeros(len(conditions))
-        for chunk in self._clocked_chunks(dict.fromkeys(wanted, shortening.PLAIN)):
-            result[chunk.conditions] = _predictions(chunk.function, own[None, chunk.conditions])[0]
-        return result if each else result[self._first]
+    def plain(self, values: np.ndarray, longer: Sequence[Protocol] | None = None) -> np.ndarray:
+        """Like `predictions`, but with nothing skipped, and with a first axis of two readings.
 
-    def lengthen(self, values: np.ndarray, plain: np.ndarray, tolerance: float) -> bool:
-        """Raise levels until each prediction is within `tolerance` of `plain`, or at the top.
+        The second reading is at the ends of `longer`: the same protocols with later durations.
+        """
+        if self.shortened:
+            own = values[:, self.index]
+            return self._plain(own, list(self._levels), longer or self.protocols)[..., self._first]
+        now = self.predictions(values)
+        if longer is None or all(map(operator.is_, longer, self.protocols)):
+            return np.stack([now, now])
+        later = Model(self.rule, self.names, longer, self.synapse, self.index)
+        return np.stack([now, later.predictions(values)])
 
-        Return whether any level rose.
+    def plain_each(self, values: np.ndarray) -> np.ndarray:
+        """Run each protocol on the clock in full, with its own row of values."""
+        own = np.take_along_axis(values, self.index, 1)
+        return self._plain(own[None], list(range(len(own))), self.protocols)[0, 0]
+
+    def _plain(
+        self, values: np.ndarray, conditions: list[int], longer: Sequence[Protocol]
+    ) -> np.ndarray:
+        """Take values of shape (rows, protocols, parameters), and run some of the protocols."""
+        dt, plans = self.synapse.dt, {}
+        lines = {k: shortening.timeline(longer[k], dt) for k in conditions}
+        for k, line in lines.items():
+            read = np.array([self._lines[self._first[k]].steps, line.steps])
+            plans[k] = shortening.plan(line, shortening.PLAIN, dt)._replace(read=read)
+        result = np.zeros((*values.shape[:2], 2))
+        for chunk in self._clocked_chunks(lines, plans, 2**15):
+            result[:, chunk.conditions] = _predictions(chunk.function, values[:, chunk.conditions])
+        return np.moveaxis(result, 2, 0)
+
+    def lengthen(self, values: np.ndarray, off: Callable[[np.ndarray], np.ndarray]) -> bool:
+        """Raise the level of each protocol until it passes a test. Return whether any level rose.
+
+        `off(predictions)` says of each protocol whether its predictions for `values` fail.
         """
         before = dict(self._levels)
-        for _ in shortening.LEVELS:
-            near = abs(self.predictions(values[None])[0] - plain) <= tolerance
-            top = len(shortening.LEVELS) - 1
-            levels = {k: min(x + (not near[k]), top) for k, x in self._levels.items()}
+        while True:
+            fails = off(self.predictions(values))
+            levels = {k: min(x + int(fails[k]), _TOP) for k, x in self._levels.items()}
             if levels == self._levels:
-                break
+                return before != levels
             self._levels = levels
             self._build_chunks()
-        return before != self._levels
 
 
 def _in_lanes(conditions: list[int]) -> list[list[int]]:

@@ -1,9 +1,23 @@
-"""Report the progress of a long fit."""
+"""Report the progress of a long fit, and keep its work if it is cut short."""
 
+import contextlib
 import sys
 import time
+from collections.abc import Callable, Iterator
 
 _EVERY = 5.0  # s
+
+
+@contextlib.contextmanager
+def carrying(name: str, work: Callable[[], object]) -> Iterator[None]:
+    """Give any error or Ctrl-C an attribute with the work so far: None, if there is none."""
+    try:
+        yield
+    except BaseException as error:
+        setattr(error, name, done := work())
+        if done is not None:
+            error.add_note(f"This exception's `{name}` is the {name} so far.")
+        raise
 
 
 class Progress:

@@ -14,6 +14,7 @@ from plasticity_jax.fitting.estimate import Disagreement, Estimate, ranking
 from plasticity_jax.fitting.model import Fittable
 from plasticity_jax.fitting.space import short_names
 from plasticity_jax.fitting.uncertainty import LEVEL
+from plasticity_jax.io.arrays import atomic
 from plasticity_jax.plot import page
 from plasticity_jax.protocols.protocol import Protocol
 
@@ -31,6 +32,15 @@ def strict(value: Any) -> Any:
     if isinstance(value, float):
         return value if np.isfinite(value) else None
     return value if value is None or isinstance(value, str | int) else str(value)
+
+
+def write(path: Path, content: str | bytes) -> Path:
+    """Write a file, and return its path. An earlier one is replaced only by a complete one."""
+    with atomic(path) as partial:
+        partial.write_bytes(
+            content.encode(errors="replace") if isinstance(content, str) else content
+        )
+    return path
 
 
 def _spikes(protocol: Protocol) -> dict[str, Any]:
@@ -107,9 +117,9 @@ def write_report(
             for x in disagreements
         ]
     text = json.dumps(strict(record), indent=1, allow_nan=False)
-    (folder / "fit.json").write_text(text + "\n", encoding="utf-8")
+    write(folder / "fit.json", text + "\n")
     image = _picture(fits)
-    (folder / "fit.png").write_bytes(image)
+    write(folder / "fit.png", image)
     html = page.render(
         "fit.html",
         fits=fits,
@@ -121,5 +131,4 @@ def write_report(
         own_images=[_picture([one]) for one in fits] if comparison else [],
         residual_table=_residual_table,
     )
-    (folder / "index.html").write_text(html, encoding="utf-8", errors="replace")
-    return folder / "index.html"
+    return write(folder / "index.html", html)

@@ -1,5 +1,6 @@
 """Minimise the weighted squared error from many starts at once."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -55,17 +56,24 @@ class Candidates(NamedTuple):
 
 
 class Search(NamedTuple):
-    """A model and its parameter space. Each row of a search has its own targets and weights."""
+    """A model and its parameter space. Each row of a search has its own targets and weights.
+
+    `seen` is told of all points that are evaluated.
+    """
 
     model: Model
     space: Space
     progress: Progress = Progress()
+    seen: Callable[[Space, Points], None] | None = None
 
     def at(self, x: np.ndarray) -> Points:
         """Evaluate the model. A derivative that is not finite is replaced by 0."""
         predicted, jacobian = self.model.linearised(self.space.values(x))
         jacobian = np.where(abs(jacobian) < 1e100, jacobian, 0) * self.space.slopes(x)[:, None]
-        return Points(x, predicted, jacobian)
+        points = Points(x, predicted, jacobian)
+        if self.seen is not None:
+            self.seen(self.space, points)
+        return points
 
     def candidates(self, starts: int, rng: np.random.Generator) -> Candidates:
         """Return the user's start, then random ones.

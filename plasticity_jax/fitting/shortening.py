@@ -40,6 +40,7 @@ class Level(NamedTuple):
     to_rest: bool = False
 
 
+PLAIN = Level(math.inf, math.inf)  # Nothing is skipped.
 LEVELS = (
     Level(75.0, 0),
     Level(250.0, 0),
@@ -51,8 +52,8 @@ LEVELS = (
     Level(1000.0, 4),
     Level(1000.0, 8),
     Level(3000.0, math.inf),
+    PLAIN,
 )
-PLAIN = Level(math.inf, math.inf)  # Nothing is skipped.
 
 
 def block_size(dt: float) -> int:
@@ -118,7 +119,7 @@ class Plan(NamedTuple):
     silence: np.ndarray  # The length of the silence to skip after it, in blocks.
     ends_repeat: np.ndarray  # Whether a repeat ends with it.
     repeats: np.ndarray  # The repeats to skip after it.
-    read: int  # The number of simulated steps after which the weight is read.
+    read: int | np.ndarray  # After how many simulated steps the weight is read, once or more.
     factor: float  # What the change up to then is multiplied by.
     before: int = 0  # The step whose signal values initialise the filters.
     to_rest: bool = False

@@ -1,14 +1,13 @@
 """Run a protocol as a network of two driven neurons, for rules that need a time grid."""
 
 import dataclasses
-import functools
 import math
 from typing import TypeAlias
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from plasticity_jax.core import stages
 from plasticity_jax.core.errors import InputError, StructureError, warn
@@ -18,17 +17,20 @@ from plasticity_jax.core.module import Module, is_traced, require
 from plasticity_jax.core.neuron import Neuron
 from plasticity_jax.core.rule import Rule, Signals, chain
 from plasticity_jax.core.signal import names_in
-from plasticity_jax.core.tick import Tick, seed_bits
+from plasticity_jax.core.tick import Tick
 from plasticity_jax.core.times import NEVER, Times, to_steps
 from plasticity_jax.core.types import Array, Number, PyTree, Seed
 from plasticity_jax.engines.simulate import simulate
 from plasticity_jax.network.network import Network
 from plasticity_jax.network.projection import Projection
 from plasticity_jax.network.record import View
+from plasticity_jax.network.state import State
 from plasticity_jax.neurons.adex import AdEx
 from plasticity_jax.neurons.waveforms import Clamp, Varying
+from plasticity_jax.protocols import settling
 from plasticity_jax.protocols.driven import Driven
 from plasticity_jax.protocols.protocol import Protocol
+from plasticity_jax.protocols.settling import SYNAPSE, Reading
 
 SOURCE, TARGET = "pre_cell", "post_cell"
 _TRACED_SPIKES_PER_STEP = 3  # The most spikes in one step, when their times are traced.
@@ -60,7 +62,7 @@ class _ChangeTotals(Rule):
 
 
 def _totals(view: View) -> PyTree:
-    return view.state.projections["synapse"].rule[-1][1:]
+    return view.state.projections[SYNAPSE].rule[-1][1:]
 
 
 def on_the_grid(protocol: Protocol, dt: float) -> Protocol:
@@ -163,12 +165,14 @@ def _network(
         xp = jnp if is_traced(steps[side]) else np
         in_time = xp.all(times[side] >= 0)
         require(in_time, "A rule that needs the clock starts at 0 ms: shift the spike times.")
-        ordered = xp.append(xp.sort(steps[side]), np.int32(NEVER))
+        # Trains are padded, so that many protocols share a compilation.
+        padding = max(8, 1 << np.size(steps[side]).bit_length()) - np.size(steps[side])
+        ordered = xp.append(xp.sort(steps[side]), np.full(padding, NEVER, np.int32))
         limit, fits = _spikes_per_step(protocol, ordered, most)
         complete = complete & in_time & fits
         rate = f"{side}.rate" in names_read(synapse.rule)
         cells[name] = Driven(1, ordered, cells.pop(side), rate, limit if limit > 1 else 0)
-    return Network(cells, dict(synapse=synapse), dt), complete
+    return Network(cells, {SYNAPSE: synapse}, dt), complete
 
 
 def run(
@@ -178,7 +182,7 @@ def run(
     dt: float,
     seed: Seed,
     every: float | None,
-) -> tuple[Number, Course]:
+) -> tuple[Reading, Course]:
     """Return the final weight and, if `every` is given, the fields of a `History` on the way."""
     protocol = on_the_grid(protocol, dt)
     end, overrun = protocol._end()
@@ -193,22 +197,36 @@ def run(
     if with_totals:
         synapse = dataclasses.replace(synapse, rule=chain(rule, _ChangeTotals(rule)))
     network, complete = _network(synapse, protocol, neuron, dt, max(steps - 1, 0))
-    extra, course = 0, {}
+    last = steps  # The protocol's own end, which may lie a traced number of steps beyond `steps`.
     if is_traced(overrun):
-        beyond = (overrun + (end - steps * dt)) / dt
-        rounding = jnp.maximum(1e-6, 2 * jnp.finfo(jnp.result_type(float)).eps * beyond)
-        extra = jnp.ceil(beyond - rounding)
+        extra = jnp.ceil((lax.stop_gradient(overrun) + (end - steps * dt)) / dt - 1e-6)
         complete = complete & (extra < _LONGEST - steps)
-        extra = jnp.where(complete & (overrun > 0), extra, 0).astype(np.int32)
-    if every is not None:
-        interval = max(int(to_steps(every, dt)), 1)
-        w, course = _recorded(network, steps, interval, seed, with_totals)
-        complete = complete & (extra == 0)
-    elif is_traced(extra):
-        w = _with_extra_steps(network, seed, steps, extra)
-    else:
-        w = simulate(network, steps * dt, seed).weights("synapse")
-    return flagged(w[0, 0], complete), course
+        last = steps + jnp.where(complete & (overrun > 0), extra, 0).astype(np.int32)
+
+    def from_the_start(steps: int) -> tuple[State, Course]:
+        if every is None:
+            return simulate(network, steps * dt, seed).state, {}
+        return _recorded(network, steps, max(int(to_steps(every, dt)), 1), seed, with_totals)
+
+    def go_on(state: State, steps: Number, window: int) -> State:
+        if not is_traced(steps):
+            return simulate(network, int(steps) * dt, state=state).state
+        return simulate(network, window * dt, state=state, until=_Reached(state.step + steps)).state
+
+    state, course = from_the_start(steps)
+    delays = dict(pre=synapse.axonal_delay, post=synapse.dendritic_delay)
+    outlook = settling.outlook(rule, protocol, delays, neuron is not None)
+    found = Reading(state.weights(SYNAPSE)[0, 0], 0.0, True)
+    if outlook is not None or is_traced(last):
+        first = network.init(seed).projections[SYNAPSE]
+        found = settling.on_the_clock(go_on, state, first, last, outlook, dt)
+    if every is not None and is_traced(found):  # A traced history cannot grow.
+        complete = complete & (last == steps) & (found.later == 0)
+    elif every is not None and found.settled:
+        if found.later:
+            state, course = from_the_start(steps + round(found.later / dt))
+        found = found._replace(w=state.weights(SYNAPSE)[0, 0])
+    return found._replace(w=flagged(found.w, complete)), course
 
 
 class _Reached(Module):
@@ -220,37 +238,10 @@ class _Reached(Module):
         return view.state.step >= self.steps
 
 
-def _with_extra_steps(network: Network, seed: Seed, steps: int, extra: Number) -> Array:
-    """Return the weights after `steps`, and a traced number of `extra` ones.
-
-    A derivative needs a loop of fixed length, so it is NaN if there are any extra steps.
-    """
-    (traced, known), dt = eqx.partition(network, is_traced), network.dt
-
-    @jax.custom_jvp
-    def weights(traced: Network, seed: Array, extra: Array) -> Array:
-        duration, until = _LONGEST * dt, _Reached(steps + extra)
-        return simulate(eqx.combine(traced, known), duration, seed, until=until).weights("synapse")
-
-    @functools.partial(weights.defjvp, symbolic_zeros=True)
-    def derivative(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-        traced, seed, extra = primals
-
-        def fixed(traced: Network) -> Array:
-            run = simulate(eqx.combine(traced, known), steps * dt, seed)
-            return run.weights("synapse") * jnp.where(extra == 0, 1, jnp.nan)
-
-        zero = jax.custom_derivatives.SymbolicZero
-        moving = jax.tree.map(lambda x: None if isinstance(x, zero) else x, tangents[0])
-        return eqx.filter_jvp(fixed, (traced,), (moving,))
-
-    return weights(traced, seed_bits(seed), extra)
-
-
 def _recorded(
     network: Network, steps: int, interval: int, seed: Seed, with_totals: bool
-) -> tuple[Array, Course]:
-    synapse, state, dt = network.projections["synapse"], network.init(seed), network.dt
+) -> tuple[State, Course]:
+    synapse, state, dt = network.projections[SYNAPSE], network.init(seed), network.dt
     target = network.populations[TARGET]
     site = synapse.site or next(iter(target.sites), None)
     names = [key.partition(".")[2] for key in stages.reads(synapse.rule)]
@@ -276,4 +267,4 @@ def _recorded(
     )
     if with_totals:
         course["ltp"], course["ltd"] = records[".parts"]
-    return state.weights("synapse"), course
+    return state, course

@@ -10,7 +10,7 @@ import numpy as np
 from plasticity_jax.core import stages
 from plasticity_jax.core.arrays import expecting
 from plasticity_jax.core.errors import DivergenceError, InputError, StructureError, unknown, warn
-from plasticity_jax.core.limits import legal
+from plasticity_jax.core.limits import checked, legal
 from plasticity_jax.core.module import is_traced, require
 from plasticity_jax.core.neuron import Neuron
 from plasticity_jax.core.rule import Rule, check_rule
@@ -18,8 +18,9 @@ from plasticity_jax.core.types import Array, Number, Seed
 from plasticity_jax.engines import exact
 from plasticity_jax.network.projection import Projection
 from plasticity_jax.neurons.waveforms import Samples
-from plasticity_jax.protocols import clocked, spikewise
+from plasticity_jax.protocols import clocked, settling, spikewise
 from plasticity_jax.protocols.protocol import Protocol
+from plasticity_jax.protocols.settling import Reading
 
 ENGINES = ("auto", "exact", "event", "clock")
 
@@ -97,6 +98,10 @@ def induce(
     `vmap` or `grad` it uses the precision in force, and a run that would lose spikes gives NaN, as
     does a traced value that a direct call would refuse.
 
+    Unless the protocol has a `duration`, the weight is read once it has settled: eligibility, slow
+    traces and late signals all count in full. A weight that then only forgets, as under `Decay`, is
+    read at `protocol.end()`. If it never settles, the protocol needs a duration.
+
     Where a protocol has only spikes, a voltage rule sees those of `AdEx.preset("clopath")`, and
     a rate rule sees each train through an exponential window of 100 ms.
 
@@ -131,7 +136,7 @@ def induce(
         require(inside, "The initial weight w0 lies outside the bounds.")
         valid = valid & inside & legal((rule, protocol, neuron), dt)
         if engine in ("auto", "exact") and not obstacle:
-            w, course = _exactly(rule, protocol, w0, ties, delays, history)
+            found, course = _exactly(rule, protocol, w0, ties, delays, history)
         else:
             valid &= spikewise.end_of(protocol, delays) < np.inf
             synapse = Projection(
@@ -145,12 +150,15 @@ def induce(
                 ties=ties,
                 engine=engine,
             )
-            w, course = clocked.run(synapse, protocol, neuron, dt, seed, every if history else None)
+            interval = every if history else None
+            found, course = clocked.run(synapse, protocol, neuron, dt, seed, interval)
+        require(found.settled, settling.UNSETTLED)
+        w, valid = found.w, valid & found.settled
     if direct:
         w, course = np.float64(w), jax.device_get(course)
         if not np.isfinite(w):
             raise DivergenceError("The weight diverged. Try smaller amplitudes, or bounds.")
-    dw = w - w0 if direct else jnp.where(valid, w - w0, jnp.nan)
+    dw = w - w0 if direct else (w - w0) * jnp.where(valid & ~jnp.isnan(w), 1, jnp.nan)
     if not history:
         return dw
     xp = np if direct else jnp
@@ -209,17 +217,26 @@ def _warn_of_units(protocol: Protocol) -> None:
 
 def _exactly(
     rule: Rule, protocol: Protocol, w0: Number, ties: str, delays: spikewise.Delays, history: bool
-) -> tuple[Number, clocked.Course]:
-    stimulus = spikewise.stimulus(rule, protocol, delays)
-    w, course = stimulus.apply(rule, w0, ties, delays, history)
+) -> tuple[Reading, clocked.Course]:
+    stimulus, wait = spikewise.stimulus(rule, protocol, delays), None
+    if (outlook := settling.outlook(rule, protocol, delays, has_neuron=False)) is not None:
+        stimulus = stimulus._replace(stop=jnp.maximum(stimulus.stop, outlook.last))
+        wait = jax.tree_util.Partial(settling.in_closed_form, outlook, w0)
+    w, course, closed, later, settled = stimulus.apply(rule, w0, ties, delays, history, wait=wait)
+    message = (
+        f"{''.join(stages.having(rule, 'advance'))} is no closed form: two half steps do not give "
+        "what a whole one does. Correct it, or remove overshoot, which declares it exact over any "
+        "time. The rule then runs in steps of dt."
+    )
+    found = Reading(checked(w, closed, message), later, settled)
     if course is None:
-        return w, {}
-    end, stop = protocol.end(), stimulus.stop
-    xp = jnp if is_traced(course) else np
+        return found, {}
+    stop, xp = stimulus.stop, jnp if is_traced(course) else np
+    end = protocol.end() if wait is None else stop + later
     times, weights = map(xp.asarray, course)
     if xp is np:
         times, weights = times[times < stop], weights[times < stop]
     end = xp.maximum(end, xp.where(times < stop, times, end).max(initial=0.0))
     times = xp.where(times < stop, times, end)
     start = times.min(initial=0.0)
-    return w, dict(times=xp.r_[start, times, end], w=xp.r_[w0, weights, w])
+    return found, dict(times=xp.r_[start, times, end], w=xp.r_[w0, weights, w])

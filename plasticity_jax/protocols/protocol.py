@@ -16,7 +16,7 @@ from plasticity_jax.neurons.waveforms import Samples, Varying, as_waveforms
 
 T = TypeVar("T")
 
-_SETTLE = 1000.0  # ms from the last repeat until the weight is read.
+_SETTLE = 1000.0  # ms from the last repeat to the protocol's own end.
 _BYTES_PER_SPIKE = 100  # While a train is sorted, padded and copied to the device.
 
 
@@ -46,9 +46,8 @@ class Protocol(Module):
         post: Postsynaptic spikes of one repeat.
         repeats: How often they are given. Repeats may overlap.
         period: The time from one repeat to the next.
-        duration: When to stop and read the weight; spikes from then on do not count. By default,
-            1 s after the last period or, with no period, after the last spike or sample. A
-            pattern that outlasts its period is followed by at least 500 ms.
+        duration: When to stop and read the weight; spikes from then on do not count. By default
+            it is read at `end()` or, if a change is still pending then, once it has settled.
         signals: Waveforms by signal name, such as `{"post.v": Samples(times, values)}`,
             `{"pre.rate": 20.0}` or `{"reward.rate": Pulse(onset=500.0)}`. They start anew with
             each repeat. A rule reads the `post` signals as `site` signals too.
@@ -111,7 +110,11 @@ class Protocol(Module):
         return Times(train.coarse[order], train.fine[order])
 
     def end(self) -> Number:
-        """Return the time at which the weight is read, in ms."""
+        """Return the duration if there is one, and else the protocol's own end, in ms.
+
+        That is 1 s after the last period or, with no period, after the last spike or sample. A
+        pattern that outlasts its period is followed by at least 500 ms.
+        """
         earliest, overrun = self._end()
         return earliest + overrun
 

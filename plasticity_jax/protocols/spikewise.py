@@ -1,6 +1,6 @@
 """Lay out protocols for the exact engine: one for `induce`, or many side by side for a fit."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -15,7 +15,7 @@ from plasticity_jax.core.memory import require_room
 from plasticity_jax.core.module import is_traced
 from plasticity_jax.core.rule import Rule
 from plasticity_jax.core.times import Regular, Times, Train
-from plasticity_jax.core.types import Array, Number
+from plasticity_jax.core.types import Number
 from plasticity_jax.engines import exact
 from plasticity_jax.protocols.protocol import Protocol
 
@@ -37,9 +37,11 @@ class Stimulus(NamedTuple):
         delays: Delays,
         history: bool = False,
         counts: Mapping[str, Number] | None = None,
-    ) -> tuple[Array, tuple[Array, Array] | None]:
-        """Return the final weight and, on request, the time and the weight after each event."""
-        return exact.run(rule, w0, self.trains, self.stop, ties, history, dict(delays), counts)
+        wait: Callable | None = None,
+    ) -> exact.Result:
+        """Run the exact engine, whose `run` explains the arguments."""
+        trains, stop = self
+        return exact.run(rule, w0, trains, stop, ties, history, dict(delays), counts, wait)
 
 
 def check_one_synapse(rule: Rule) -> None:

@@ -48,13 +48,13 @@ def one_program(monkeypatch):
 @pytest.mark.parametrize("name", CASES)
 def test_the_plain_run_is_induce_and_the_shortened_one_comes_near(x64, one_program, name):
     rule, protocols = CASES[name]
-    synapse, nothing = Synapse(1.0, "pre_first", 2.0, None, 1.0), np.zeros(0)
+    synapse, nothing = Synapse(1.0, "pre_first", 2.0, None, 1.0), np.zeros((1, 0))
     model = Model(rule, (), protocols, synapse)
-    plain = model.plain(nothing)
+    plain = model.plain(nothing)[0, 0]
     assert abs(plain).max() > 0.03
     assert plain[0] == pytest.approx(pj.induce(rule, protocols[0], **synapse.arguments), abs=1e-10)
-    model.lengthen(nothing, plain, 5e-4)
-    np.testing.assert_allclose(model.predictions(nothing[None])[0], plain, rtol=0, atol=5e-4)
+    model.lengthen(nothing, lambda predicted: abs(predicted[0] - plain) > 5e-4)
+    np.testing.assert_allclose(model.predictions(nothing)[0], plain, rtol=0, atol=5e-4)
     steps = [int(chunk.function.length) * shortening.block_size(1.0) for chunk in model._chunks]
     assert max(steps) < protocols[0].end() / (1.2 if "slow" in name else 3)
 
@@ -66,7 +66,7 @@ def test_a_plan_accounts_for_every_step_and_skips_no_spike(x64, seed):
         period = rng.choice([20, 40, 333.3, 1000, 5000, rng.uniform(10, 3000)])
         spikes = rng.uniform(0, period * rng.choice([0.05, 1, 2]), (2, rng.integers(1, 4)))
         line = shortening.timeline(pj.Protocol(*spikes, int(rng.integers(1, 50)), period), dt)
-        size, plan = shortening.block_size(dt), shortening.plan(line, shortening.LEVELS[-1], dt)
+        size, plan = shortening.block_size(dt), shortening.plan(line, shortening.LEVELS[-2], dt)
         ends = plan.starts + size * (1 + plan.silence)
         np.testing.assert_allclose(ends[:-1], plan.starts[1:])
         assert ends[-1] - (len(ends) * size - plan.read) == pytest.approx(line.steps)
@@ -81,7 +81,7 @@ def test_a_fit_lengthens_its_protocols_until_they_pass_the_check(one_program):
     with jax.enable_x64(True):
         # With the fit's own free parameter, the two share a compilation.
         synapse = Synapse(0.5, "pre_first", None, None, 1.0)
-        planted = Model(rule, ["rules.0.a_ltp"], protocols, synapse).plain(np.array([6e-4]))
+        planted = Model(rule, ["rules.0.a_ltp"], protocols, synapse).plain(np.array([[6e-4]]))[0, 0]
     start = pj.replace(rule, a_ltp=1e-4)
     options = dict(free=["a_ltp"], dt=1.0, starts=1, steps=0, bootstrap=0, tolerance=1e-3)
     found = pj.fit(start, pj.Measurements(protocols, planted, 0.05), **options)

@@ -1,0 +1,127 @@
+"""Hold the model that a search uses to what `induce` would give.
+
+For speed, a search reads each weight at a fixed time, trusts a rule's closed form, and on the clock
+skips most of each protocol. Agreement at the best point does not show that this was harmless: with
+a gain of 0, every shortcut is exact. So the model is checked at *probes*: the best point, a step
+from it along each parameter, and points from all over the range.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from plasticity_jax.core import stages
+from plasticity_jax.core.errors import DivergenceError, InputError
+from plasticity_jax.core.paths import replace
+from plasticity_jax.core.rule import Rule
+from plasticity_jax.fitting.model import BATCH, Model
+from plasticity_jax.fitting.space import Space
+from plasticity_jax.protocols import settling
+from plasticity_jax.protocols.induce import induce
+from plasticity_jax.protocols.protocol import Protocol
+
+_STEP = 0.2  # From the best point to a near probe, in the coordinates of the search.
+_NEAR, _FAR = 0.1, 0.5  # By what share a probe's difference from the best point may be wrong.
+_PENDING = 1e-7  # A fractional change after the end that is worth a closer look.
+
+
+class Probes(NamedTuple):
+    """Rows of parameter values. The first is the best point, and the first `near` lie around it."""
+
+    values: np.ndarray
+    near: int
+
+    @staticmethod
+    def around(space: Space, x: np.ndarray) -> "Probes":
+        """Choose the probes for the best point `x`. The far ones fill up a batch."""
+        low, high = space.box
+        rows = np.vstack([x, x + np.diag(np.where(high - x > x - low, _STEP, -_STEP))])
+        spare = (-(len(rows) + 2) % BATCH + 2) if len(x) else 0
+        far = space.scatter(spare, np.random.default_rng(0)) if spare else rows[:0]
+        return Probes(space.legal(np.clip(np.vstack([rows, far]), low, high)), len(rows))
+
+
+class Check(NamedTuple):
+    """The plain run's predictions at the probes, against which shortened ones are judged.
+
+    `reach` is the size of a change that is absurd for the data. Two such count as equal.
+    """
+
+    probes: Probes
+    plain: np.ndarray
+    tolerance: float
+    reach: float
+
+    def misleading(self, predicted: np.ndarray, near: float = _FAR) -> np.ndarray:
+        """Say of each protocol whether it misjudges how a probe differs from the best point."""
+        true, found = (np.clip(x - x[0], -self.reach, self.reach) for x in (self.plain, predicted))
+        share = np.where(np.arange(len(true)) < self.probes.near, near, _FAR)
+        allowed = self.tolerance + share * np.nan_to_num(abs(true)).max(1)
+        return (abs(found - true) > allowed[:, None]).any(0)
+
+    def off(self, predicted: np.ndarray) -> np.ndarray:
+        """Say of each protocol whether it is too wrong at the best point, or at any probe."""
+        right = abs(predicted[0] - self.plain[0]) <= self.tolerance
+        return ~right | self.misleading(predicted, _NEAR)
+
+
+def _rule_at(model: Model, values: np.ndarray, condition: int) -> Rule:
+    changes = dict(zip(model.names, values[model.index[condition]].tolist(), strict=True))
+    return replace(model.rule, changes)  # pyright: ignore[reportReturnType]
+
+
+def has_closed_form(model: Model) -> bool:
+    """Whether the rule declares that its `advance` is exact."""
+    return isinstance(model.rule, Rule) and bool(stages.having(model.rule, "overshoot"))
+
+
+def check_closed_form(model: Model, values: np.ndarray, predicted: np.ndarray) -> None:
+    """Have `induce` check a rule's `advance`, under the protocol that changes the weight most."""
+    k = int(abs(predicted).argmax())
+    induce(_rule_at(model, values, k), model.protocols[k], **model.synapse.arguments)
+
+
+def plain_run(model: Model, given: Sequence[Protocol], probes: Probes) -> tuple[np.ndarray, bool]:
+    """Return what `induce` would give at the probes, and whether the model's ends had to move.
+
+    `given` are the protocols as the user stated them. Each is read at the model's end for it, and
+    again a little later. Where the two differ, `induce` itself finds the end.
+    """
+    synapse, longer = model.synapse, list(model.protocols)
+    for k, protocol in enumerate(given if isinstance(model.rule, Rule) else ()):
+        rule = _rule_at(model, probes.values[0], k)
+        if ahead := settling.outlook(rule, protocol, synapse.delays, synapse.neuron is not None):
+            wait = max(ahead.period, ahead.cycle, settling.WINDOW)
+            end = max(longer[k].end(), ahead.last) + wait
+            longer[k] = dataclasses.replace(protocol, duration=float(end))
+    early, late = model.plain(probes.values, longer)
+    if _move_ends(model, given, probes.values, abs(late - early)[: probes.near] > _PENDING):
+        return model.plain(probes.values)[0], True
+    return early, False
+
+
+def _move_ends(
+    model: Model, given: Sequence[Protocol], values: np.ndarray, moving: np.ndarray
+) -> bool:
+    """Let the weights settle that are still `moving`. One that never does at row 0 is refused."""
+    synapse, now, changed = model.synapse, list(model.protocols), False
+    for k in np.flatnonzero(moving.any(0)).tolist():
+        row, own = int(moving[:, k].argmax()), float(given[k].end())
+        try:
+            rule = _rule_at(model, values[row], k)
+            course = induce(rule, given[k], history=True, every=1000.0, **synapse.arguments)
+        except (InputError, DivergenceError):
+            if row == 0:
+                raise
+            continue
+        end = float(course.times[-1])
+        if end < own + settling.WINDOW / 2:  # Nothing is pending: the weight only forgets.
+            if row == 0 and now[k] is not given[k]:
+                now[k], changed = given[k], True
+        elif end > now[k].end():  # The margin serves the refits, and saves rounds.
+            now[k], changed = dataclasses.replace(given[k], duration=end + (end - own) / 2), True
+    if changed:
+        model.use(now)
+    return changed
