@@ -154,7 +154,7 @@ def fit(
             left = uncertainty.leave_one_out(search, minima, pool, data)
             values, shortened = search.space.values(left.x), model.shortened
             work.held_out = model.plain_each(values) if shortened else left.predicted.diagonal()
-        shown.enter("summing up")
+        shown.stage = "summing up"
         found = result()
         for doubt in found.warnings:
             warn(f"{name}: {doubt}")

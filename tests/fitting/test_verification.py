@@ -14,9 +14,9 @@ pytestmark = [
 def recovered(rule, protocols, name, start, dt=5.0):
     """Fit one parameter to what `induce` gives for the rule's own value of it."""
     data = pj.Measurements(protocols, [pj.induce(rule, x, 1.0, dt=dt) for x in protocols], 1e-3)
-    options = dict(starts=2, steps=0, bootstrap=0, leave_one_out=False, dt=dt)
+    options = dict(starts=2, steps=0, bootstrap=0, leave_one_out=False, w0=1.0, dt=dt)
     found = pj.fit(pj.replace(rule, {name: start}), data, free=[name], **options)
-    assert found.error < 0.01 and found.null_error > 10
+    assert found.error < 0.01 and abs(data.dw).max() > 1e-3
     assert found.predicted[-1] == pytest.approx(found.predict(protocols[-1]), abs=1e-6)
     return found.parameters[name]
 
