@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import jax
 import numpy as np
 
+from plasticity_jax.core import precision
 from plasticity_jax.core.errors import InputError
 from plasticity_jax.core.module import require
 from plasticity_jax.core.paths import resolve
@@ -144,7 +144,7 @@ def _predictions(fit: Fit, protocols: list[Protocol]) -> tuple[np.ndarray, np.nd
     if fit.samples:
         refits = np.column_stack([_plausible_values(fit, name) for name in fit.free])
         values = np.vstack([values, refits])
-    with jax.enable_x64(True):
+    with precision.using("float64"):
         paths = [resolve(fit.rule, name.partition("[")[0]) for name in fit.free]
         model = Model(fit.rule, paths, protocols, fit.synapse)
         predicted, _ = verification.plain_run(model, protocols, verification.Probes(values, 1))

@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
+from plasticity_jax.core import precision
 from plasticity_jax.core.errors import InputError, suggest, warn
 from plasticity_jax.core.neuron import Neuron
 from plasticity_jax.core.paths import replace
@@ -137,10 +137,10 @@ def fit(
         note = f"The fit was stopped at the stage: {shown.stage}."
         if work.plain is None:
             note += " These values are the best so far, and their predictions are not checked."
-        with jax.enable_x64(True), contextlib.suppress(InputError):
+        with precision.using("float64"), contextlib.suppress(InputError):
             return None if work.minima is None else result(note)
 
-    with carrying("fit", so_far), jax.enable_x64(True):
+    with carrying("fit", so_far), precision.using("float64"):
         checks.check_synapse(rule, data, synapse)
         model = Model(rule, paths, data.protocols, synapse, columns.index)
         spaces = [x for x in (space, space.mirrored(rule, bounds)) if x is not None]

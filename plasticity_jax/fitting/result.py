@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import jax
 import numpy as np
 
+from plasticity_jax.core import precision
 from plasticity_jax.core.errors import InputError, suggest
 from plasticity_jax.core.signal import Filter
 from plasticity_jax.core.types import Number
@@ -48,7 +48,7 @@ class Fit(Estimate):
         rule = self.rule if group is None else self.rules[group]
         if not isinstance(rule, Filter):
             return induce(rule, protocol, **self.synapse.arguments) / self.synapse.w0
-        with jax.enable_x64(True):
+        with precision.using("float64"):
             return Model(rule, (), [protocol], self.synapse).predictions(np.zeros((1, 0)))[0, 0]
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":

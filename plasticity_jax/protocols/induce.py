@@ -1,18 +1,19 @@
 """`induce`: the weight change that a rule makes under a protocol."""
 
-import contextlib
 from typing import Literal, NamedTuple, TypedDict, Unpack, overload
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from plasticity_jax.core import precision as precisions
 from plasticity_jax.core import stages
 from plasticity_jax.core.arrays import expecting
 from plasticity_jax.core.errors import DivergenceError, InputError, StructureError, unknown, warn
 from plasticity_jax.core.limits import checked, legal
 from plasticity_jax.core.module import is_traced, require
 from plasticity_jax.core.neuron import Neuron
+from plasticity_jax.core.precision import Precision
 from plasticity_jax.core.rule import Rule, check_rule
 from plasticity_jax.core.types import Array, Number, Seed
 from plasticity_jax.engines import exact
@@ -51,6 +52,7 @@ class _Options(TypedDict, total=False):
     dt: float
     every: float
     seed: Seed
+    precision: Precision | None
 
 
 @overload
@@ -90,13 +92,14 @@ def induce(
     dt: float = 0.1,
     every: float = 1.0,
     seed: Seed = 0,
+    precision: Precision | None = None,
 ) -> Number | History:
     """Return the change of one synapse's weight, from `w0`, under a protocol.
 
     A rule that needs only spike times runs on the exact engine, and any other on the clock, with
-    the step `dt`. Called directly, it computes in float64 and returns NumPy values. Under `jit`,
-    `vmap` or `grad` it uses the precision in force, and a run that would lose spikes gives NaN, as
-    does a traced value that a direct call would refuse.
+    the step `dt`. A direct call returns NumPy values. Under `jit`, `vmap` or `grad`, the change is
+    handed back in the caller's precision. A run that would lose spikes then gives NaN, as does a
+    traced value that a direct call would refuse.
 
     Unless the protocol has a `duration`, the weight is read once it has settled: eligibility, slow
     traces and late signals all count in full. A weight that then only forgets, as under `Decay`, is
@@ -116,6 +119,7 @@ def induce(
             and once in `every` ms on the others.
         engine: `exact`, `event` or `clock`, to override the choice.
         seed: For rules and neurons that draw random numbers.
+        precision: "float64", or "float32". The default is float64, whatever JAX's own setting.
 
     >>> import plasticity_jax as pj
     >>> round(float(pj.induce(pj.PairSTDP(), pj.pairing(lag=10.0, n=1))), 8)
@@ -128,45 +132,64 @@ def induce(
     obstacle = "it drives a neuron" if neuron is not None else exact.obstacle(rule)
     if engine == "exact" and obstacle:
         raise InputError(f"This rule cannot use the exact engine: {obstacle}.")
-    direct = not is_traced((rule, protocol, neuron, w0, delays, seed, jnp.zeros(())))
-    with jax.enable_x64(True) if direct else contextlib.nullcontext():
-        w0 = np.float64(w0) if direct else jnp.asarray(w0, float)
-        with expecting((1, 1), rule, "induce has one synapse"):
-            inside = jnp.all(stages.bound(rule, w0) == w0)
-        require(inside, "The initial weight w0 lies outside the bounds.")
-        valid = valid & inside & legal((rule, protocol, neuron), dt)
-        if engine in ("auto", "exact") and not obstacle:
+    if engine in ("auto", "exact") and not obstacle:
+        engine = "exact"
+    callers = precisions.present()
+
+    def run(model: tuple[Rule, Protocol, Neuron | None, Number, spikewise.Delays]) -> History:
+        rule, protocol, neuron, w0, delays = model
+        direct = not is_traced((model, seed, jnp.zeros(())))
+        w0, usable = _initial_weight(rule, w0, direct)
+        usable &= valid & legal((rule, protocol, neuron), dt)
+        if engine == "exact":
             found, course = _exactly(rule, protocol, w0, ties, delays, history)
         else:
-            valid &= spikewise.end_of(protocol, delays) < np.inf
+            usable &= spikewise.end_of(protocol, delays) < np.inf
             synapse = Projection(
                 clocked.SOURCE,
                 clocked.TARGET,
                 w0,
                 rule,
                 site=site,
-                axonal_delay=axonal_delay,
-                dendritic_delay=dendritic_delay,
+                axonal_delay=delays["pre"],
+                dendritic_delay=delays["post"],
                 ties=ties,
                 engine=engine,
             )
             interval = every if history else None
             found, course = clocked.run(synapse, protocol, neuron, dt, seed, interval)
         require(found.settled, settling.UNSETTLED)
-        w, valid = found.w, valid & found.settled
-    if direct:
-        w, course = np.float64(w), jax.device_get(course)
-        if not np.isfinite(w):
-            raise DivergenceError("The weight diverged. Try smaller amplitudes, or bounds.")
-    dw = w - w0 if direct else (w - w0) * jnp.where(valid & ~jnp.isnan(w), 1, jnp.nan)
-    if not history:
-        return dw
-    xp = np if direct else jnp
-    if not direct:
-        course["w"] = jnp.where(valid & ~jnp.isnan(w), course["w"], jnp.nan)
-    changes = xp.diff(xp.append(w0, course["w"]))
+        if direct:
+            if not np.isfinite(found.w):
+                raise DivergenceError("The weight diverged. Try smaller amplitudes, or bounds.")
+            return _history(w0, np.float64(found.w) - w0, jax.device_get(course))
+        # A factor, unlike `where`, makes the derivative NaN too.
+        mark = jnp.where(usable & found.settled & ~jnp.isnan(found.w), 1, jnp.nan)
+        course |= {"w": course["w"] * mark} if history else {}
+        return _history(w0, ((found.w - w0) * mark).astype(callers), course)
+
+    model = rule, protocol, neuron, w0, delays
+    result = precisions.call(precisions.chosen(precision), run, model)
+    return precisions.readable(result) if history else result.dw
+
+
+def _initial_weight(rule: Rule, w0: Number, direct: bool) -> tuple[Number, Number]:
+    """Return `w0` in the present precision, and whether it lies within the rule's bounds."""
+    w0 = np.dtype(precisions.present()).type(w0) if direct else jnp.asarray(w0, float)
+    with expecting((1, 1), rule, "induce has one synapse"):
+        beyond = jnp.reshape(stages.bound(rule, w0) - w0, -1)
+    # A weight on a bound can have been rounded past it, if it has come through float32.
+    inside = jnp.all(abs(beyond) <= 1e-7 * abs(w0))
+    require(inside, "The initial weight w0 lies outside the bounds.")
+    return w0 + (np.asarray if direct else jax.lax.stop_gradient)(beyond)[0], inside
+
+
+def _history(w0: Number, dw: Number, course: clocked.Course) -> History:
+    """Complete what an engine has recorded, which may be nothing."""
+    xp = jnp if is_traced(dw) else np
+    changes = xp.diff(xp.append(w0, course.get("w", w0)))
     parts = dict(ltp=xp.maximum(changes, 0).cumsum(), ltd=xp.minimum(changes, 0).cumsum())
-    return History(**{"dw": dw, "signals": {}, **parts, **course})
+    return History(**{"times": None, "w": None, "dw": dw, "signals": {}, **parts, **course})
 
 
 def check_arguments(

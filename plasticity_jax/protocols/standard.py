@@ -4,6 +4,7 @@ A lag is the post time minus the pre time, in ms. Each pattern starts at 0 ms an
 times, at `frequency` Hz. Lags and intervals may be traced, so a sweep over them compiles once.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, cast
@@ -12,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from plasticity_jax.core import precision
 from plasticity_jax.core.errors import InputError, StructureError, unknown, warn
 from plasticity_jax.core.limits import checked
 from plasticity_jax.core.module import is_traced, require
@@ -188,12 +190,19 @@ def poisson_trains(
         room_for_spikes(2 * expected, what, "Use a lower rate or a shorter duration.")
         room = math.ceil(expected + 8 * math.sqrt(expected) + 16)
         gaps = jax.random.exponential(key, (room,), np.float32)
-        xp = jnp if is_traced((gaps, rate)) else np
-        times = xp.cumsum(xp.asarray(gaps, float)) * 1e3 / xp.where(rate > 0, rate, 1e-20)
-        padded = xp.where(times < duration, times, np.inf)
-        complete = valid & (times[-1] >= duration)
-        trains.append(times[times < duration] if xp is np else xp.where(complete, padded, np.nan))
-    return Protocol(trains[0], trains[1], period=duration)
+        train = functools.partial(_train, duration)
+        trains.append(precision.call(precision.chosen(None), train, gaps, rate, valid))
+    return Protocol(*precision.readable(trains), period=duration)
+
+
+def _train(duration: float, gaps: Array, rate: Number, valid: Number) -> Number:
+    """Add up gaps that have a mean of 1 into the spike times at a rate."""
+    xp = jnp if is_traced((gaps, rate)) else np
+    times = xp.cumsum(xp.asarray(gaps, float)) * 1e3 / xp.where(rate > 0, rate, 1e-20)
+    if xp is np:
+        return times[times < duration]
+    padded = xp.where(times < duration, times, np.inf)
+    return xp.where(valid & (times[-1] >= duration), padded, np.nan)
 
 
 def voltage_clamp(v: Varying, n: int = 25, frequency: Number = 50.0) -> Protocol:

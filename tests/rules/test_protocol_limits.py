@@ -47,26 +47,55 @@ def test_a_swept_lag_gives_what_a_direct_call_gives():
 
 
 @pytest.mark.usefixtures("unoptimised")
-def test_a_derivative_on_the_clock_needs_an_end_that_is_known(x64):
+def test_a_derivative_on_the_clock_follows_a_traced_end(x64):
     def change(a_plus, lag, engine):
         rule, protocol = pj.replace(FADING, a_plus=a_plus), pj.pairing(lag, n=2, frequency=20)
         return pj.induce(rule, protocol, engine=engine, dt=1.0)
 
     slopes = jax.jit(jax.vmap(jax.grad(change), (None, 0, None)), static_argnums=2)
     exact, clock = (slopes(0.01, np.array([10.0, 900.0]), x) for x in ("exact", "clock"))
-    assert clock[0] == pytest.approx(float(exact[0]), abs=1e-9) and np.isnan(clock[1])
+    np.testing.assert_allclose(clock, exact, rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize("engine", ["exact", "clock"])
+@pytest.mark.usefixtures("unoptimised")
+def test_a_large_weight_takes_small_changes_under_any_transformation(engine):
+    def change(a_plus):
+        protocol = pj.Protocol([0.0], [10.0], 5, 400.0, duration=2000.0)
+        return pj.induce(pj.PairSTDP(a_plus, 0.0), protocol, 90.0, engine=engine, dt=5.0)
+
+    right, both = 5e-6 * np.exp(-0.5), np.full(2, 1e-6)
+    value, slope = jax.value_and_grad(change)(1e-6)
+    found = [value, slope * 1e-6, *jax.vmap(jax.jit(change))(both)]
+    np.testing.assert_allclose(found, right, rtol=1e-6)
+    assert value.dtype == np.float32 and not jax.config.jax_enable_x64
+
+
+@pytest.mark.usefixtures("unoptimised")
+def test_what_comes_through_float32_gives_what_a_direct_call_gives():
+    def change(w0, rate):
+        trains = pj.poisson_trains(rate, 2.0, 1e6, max_rate=2.0)
+        return pj.induce(
+            pj.chain(pj.PairSTDP(1e-4, 2e-4), pj.Clip(0.0, 0.3)), trains, w0, history=True
+        )
+
+    traced, direct = jax.jit(change)(0.3, 2.0), change(0.3, 2.0)
+    assert np.float32(0.3) > np.float64(0.3) and traced.dw == pytest.approx(direct.dw, rel=1e-6)
+    assert np.asarray(traced.ltd)[-1] == pytest.approx(direct.ltd[-1], rel=1e-6)
 
 
 def test_late_spikes_keep_their_lag_on_the_clock_in_float32():
     def change(lag):
-        return pj.induce(PAIR, pj.pairing(lag, n=3, frequency=1 / 700), 0.0, engine="event")
+        protocol = pj.pairing(lag, n=3, frequency=1 / 700)
+        return pj.induce(PAIR, protocol, 0.0, engine="event", precision="float32")
 
     assert jax.jit(change)(10.1) == pytest.approx(0.03 * np.exp(-10.1 / 20), rel=1e-4)
 
 
 def test_slow_decay_between_spikes_is_not_lost_in_float32():
     def change(tau):
-        return pj.induce(pj.chain(pj.PairSTDP(0, 0), pj.Decay(tau)), pj.pairing(5.0, 10**5, 100))
+        rule = pj.chain(pj.PairSTDP(0, 0), pj.Decay(tau))
+        return pj.induce(rule, pj.pairing(5.0, 10**5, 100), precision="float32")
 
     assert jax.jit(change)(1e9) == pytest.approx(0.5 * np.expm1(-1.001e6 / 1e9), rel=1e-3)
 

@@ -107,7 +107,7 @@ def test_a_history_lasts_until_the_weight_has_settled():
         assert course.dw == pytest.approx(total, rel=1e-6)
 
 
-def test_traced_runs_settle_each_in_its_own_time_and_have_the_slope(x64):
+def test_traced_runs_settle_each_in_its_own_time_and_have_the_slope():
     def change(gain, tau):
         return pj.induce(pj.chain(PAIR, pj.Modulate(tau=tau, gain=gain)), paired(1.0), dt=1.0)
 
