@@ -70,6 +70,8 @@ def voltage_doubts(rule: Fittable, data: Measurements) -> Iterator[str]:
         return
     if not any(name.endswith(".v") for x in stages.reads(rule).values() for name in names_in(x)):
         yield "The rule does not read the voltage, so the traces have no effect on it."
+    elif any(abs(x).max() > 1e3 for x in traces):
+        raise InputError("A trace exceeds 1000 mV in size. Is it in µV? State its unit.")
     elif any(0 < abs(x).max() < 1 for x in traces):
         raise InputError("A trace never reaches 1 mV in size. Is it in volts? State its unit.")
     elif any(map(looks_subtracted, traces)):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from plasticity_jax.core.errors import unknown, warn
+from plasticity_jax.core.errors import InputError, unknown
 from plasticity_jax.core.module import is_traced
 from plasticity_jax.core.types import Number
 
@@ -21,7 +21,7 @@ def absolute(values: Number, baseline: str | None, rest: Number) -> Number:
     if baseline is not None and baseline not in BASELINES:
         raise unknown("baseline", baseline, BASELINES)
     if baseline is None and not is_traced(values) and looks_subtracted(values):
-        warn(
+        raise InputError(
             "The trace starts at about 0 mV, as if its baseline was subtracted, but voltage rules "
             "expect the membrane potential. State baseline='subtracted', or 'absolute'."
         )

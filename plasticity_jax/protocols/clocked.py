@@ -74,7 +74,9 @@ def on_the_grid(protocol: Protocol, dt: float) -> Protocol:
     rounded = to_steps(period, dt) * dt
     require(rounded > 0, f"The signals repeat within one step of {dt:g} ms. Use a smaller dt.")
     if xp is np and 0.02 * period < abs(rounded - period) < dt:
-        warn(f"The period of {period:g} ms is rounded to {rounded:g} ms. Use a smaller dt.")
+        raise InputError(
+            f"The period of {period:g} ms would be rounded to {rounded:g} ms. Use a smaller dt."
+        )
     if duration is not None and not is_traced(period):
         # The end moves with the start of the repeat in which it falls.
         earlier_repeats = xp.minimum(duration // period, protocol.repeats - 1)

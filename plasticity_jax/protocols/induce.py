@@ -128,7 +128,7 @@ def induce(
     delays = dict(pre=axonal_delay, post=dendritic_delay)
     check_arguments(rule, protocol, neuron, site, engine, ties)
     valid = _check_numbers(w0, delays, dt, every)
-    _warn_of_units(protocol)
+    _check_units(protocol)
     obstacle = "it drives a neuron" if neuron is not None else exact.obstacle(rule)
     if engine == "exact" and obstacle:
         raise InputError(f"This rule cannot use the exact engine: {obstacle}.")
@@ -226,7 +226,8 @@ def _check_numbers(w0: Number, delays: spikewise.Delays, dt: float, every: float
     return valid
 
 
-def _warn_of_units(protocol: Protocol) -> None:
+def _check_units(protocol: Protocol) -> None:
+    """Refuse a voltage that cannot be in mV, and warn of numbers that are only unusual."""
     for side in ("pre", "post"):
         if not is_traced(times := getattr(protocol, side)) and np.size(times) >= 10:
             gaps = np.diff(np.unique(np.asarray(times, float)[np.isfinite(times)]))
@@ -234,7 +235,13 @@ def _warn_of_units(protocol: Protocol) -> None:
                 warn(f"Most {side} spikes are under 1 ms apart. Are the times in seconds, not ms?")
     for name, x in protocol.signals.items():
         recorded = name.endswith(".v") and not is_traced(x)
-        if recorded and isinstance(x, Samples) and 0 < np.abs(x.values).max() < 1:
+        if not (recorded and isinstance(x, Samples)):
+            continue
+        size, usual = np.abs(x.values).max(), np.median(x.values)
+        if size > 1e3 or (size < 1 and -0.1 < usual < -0.03):
+            unit = "volts" if size < 1 else "µV"
+            raise InputError(f"{name} is about {usual:g}, as if in {unit}. Convert it to mV.")
+        if 0 < size < 1:
             warn(f"{name} never reaches 1 mV in size. Is it in volts, not mV?")
 
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from plasticity_jax.core import precision
-from plasticity_jax.core.errors import InputError, StructureError, unknown, warn
+from plasticity_jax.core.errors import InputError, StructureError, unknown
 from plasticity_jax.core.limits import checked
 from plasticity_jax.core.module import is_traced, require
 from plasticity_jax.core.tick import seed_bits
@@ -229,7 +229,7 @@ def voltage_trace(
         trace: It may also be a signal of Neo's with one channel, and the spikes its trains.
         baseline: `absolute` takes the values as they are, `subtracted` adds `rest` (mV) to them,
             and `first` shifts the first sample to `rest`. With these two, the voltage is `rest`
-            between repeats. The default is like `absolute`, but warns of a trace whose baseline
+            between repeats. The default is like `absolute`, but refuses a trace whose baseline
             seems to have been subtracted.
 
     >>> protocol = voltage_trace(([-5.0, 0.0, 20.0], [-70.0, 30.0, -70.0]), pre=[-2.0])
@@ -254,8 +254,11 @@ def voltage_trace(
     )
     if xp is np:
         require(spikes >= 0, f"A spike precedes the trace, which starts at {start:g} ms.")
-        if (np.isfinite(spikes) & (spikes >= span)).any():
-            warn(f"Some spikes come after the trace, which ends at {start + span:g} ms.")
+        require(
+            (spikes < span) | (spikes == np.inf),
+            f"Some spikes come after the trace, which ends at {start + span:g} ms. Leave them "
+            "out, or give a longer trace.",
+        )
     values = absolute(recorded.values, baseline, rest)
     if baseline in ("subtracted", "first"):
         times, values = xp.append(times, times[-1] + _RETURN), xp.append(values, rest)

@@ -112,12 +112,19 @@ def test_wrong_units_draw_a_warning():
         pj.induce(PAIR, pj.Protocol(np.arange(16) / 10, [0.5]))
     times, v = recording(0.25)
     with pytest.warns(pj.PlasticityWarning, match="in volts"):
-        pj.induce(Clopath(), standard.voltage_trace((times, v / 1e3), [0]))
-    with pytest.warns(pj.PlasticityWarning, match="after the trace"):
-        standard.voltage_trace((times, v), [90])
+        pj.induce(Clopath(), standard.voltage_trace((times, (v + 70) / 1e3), [0]))
+
+
+def scaled_trace(factor, offset=0.0):
+    times, v = recording(1)
+    return standard.voltage_trace((times, v * factor + offset), [0])
 
 
 MISTAKES = {
+    "as if in volts": lambda: pj.induce(Clopath(), scaled_trace(1e-3)),
+    "as if in µV": lambda: pj.induce(Clopath(), scaled_trace(1e3)),
+    "baseline was subtracted": lambda: scaled_trace(1.0, 70.0),
+    "after the trace": lambda: standard.voltage_trace(recording(1), [90]),
     "Did you mean 'visual_full'": lambda: TripletSTDP.preset("visual_ful"),
     "frequency must be greater than 0": lambda: pj.pairing(10, frequency=0),
     "n must be a whole number": lambda: pj.pairing(10, n=2.5),

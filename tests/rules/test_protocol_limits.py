@@ -113,9 +113,10 @@ def test_spikes_count_until_the_duration_even_within_a_step(engine):
 @pytest.mark.usefixtures("unoptimised")
 def test_rounding_the_period_of_a_trace_loses_no_repeat():
     trace = ([0.0, 5.0], [-60.0, -60.0])
-    protocol = pj.voltage_trace(trace, [1.0], n=200, frequency=1e3 / 10.6)
-    with pytest.warns(pj.PlasticityWarning, match="rounded to 11 ms"):
-        assert pj.induce(pj.Clopath(), protocol, dt=1.0) == pytest.approx(-200 * 14e-5 * 10.6)
+    protocol = pj.voltage_trace(trace, [1.0], n=200, frequency=1e3 / 10.9)
+    assert pj.induce(pj.Clopath(), protocol, dt=1.0) == pytest.approx(-200 * 14e-5 * 10.6)
+    with pytest.raises(pj.InputError, match="rounded to 12 ms"):
+        pj.induce(pj.Clopath(), protocol, dt=4.0)
 
 
 class Series(pj.Rule):
