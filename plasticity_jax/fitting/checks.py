@@ -3,22 +3,29 @@
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+import jax
 import numpy as np
 
 from plasticity_jax.core import stages
 from plasticity_jax.core.errors import InputError
 from plasticity_jax.core.module import owner_of, require
+from plasticity_jax.core.paths import parameters, replace
 from plasticity_jax.core.rule import check_rule
 from plasticity_jax.core.signal import Filter, is_named, names_in
+from plasticity_jax.core.types import Array, Number
 from plasticity_jax.fitting.lanes import Synapse
 from plasticity_jax.fitting.model import Fittable
 from plasticity_jax.io.measurements import Measurements
 from plasticity_jax.neurons.waveforms import Samples
 from plasticity_jax.protocols.baseline import looks_subtracted
 from plasticity_jax.protocols.induce import check_arguments
+from plasticity_jax.protocols.settling import parts_of
+from plasticity_jax.signals.delay import Delay
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
+
+_SPIKES = ("pre.spike", "post.spike")
 
 
 def check_kind(rule: Fittable, data: Measurements) -> None:
@@ -60,6 +67,20 @@ def check_synapse(rule: Fittable, data: Measurements, synapse: Synapse) -> None:
         f"The initial weight w0 = {synapse.w0:g} is not inside the rule's bounds, so it cannot "
         "both rise and fall. Set w0, or widen the bounds.",
     )
+
+
+def spike_delays(rule: Fittable, paths: list[str]) -> list[str]:
+    """Return those of the parameters that delay spikes, which the clock does in whole steps."""
+    if isinstance(rule, Filter) or not paths:
+        return []
+
+    def delays(values: list[Array]) -> list[Number]:
+        changed = replace(rule, dict(zip(paths, values, strict=True)))
+        parts = (x for source in stages.reads(changed).values() for x in parts_of(source))
+        return [x.delay for x in parts if isinstance(x, Delay) and is_named(x.source, *_SPIKES)]
+
+    slopes = jax.jacfwd(delays)([float(parameters(rule)[path].value) for path in paths])
+    return [path for k, path in enumerate(paths) if any(np.any(x[k]) for x in slopes)]
 
 
 def voltage_doubts(rule: Fittable, data: Measurements) -> Iterator[str]:

@@ -11,13 +11,13 @@ import numpy as np
 from plasticity_jax.core import precision
 from plasticity_jax.core.errors import InputError, suggest, warn
 from plasticity_jax.core.neuron import Neuron
-from plasticity_jax.core.paths import replace
+from plasticity_jax.core.paths import replace, resolve
 from plasticity_jax.core.types import Number
 from plasticity_jax.data.datasets import DATASETS, dataset
 from plasticity_jax.fitting import checks, sizes, uncertainty
 from plasticity_jax.fitting.lanes import Synapse
 from plasticity_jax.fitting.method import Method, Work
-from plasticity_jax.fitting.model import Fittable, Model
+from plasticity_jax.fitting.model import Fittable, Model, needs_clock
 from plasticity_jax.fitting.progress import Progress, carrying
 from plasticity_jax.fitting.result import Fit
 from plasticity_jax.fitting.search import chi_square
@@ -107,10 +107,17 @@ def fit(
     fixed = [fixed] if isinstance(fixed, str) else fixed
     rule = with_starts(replace(rule, fixed) if isinstance(fixed, Mapping) else rule, free, [*fixed])
     paths, groups = free_paths(rule, free, list(fixed), bounds), data.groups or [""] * len(data)
-    columns = Columns.of(rule, paths, groups, separate, shared)
     parts = getattr(rule, "stages", [rule])
     w0 = float(getattr(parts[0], "fit_w0", 1.0)) if w0 is None else w0
     synapse = Synapse(w0, ties, axonal_delay, dendritic_delay, dt, neuron, site)
+    stepped = checks.spike_delays(rule, paths) if needs_clock(rule, synapse) else []
+    if stepped and (free is not None or {resolve(rule, x) for x in bounds} & {*stepped}):
+        raise InputError(
+            f"{stepped[0]} cannot be fitted on the clock, which delays spikes in whole steps. Fix "
+            "it at several values, and compare those fits."
+        )
+    paths = [path for path in paths if path not in stepped]
+    columns = Columns.of(rule, paths, groups, separate, shared)
     space = Space.of(rule, columns.paths, bounds, w0)
     if tolerance is None:
         tolerance = 0.005 if data.sem is None else float(data.sem.min() / 10)

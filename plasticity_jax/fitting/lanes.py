@@ -19,6 +19,7 @@ from plasticity_jax.core.errors import unknown
 from plasticity_jax.core.module import require
 from plasticity_jax.core.neuron import Neuron
 from plasticity_jax.core.paths import replace
+from plasticity_jax.core.rule import Rule
 from plasticity_jax.core.tick import Tick
 from plasticity_jax.core.types import Array, PyTree
 from plasticity_jax.fitting import extrapolation
@@ -60,6 +61,19 @@ class Synapse:
         """The fields by name."""
         return dict(vars(self))
 
+    def projection(self, rule: Rule) -> Projection:
+        """Return the synapse as the clock runs it."""
+        return Projection(
+            clocked.SOURCE,
+            clocked.TARGET,
+            float(self.w0),
+            rule,
+            site=self.site,
+            axonal_delay=self.axonal_delay,
+            dendritic_delay=self.dendritic_delay,
+            ties=self.ties,
+        )
+
 
 class Lanes(eqx.Module):
     """`inputs` has a row for each lane, and `length` is how far the loop must go."""
@@ -100,18 +114,8 @@ class Clocked(Lanes):
 
     def change(self, rule: Any, inputs: PyTree) -> Array:
         fixed = self.synapse
-        synapse = Projection(
-            clocked.SOURCE,
-            clocked.TARGET,
-            float(fixed.w0),
-            rule,
-            site=fixed.site,
-            axonal_delay=fixed.axonal_delay,
-            dendritic_delay=fixed.dendritic_delay,
-            ties=fixed.ties,
-        )
         w = extrapolation.run(
-            synapse, self.neuron, inputs, self.length, fixed.dt, self.spikes_per_step
+            fixed.projection(rule), self.neuron, inputs, self.length, fixed.dt, self.spikes_per_step
         )
         return w / fixed.w0 - 1
 

@@ -18,7 +18,7 @@ from plasticity_jax.fitting import extrapolation, lanes, shortening
 from plasticity_jax.fitting.extrapolation import padded_size
 from plasticity_jax.fitting.lanes import LANES, Lanes, Synapse
 from plasticity_jax.io.pooling import grouped
-from plasticity_jax.protocols import spikewise
+from plasticity_jax.protocols import clocked, spikewise
 from plasticity_jax.protocols.protocol import Protocol
 from plasticity_jax.protocols.summary import identity
 
@@ -85,6 +85,9 @@ class Model:
             self._first[conditions] = conditions[0]
         self.shortened = needs_clock(rule, synapse)
         distinct = np.unique(self._first).tolist()
+        if self.shortened and isinstance(rule, Rule):
+            for k in distinct:
+                clocked.keeps_order(synapse.projection(rule), protocols[k], synapse.dt)
         # After a skip, a rule's own schedule would be read at the wrong times.
         self._levels = dict.fromkeys(distinct, _TOP if _has_schedule(rule) else 0)
         self.use(protocols)

@@ -81,11 +81,10 @@ class Timeline(NamedTuple):
 def timeline(protocol: Protocol, dt: float) -> Timeline:
     """Put a protocol on the clock exactly as `induce` does. Use it with float64 enabled."""
     protocol = clocked.on_the_grid(protocol, dt)
-    steps, times, spikes = clocked.steps_until(float(protocol.end()), dt), {}, {}
+    steps, spikes = clocked.steps_until(float(protocol.end()), dt), {}
     for side in ("pre", "post"):
-        times[side], spikes[side] = clocked.spikes_of(protocol, side, dt, max(steps - 1, 0))
-        require(times[side] >= 0, "A rule that needs the clock starts at 0 ms: shift the spikes.")
-    clocked.warn_of_ties(times, spikes, dt)
+        times, spikes[side] = clocked.spikes_of(protocol, side, dt, max(steps - 1, 0))
+        require(times >= 0, "A rule that needs the clock starts at 0 ms: shift the spikes.")
     spikes = {side: np.sort(x[x < steps]).astype(np.int64) for side, x in spikes.items()}
     repeats = protocol.repeats
     period = float(protocol.period) / dt if repeats > 1 and protocol.period else float(steps + 1)

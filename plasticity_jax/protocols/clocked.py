@@ -10,11 +10,12 @@ import numpy as np
 from jax import lax
 
 from plasticity_jax.core import stages
-from plasticity_jax.core.errors import InputError, StructureError, warn
+from plasticity_jax.core.errors import InputError, StructureError
 from plasticity_jax.core.layout import Connectivity
 from plasticity_jax.core.limits import flagged
 from plasticity_jax.core.module import Module, is_traced, require
 from plasticity_jax.core.neuron import Neuron
+from plasticity_jax.core.refusal import without_slope
 from plasticity_jax.core.rule import Rule, Signals, chain
 from plasticity_jax.core.signal import names_in
 from plasticity_jax.core.tick import Tick
@@ -24,6 +25,7 @@ from plasticity_jax.engines.simulate import simulate
 from plasticity_jax.network.network import Network
 from plasticity_jax.network.projection import Projection
 from plasticity_jax.network.record import View
+from plasticity_jax.network.spike_order import order_matters, trains_in_order
 from plasticity_jax.network.state import State
 from plasticity_jax.neurons.adex import AdEx
 from plasticity_jax.neurons.waveforms import Clamp, Varying
@@ -109,17 +111,14 @@ def spikes_of(protocol: Protocol, side: str, dt: float, last: int) -> tuple[Numb
     return train.total, steps.astype(np.int32)
 
 
-def warn_of_ties(times: dict[str, Number], steps: dict[str, Number], dt: float) -> None:
-    """Say so if rounding to the step makes a pre and a post spike simultaneous."""
-    shared, pre, post = np.intersect1d(steps["pre"], steps["post"], return_indices=True)
-    pre, post = np.asarray(times["pre"])[pre], np.asarray(times["post"])[post]
-    apart = (shared < NEVER) & ~np.isclose(pre, post, 0, 1e-6)
-    if apart.any():
-        k = apart.argmax()
-        warn(
-            f"The pre spike at {pre[k]:g} ms and the post spike at {post[k]:g} ms fall in one "
-            f"step of {dt:g} ms and count as a tie. Use a smaller dt."
-        )
+def keeps_order(synapse: Projection, protocol: Protocol, dt: float) -> Array | np.bool_:
+    """Refuse a step that reorders the spikes of a timing rule, or return False if it is traced."""
+    if not order_matters(synapse.rule):
+        return np.True_
+    spikes = [spikes_of(protocol, side, dt, _LONGEST) for side in ("pre", "post")]
+    xp = jnp if is_traced(spikes) else np
+    pre, post = (xp.where(steps < NEVER, times, np.inf) for times, steps in spikes)
+    return trains_in_order(pre, post, synapse, dt)
 
 
 def _spikes_per_step(protocol: Protocol, steps: Number, most: int) -> tuple[int, Array | bool]:
@@ -159,10 +158,8 @@ def _network(
     times, steps = {}, {}
     for side in ("pre", "post"):
         times[side], steps[side] = spikes_of(protocol, side, dt, last)
-    if not is_traced(times):
-        warn_of_ties(times, steps, dt)
     most = 1 if synapse.engine == "event" else _TRACED_SPIKES_PER_STEP
-    cells, complete = cells_for(synapse.rule, protocol, neuron), np.True_
+    cells, complete = cells_for(synapse.rule, protocol, neuron), keeps_order(synapse, protocol, dt)
     for side, name in (("pre", SOURCE), ("post", TARGET)):
         xp = jnp if is_traced(steps[side]) else np
         in_time = xp.all(times[side] >= 0)
@@ -186,6 +183,7 @@ def run(
     every: float | None,
 ) -> tuple[Reading, Course]:
     """Return the final weight and, if `every` is given, the fields of a `History` on the way."""
+    rounded = protocol.pre, protocol.post, protocol.period, protocol.duration
     protocol = on_the_grid(protocol, dt)
     end, overrun = protocol._end()
     if is_traced(end):
@@ -228,7 +226,9 @@ def run(
         if found.later:
             state, course = from_the_start(steps + round(found.later / dt))
         found = found._replace(w=state.weights(SYNAPSE)[0, 0])
-    return found._replace(w=flagged(found.w, complete)), course
+    what = "On the clock, a lag or any other time of the protocol"
+    w, course = without_slope((flagged(found.w, complete), course), rounded, what)
+    return found._replace(w=w), course
 
 
 class _Reached(Module):

@@ -93,7 +93,7 @@ def outlook(
         joined = xp.concatenate([xp.ravel(xp.asarray(x, float)) for x in (0.0, *values)])
         return xp.where(xp.isfinite(joined), joined, 0).max()
 
-    sources = [node for source in stages.reads(rule).values() for node in _nodes(source)]
+    sources = [node for source in stages.reads(rule).values() for node in parts_of(source)]
     # The protocol's signals start anew with each repeat, and the rule's own at time 0.
     start = 0.0 if protocol.period is None else (protocol.repeats - 1) * protocol.period
     signals = [(x, start) for x in protocol.signals.values()]
@@ -104,7 +104,7 @@ def outlook(
     last += sum(largest([x.delay]) for x in sources if isinstance(x, Delay))
 
     acting = [stage for stage in rule.stages if _acts_between_spikes(stage)]
-    read = (node for stage in acting for x in stage.reads().values() for node in _nodes(x))
+    read = (node for stage in acting for x in stage.reads().values() for node in parts_of(x))
     taus = [x.tau for x in read if isinstance(x, Trace)] + [x for *_, x in stages.decaying(rule)]
     cycles = [x.period for x, _ in signals if isinstance(x, Schedule) and x.period is not None]
     periods = [x.update_every() for x in acting if stages.having(x, "update_every")]
@@ -132,10 +132,11 @@ def _forgets(stage: Rule) -> bool:
     return not stage.reads() and not jax.tree.leaves(jax.eval_shape(stage.init, np.ones((1, 1))))
 
 
-def _nodes(source: Source) -> Iterator[Source]:
+def parts_of(source: Source) -> Iterator[Source]:
+    """Yield a source, and all the filters and signals that it is built from."""
     yield source
     for inner in () if isinstance(source, Signal) else source.sources:
-        yield from _nodes(inner)
+        yield from parts_of(inner)
 
 
 def _last_change(waveform: Varying, end: Number) -> Number:

@@ -68,8 +68,8 @@ def test_pairing_scheme(pairing, dw):
 
 def test_step_size():
     assert change([10], [10.2]) == near(0.00990050)
-    with pytest.warns(pj.PlasticityWarning, match="fall in one step of 1 ms"):
-        assert change([10], [10.2], duration=20, engine="clock", dt=1.0) == 0
+    with pytest.raises(pj.InputError, match="step of 1 ms changes the order"):
+        change([10], [10.2], duration=20, engine="clock", dt=1.0)
     assert change([0], [10], duration=20, engine="clock", dt=1.0) == near(0.00606531)
 
 

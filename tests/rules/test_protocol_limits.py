@@ -84,6 +84,15 @@ def test_what_comes_through_float32_gives_what_a_direct_call_gives():
     assert np.asarray(traced.ltd)[-1] == pytest.approx(direct.ltd[-1], rel=1e-6)
 
 
+@pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd])
+def test_the_clock_refuses_a_derivative_by_the_lag(derivative):
+    def change(lag):
+        return pj.induce(pj.Clopath(), pj.pairing(lag, n=2, frequency=40))
+
+    with pytest.raises(pj.InputError, match="a lag or any other time of the protocol cannot be"):
+        jax.jit(derivative(change))(10.0)
+
+
 def test_late_spikes_keep_their_lag_on_the_clock_in_float32():
     def change(lag):
         protocol = pj.pairing(lag, n=3, frequency=1 / 700)
