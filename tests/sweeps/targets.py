@@ -105,3 +105,19 @@ class Rewarded(pj.Experiment):
 
 
 REWARDED_GRID = dict(a_plus=[0.01, 0.02], a_ltp=[8e-5, 2e-4], seeds=2)
+
+
+def in_python(lag, side):
+    """Not compiled, so a store knows it by a hash of its code."""
+    return {"dw": np.array([float(lag), len(side)]), "late": float(lag) > 1}
+
+
+PYTHON_GRID = dict(lag=[1.0, 2.0, 3.0], side=["post", "pre"], units={"lag": "ms"})
+
+
+def valley(x, seed):
+    """The search that the stored fixtures hold. Its arithmetic rounds alike everywhere."""
+    return {"depth": abs(x - 1) + seed}
+
+
+VALLEY = dict(free=dict(x=(-3, 3)), seeds=1, held_out=2, generations=2, population=4)
