@@ -14,6 +14,7 @@ from rich.text import Text
 from plasticity_jax import __version__
 from plasticity_jax.claims import scorecard, terminal
 from plasticity_jax.claims.records import VERDICTS, Findings, Paper, Settings, plain
+from plasticity_jax.io.arrays import atomic
 from plasticity_jax.io.csv_text import as_text, csv_line
 from plasticity_jax.plot import page
 
@@ -114,11 +115,12 @@ def scorecards(report: Report) -> dict[str, scorecard.Scorecard]:
 
 def _write_json(path: Path, content: dict[str, Any], indent: int | None = None) -> None:
     text = json.dumps(plain({"format": FORMAT} | content), indent=indent, allow_nan=False)
-    path.write_text(text + "\n", encoding="utf-8")
+    with atomic(path) as file:
+        file.write_text(text + "\n", encoding="utf-8")
 
 
 def _write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    with path.open("w", newline="", encoding="utf-8") as file:
+    with atomic(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
         for row in [header, *rows]:
             file.write(csv_line("" if cell is None else as_text(str(cell)) for cell in row))
 
@@ -147,7 +149,8 @@ def write_report(report: Report, images: dict[tuple[str, str], bytes], out: Path
     _write_json(out / "claims.json", record, indent=1)
     for paper, found in report.findings.items():
         for table in found.tables:
-            _write_csv(out / paper / f"{table.name}.table.csv", table.header, table.rows)
+            file = page.output_folder(out / paper) / f"{table.name}.table.csv"
+            _write_csv(file, table.header, table.rows)
     html = page.render(
         "reproduction.html",
         report=report,
@@ -157,4 +160,5 @@ def write_report(report: Report, images: dict[tuple[str, str], bytes], out: Path
         scorecard=scorecard,
         jax_version=importlib.metadata.version("jax"),
     )
-    (out / "index.html").write_text(html, encoding="utf-8")
+    with atomic(out / "index.html") as file:
+        file.write_text(html, encoding="utf-8")

@@ -2,20 +2,23 @@
 
 import contextlib
 import functools
+import sys
 import traceback
 from collections import Counter
 from collections.abc import Generator, Iterable, Sequence
 from pathlib import Path
 
 from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
 from plasticity_jax import registry
 from plasticity_jax.claims.records import Figure, Findings, Paper, Settings, Study
 from plasticity_jax.claims.report import Failure, Report, write_data, write_report
 from plasticity_jax.core.errors import InputError, unknown
 from plasticity_jax.core.pool import Pool, default_threads
+from plasticity_jax.core.progress import progress_bar
+from plasticity_jax.io.arrays import atomic
 from plasticity_jax.plot import page
+from plasticity_jax.sweeps.job import carrying
 
 _MOST_THREADS = 4  # Tracing holds the GIL, so more threads would only take more memory.
 
@@ -54,6 +57,8 @@ def reproduce(
 
     Raises:
         StudyError: At the end, if a study or a figure crashed.
+        KeyboardInterrupt: After Ctrl-C. Its `report` holds the studies that had ended, or is None.
+            It has been written to `out` or, if that held a report already, to `out/partial`.
     """
     settings = Settings(quick=quick, seed=seed, extensions=extensions)
     if workers is not None and workers < 1:
@@ -63,43 +68,67 @@ def reproduce(
     folders = {p.name: page.output_folder(folder / p.name) for p in chosen} if folder else {}
     jobs = [(p, study) for p in chosen for study in p.studies if extensions or not study.extension]
 
-    found: dict[int, Findings] = {}
+    ended: dict[int, Findings | BaseException] = {}
     images: dict[tuple[str, str], bytes] = {}
-    failures: list[Failure] = []
-    threads = workers or min(default_threads(), _MOST_THREADS)
-    outcomes = _run_all([study for _, study in jobs], settings, threads)
-    with _progress(quiet) as progress, contextlib.closing(outcomes):
-        task = progress.add_task("Running studies", total=len(jobs))
-        for index, outcome in outcomes:
-            paper, study = jobs[index]
-            if isinstance(outcome, Findings):
-                found[index] = outcome
-                for figure in outcome.figures if folder else ():
-                    try:
-                        images[paper.name, figure.name] = _save(figure, folders[paper.name])
-                    except Exception as error:
-                        failures.append(_failure(paper, f"figure {figure.name}", error))
+    broken_figures: list[Failure] = []
+
+    def gather() -> Report:
+        found: dict[str, list[Findings]] = {paper.name: [] for paper in chosen}
+        failures = []
+        for index, (paper, study) in enumerate(jobs):
+            if isinstance(outcome := ended.get(index), Findings):
+                found[paper.name].append(outcome)
+            elif outcome is None:
+                failures.append(Failure(paper.name, f"study {study.name}", "interrupted"))
             else:
                 failures.append(_failure(paper, f"study {study.name}", outcome))
-            progress.advance(task)
-            state = "done" if index in found else "FAILED"
-            progress.console.print(f"{paper.name}, {study.name}: {state}", markup=False)
+        findings = {name: _merge(parts) for name, parts in found.items()}
+        failures += broken_figures + _repeated_names(findings)
+        return Report(chosen, settings, findings, failures)
 
-    findings = {
-        paper.name: _merge([found[index] for index in sorted(found) if jobs[index][0] is paper])
-        for paper in chosen
-    }
-    report = Report(chosen, settings, findings, failures + _repeated_names(findings))
-    if folder:
-        write_report(report, images, folder)
-    if not quiet:
-        console = Console(highlight=False, markup=False, emoji=False)
-        console.print(report)
-        if folder:
-            console.print(f"Report: {folder / 'index.html'}", soft_wrap=True)
+    threads = workers or min(default_threads(), _MOST_THREADS)
+    outcomes = _run_all([study for _, study in jobs], settings, threads)
+    bar = progress_bar("Reproducing", len(jobs), 0, not quiet, "studies")
+    with carrying(report=lambda: gather() if ended else None):
+        try:
+            with bar as advance, contextlib.closing(outcomes):
+                for index, outcome in outcomes:
+                    ended[index], (paper, study) = outcome, jobs[index]
+                    done = isinstance(outcome, Findings)
+                    for figure in outcome.figures if done and folder else ():
+                        try:
+                            images[paper.name, figure.name] = _save(figure, folders[paper.name])
+                        except Exception as error:
+                            broken_figures.append(_failure(paper, f"figure {figure.name}", error))
+                    if not quiet:
+                        state = "done" if done else "FAILED"
+                        print(f"{paper.name}, {study.name}: {state}", file=sys.stderr)
+                    advance(1)
+        except KeyboardInterrupt:
+            if folder and ended:  # An earlier report may be whole, so it stays.
+                earlier = (folder / "claims.json").exists()
+                place = page.output_folder(folder / "partial") if earlier else folder
+                _publish(gather(), images, place, quiet)
+            raise
+        report = gather()
+        _publish(report, images, folder, quiet)
     if report.failures:
         raise StudyError(report)
     return report
+
+
+def _publish(
+    report: Report, images: dict[tuple[str, str], bytes], folder: Path | None, quiet: bool
+) -> None:
+    """Print the verdicts and write the files. Neither is lost if the other fails."""
+    console = Console(highlight=False, markup=False, emoji=False, quiet=quiet)
+    try:
+        console.print(report)
+    finally:
+        if folder:
+            write_report(report, images, folder)
+    if folder:
+        console.print(f"Report: {folder / 'index.html'}", soft_wrap=True)
 
 
 def _choose(papers: str | Paper | Iterable[str | Paper]) -> list[Paper]:
@@ -113,19 +142,6 @@ def _choose(papers: str | Paper | Iterable[str | Paper]) -> list[Paper]:
         if chosen.setdefault(paper.name, paper) != paper:
             raise InputError(f"Two different papers are called {paper.name!r}. Rename one.")
     return list(chosen.values())
-
-
-def _progress(quiet: bool) -> Progress:
-    columns = TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn()
-    console = Console(stderr=True, quiet=quiet, highlight=False)
-    return Progress(
-        *columns,
-        TimeElapsedColumn(),
-        console=console,
-        disable=quiet,
-        redirect_stdout=False,
-        refresh_per_second=2,
-    )
 
 
 def _run_all(
@@ -152,7 +168,8 @@ def _save(figure: Figure, folder: Path) -> bytes:
     stem = folder / figure.name
     write_data(stem, figure.caption, figure.data)
     image = page.png(lambda canvas: figure.draw(canvas, figure.data), figure.size)
-    Path(f"{stem}.png").write_bytes(image)
+    with atomic(Path(f"{stem}.png")) as file:
+        file.write_bytes(image)
     return image
 
 

@@ -9,6 +9,7 @@ from typing import Annotated, Any, NoReturn
 import typer
 
 from plasticity_jax import __version__
+from plasticity_jax.cli.inputs import guarded
 from plasticity_jax.core.errors import DivergenceError, InputError
 
 __all__ = ["main"]
@@ -50,7 +51,7 @@ def _build() -> typer.Typer:
         context_settings={"help_option_names": ["-h", "--help"]},
     )
     for name, module in _COMMANDS.items():
-        app.command(name)(importlib.import_module(f"{__name__}.{module}").command)
+        app.command(name)(guarded(importlib.import_module(f"{__name__}.{module}").command))
     return app
 
 

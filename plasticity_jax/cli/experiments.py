@@ -1,9 +1,12 @@
-"""What `sweep` and `tune` share: finding the experiment, and the options for running it."""
+"""What `sweep` and `tune` share: finding the experiment, running it, and keeping work done."""
 
+import contextlib
 import os
+import signal
 import sys
-from collections.abc import Callable
-from typing import Annotated, NoReturn
+import threading
+from collections.abc import Callable, Iterator
+from typing import Annotated, Any
 
 import typer
 
@@ -39,8 +42,28 @@ def load(name: str) -> Callable[..., object]:
     return target.load(from_file(file, attribute, "experiment or function"))
 
 
-def interrupted(store: str | None) -> NoReturn:
-    """Say how to resume, and exit."""
-    advice = "Run the same command to resume." if store else "With --store, it could resume."
-    print(f"Interrupted. {advice}", file=sys.stderr, flush=True)
-    os._exit(130)  # An ordinary exit would wait for the compiled runs that are under way.
+@contextlib.contextmanager
+def saving(save: Callable[[dict[str, Any]], None], advice: str = "") -> Iterator[None]:
+    """Hand `save` the attributes of an exception, which hold the work done. Exit after Ctrl-C.
+
+    SIGTERM, with which a cluster ends a job, counts as Ctrl-C.
+    """
+    ours = threading.current_thread() is threading.main_thread()
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler) if ours else None
+    try:
+        yield
+    except BaseException as error:
+        save(vars(error))
+        if not isinstance(error, KeyboardInterrupt):
+            raise
+        sys.stdout.flush()
+        print(f"Interrupted. {advice}".strip(), file=sys.stderr, flush=True)
+        os._exit(130)  # An ordinary exit would wait for the compiled runs that are under way.
+    finally:
+        if before is not None:
+            signal.signal(signal.SIGTERM, before)
+
+
+def resuming(store: str | None) -> str:
+    """Say how a command can be resumed."""
+    return "Run the same command to resume." if store else "With --store, it could resume."

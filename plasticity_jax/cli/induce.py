@@ -108,18 +108,18 @@ def command(
         **{name: given[name] for name in passed},
     )
     dw = float(result.dw if isinstance(result, History) else result)
-    if history is not None and isinstance(result, History):
-        _write(history, result)
     w = given["w0"] + dw
     if as_json:
         counts = dict(n_pre=len(trains[0]), n_post=len(trains[1]))
         counts = {name: n * given["repeats"] for name, n in counts.items()}
         print(json.dumps(dict(format=1, rule=rule, w0=given["w0"], w=w, dw=dw, **counts)))
-        return
-    at_bound = given["bounds"] != "none" and any(
-        math.isclose(w, given[name], abs_tol=1e-12) for name in ("w_min", "w_max")
-    )
-    print(f"w  = {w:.10g}{' (at a bound)' if at_bound else ''}\ndw = {dw:+.10g}")
+    else:
+        at_bound = given["bounds"] != "none" and any(
+            math.isclose(w, given[name], abs_tol=1e-12) for name in ("w_min", "w_max")
+        )
+        print(f"w  = {w:.10g}{' (at a bound)' if at_bound else ''}\ndw = {dw:+.10g}")
+    if history is not None and isinstance(result, History):
+        _write(history.expanduser(), result)
 
 
 def _settings(
@@ -228,7 +228,10 @@ def _protocol(
 def _write(path: Path, history: "History") -> None:
     import numpy as np
 
+    from plasticity_jax.io.arrays import atomic
+
     columns = dict(time_ms=history.times, w=history.w, ltp=history.ltp, ltd=history.ltd)
     columns |= history.signals
     table = np.column_stack(list(columns.values()))
-    np.savetxt(path, table, fmt="%.15g", delimiter=",", header=",".join(columns), comments="")
+    with atomic(path) as file:
+        np.savetxt(file, table, fmt="%.15g", delimiter=",", header=",".join(columns), comments="")

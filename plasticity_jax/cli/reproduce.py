@@ -1,12 +1,12 @@
 """`plasticity-jax reproduce`."""
 
-import os
 import sys
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from plasticity_jax.cli.experiments import saving
 from plasticity_jax.registry import PAPERS, REPORTS
 
 _CHOICES = (
@@ -37,15 +37,17 @@ def command(
     from plasticity_jax.claims.reproduce import StudyError, reproduce
 
     try:
-        reproduce(
-            papers or (), quick=quick, extensions=extensions, seed=seed, out=out, workers=workers
-        )
+        with saving(lambda work: None):  # `reproduce` writes what it has found by itself.
+            reproduce(
+                papers or (),
+                quick=quick,
+                extensions=extensions,
+                seed=seed,
+                out=out,
+                workers=workers,
+            )
     except StudyError as error:
         for failure in error.report.failures:
             print(failure.traceback, end="", file=sys.stderr)
         print(f"Error: {error}", file=sys.stderr)
         raise typer.Exit(1) from None
-    except KeyboardInterrupt:
-        # An orderly shutdown would wait for, or abort under, the threads still inside XLA.
-        print("Interrupted.", file=sys.stderr, flush=True)
-        os._exit(130)

@@ -2,11 +2,12 @@
 
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from plasticity_jax.cli import experiments
+from plasticity_jax.cli.inputs import require_apart
 from plasticity_jax.core.errors import InputError, warn
 
 if TYPE_CHECKING:
@@ -36,15 +37,23 @@ def command(
     workers: experiments.Workers = None,
 ) -> None:
     """Run an experiment over a grid of parameters and seeds."""
-    try:
+
+    def save(work: dict[str, Any]) -> None:
+        if (result := work.get("result")) is not None:
+            count, size = int(result["finished"].sum()), result["finished"].size
+            print(f"{count:,} of {size:,} runs had finished.", file=sys.stderr)
+            deliver_partial(result, out)
+
+    with experiments.saving(save, experiments.resuming(store)):
         from plasticity_jax.cli.values import grid
-        from plasticity_jax.sweeps.files import check_destination, save_sweep
+        from plasticity_jax.sweeps.files import check_destination
         from plasticity_jax.sweeps.sweep import sweep
         from plasticity_jax.sweeps.target import takes_seed
 
         target = experiments.load(experiment)
         axes = grid(values, target)
         if out is not None:
+            require_apart(store, out)
             check_destination(out)
         result = sweep(
             target,
@@ -56,8 +65,21 @@ def command(
             workers=workers,
             progress=True,
         )
-    except KeyboardInterrupt:
-        experiments.interrupted(store)
+    _deliver(result, out)
+
+
+def deliver_partial(result: "xr.Dataset", out: Path | None) -> None:
+    """Save unfinished work as `NAME.partial.csv`, so that it replaces no finished file."""
+    try:
+        _deliver(result, out and out.with_suffix(f".partial{out.suffix}"))
+    except InputError as error:
+        warn(str(error))
+
+
+def _deliver(result: "xr.Dataset", out: Path | None) -> None:
+    """Write a result, or else print it."""
+    from plasticity_jax.sweeps.files import save_sweep
+
     if out is None:
         _show(result)
         return

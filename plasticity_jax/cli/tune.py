@@ -3,11 +3,12 @@
 import json
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from plasticity_jax.cli import experiments
+from plasticity_jax.cli.sweep import deliver_partial
 from plasticity_jax.core.errors import InputError
 
 
@@ -75,9 +76,20 @@ def command(
     workers: experiments.Workers = None,
 ) -> None:
     """Search for parameters that make an experiment meet targets."""
-    try:
+
+    def save(work: dict[str, Any]) -> None:
+        if work.get("history") is not None:
+            best = " ".join(f"{name}={x:.10g}" for name, x in work["parameters"].items())
+            print(f"The best candidate so far: {best}", file=sys.stderr)
+            deliver_partial(work["history"], out and out / "history.csv")
+        if out is not None and work.get("result") is not None:
+            deliver_partial(work["result"], out / "round.nc")
+
+    with experiments.saving(save, experiments.resuming(store)):
         from plasticity_jax.cli.values import assignments, ranges
+        from plasticity_jax.io.arrays import refuse_input
         from plasticity_jax.plot.page import output_folder
+        from plasticity_jax.tuning.result import FILES
         from plasticity_jax.tuning.tune import tune
 
         chosen = experiments.load(experiment)
@@ -90,7 +102,8 @@ def command(
         given, goals = assignments(values, chosen), ranges(target, "output=VALUE", single=True)
         spans = ranges(free, "name=LOW:HIGH")
         if out is not None:
-            output_folder(out)
+            for name in FILES:
+                refuse_input(output_folder(out) / name)
         found = tune(
             chosen,
             given,
@@ -110,8 +123,6 @@ def command(
             workers=workers,
             progress=True,
         )
-    except KeyboardInterrupt:
-        experiments.interrupted(store)
     print(json.dumps(found.summary(), indent=2) if as_json else found)
     if out is not None:
         print(f"Wrote {found.save(out)}", file=sys.stderr)

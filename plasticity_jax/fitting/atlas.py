@@ -26,7 +26,7 @@ from plasticity_jax.io.mapping import Tables, is_frame
 from plasticity_jax.io.measurements import Measurements
 from plasticity_jax.plot.page import output_folder
 from plasticity_jax.protocols.clocked import names_read
-from plasticity_jax.sweeps.sources import sources
+from plasticity_jax.sweeps.hashing import identify
 
 FORMAT = 1
 _THREADS = 4
@@ -137,7 +137,7 @@ def _settings(rule: Rule, data: Measurements, seed: int) -> dict[str, Any]:
 def _file_name(rule: Rule, data: Measurements, settings: dict[str, Any]) -> str:
     """Name a stored fit by all that it depends on."""
     measured = (data.protocols, data.dw, data.sem, data.groups, data.labels)
-    key = sources(__version__, rule, measured, settings).digest[:32]
+    key = identify(__version__, rule, measured, settings).digest[:32]
     return f"{key}.json"
 
 

@@ -1,11 +1,12 @@
-"""Files of named arrays, which are written atomically and have checksums."""
+"""How every file is written: whole or not at all, and never over an input. Files of arrays."""
 
 import contextlib
 import json
 import os
+import shutil
 import uuid
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,16 +17,51 @@ from plasticity_jax.core.errors import InputError
 PARTIAL = ".partial"
 _HEADER = "header.json"
 
+_inputs: list[Path] = []
+
+
+@contextlib.contextmanager
+def protected(inputs: Iterable[Path]) -> Iterator[None]:
+    """Let `atomic` replace none of these files, on any thread, until the context ends."""
+    before = list(_inputs)
+    _inputs.extend(inputs)
+    try:
+        yield
+    finally:
+        _inputs[:] = before
+
+
+def refuse_input(path: Path) -> None:
+    """Raise if a path leads to a protected file, by whatever spelling or link."""
+    for source in _inputs:
+        with contextlib.suppress(OSError):  # What does not exist yet is no input.
+            if path.samefile(source):
+                raise InputError(
+                    f"Cannot write {path}: that would overwrite the input {source}, which was "
+                    "left as it is. Give the output another name or folder."
+                )
+
 
 @contextlib.contextmanager
 def atomic(path: Path) -> Iterator[Path]:
-    """Yield a temporary path to write to. It replaces `path` once it is complete and on disk."""
-    partial = path.parent / f".{path.name[:100]}.{uuid.uuid4().hex[:8]}{PARTIAL}"
+    """Yield a temporary path to write to. It replaces `path` once it is complete and on disk.
+
+    As with a plain write, a link is followed, and a file keeps its permissions. A device or a
+    pipe, such as /dev/stdout, cannot be replaced, and is written to directly.
+    """
+    refuse_input(path)
+    file = Path(os.path.realpath(path))
+    partial = file.parent / f".{file.name[:50]}.{uuid.uuid4().hex[:8]}{PARTIAL}"
     try:
+        if path.exists() and not path.is_file():
+            yield path
+            return
         yield partial
-        with partial.open("rb+") as file:
-            os.fsync(file.fileno())
-        partial.replace(path)
+        with partial.open("rb+") as stream:
+            os.fsync(stream.fileno())
+        with contextlib.suppress(OSError):
+            shutil.copymode(file, partial)
+        partial.replace(file)
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror or error}.") from None
     finally:

@@ -1,7 +1,6 @@
 """The axes of a sweep: what the user wrote, as values to run and labels to show."""
 
 import dataclasses
-import hashlib
 import itertools
 from collections.abc import Iterable, Mapping, Sized
 from typing import Any, NamedTuple
@@ -13,6 +12,7 @@ import numpy as np
 from plasticity_jax.core.errors import InputError
 from plasticity_jax.core.memory import require_room
 from plasticity_jax.core.paths import parameters
+from plasticity_jax.sweeps.hashing import digest
 
 SEED = "seed"
 _SEEDS = 2**31
@@ -170,8 +170,7 @@ def describe(value: object) -> object:
     if isinstance(value, np.ndarray):
         if value.size <= 100 or value.dtype == object:
             return describe(value.tolist())
-        digest = hashlib.sha256(np.ascontiguousarray(value).tobytes()).hexdigest()[:16]
-        return f"{value.dtype}{list(value.shape)} sha256:{digest}"
+        return f"{value.dtype}{list(value.shape)} sha256:{digest(value.tobytes())[:16]}"
     if isinstance(value, list | tuple):
         return [describe(item) for item in value]
     if isinstance(value, Mapping):

@@ -5,6 +5,7 @@ with no error: a tracer is not a Python number, and whatever Python draws or rea
 becomes a constant of all runs.
 """
 
+import functools
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -12,16 +13,19 @@ import numpy as np
 from plasticity_jax.engines import jaxprs
 from plasticity_jax.sweeps import integers
 from plasticity_jax.sweeps.grid import Point
+from plasticity_jax.sweeps.hashing import identify
 from plasticity_jax.sweeps.plan import Plan, Trace
-from plasticity_jax.sweeps.recent import LRUCache
-from plasticity_jax.sweeps.sources import sources
 
 _MOST_WORK = 10**7  # A run that computes more array elements is not repeated as a check.
 _TOLERANCE = {"float32": 1e-4, "float64": 1e-9}
 _NUDGE = 4  # Units in the last place.
 _SENSITIVITY = 100
 
-_passed = LRUCache[None](256)
+
+@functools.lru_cache(256)
+def _passed(*key: object) -> set[str]:
+    """Return the hashes of the sample points at which a recent trace has passed the checks."""
+    return set()
 
 
 class UnfaithfulError(Exception):
@@ -34,22 +38,20 @@ class UnrepeatableError(Exception):
 
 def check(plan: Plan, trace: Trace, point: Point) -> None:
     """Raise unless the trace can stand for the runs of the group that `point` belongs to."""
-    axes = {name: plan.grid.axes[name].span for name in plan.grid.traced}
-    ranges = [(a, int(b)) if isinstance(a, int) else None for a, b in axes.values()]
-    if not integers.exact(trace.jaxpr, [*ranges, *[None] * len(plan.defaults)]):
+    spans = [plan.grid.axes[name].span for name in plan.grid.traced]
+    if not integers.exact(trace.jaxpr, [max(map(abs, span)) for span in spans]):
         raise UnfaithfulError("Its arithmetic on whole numbers needs Python's integers.")
     if plan.origin.bundled:
         return
     samples = plan.grid.samples(point)
-
-    def compare() -> None:
+    passed, these = _passed(_digest(trace), plan.origin, plan.settings), identify(samples).digest
+    if these not in passed:
         _check_repeatable(plan, trace, point)
         _check_unused(plan, trace, point)
-        if (axes or plan.defaults) and _is_cheap(trace):
+        if plan.traced and _is_cheap(trace):
             for sample in samples:
                 _check_run(plan, trace, sample)
-
-    _passed.get((_digest(trace), plan.origin, sources(samples)), compare)
+        passed.add(these)
 
 
 def _digest(trace: Trace) -> bytes:
@@ -57,10 +59,10 @@ def _digest(trace: Trace) -> bytes:
 
 
 def _check_repeatable(plan: Plan, trace: Trace, point: Point) -> None:
-    before = sources(np.random.get_state())
+    before = identify(np.random.get_state())
     again = plan.trace_point(point)
     # Two draws can be equal by chance, but the state of NumPy's generator has then moved on.
-    if _digest(again) != _digest(trace) or sources(np.random.get_state()) != before:
+    if _digest(again) != _digest(trace) or identify(np.random.get_state()) != before:
         raise UnrepeatableError(
             "It gives other numbers at each call, as unseeded draws from NumPy do, so its results "
             "cannot be repeated. Draw from its seed, with jax.random."

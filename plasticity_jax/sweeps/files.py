@@ -65,11 +65,8 @@ def load_sweep(path: str | os.PathLike[str]) -> xr.Dataset:
         store = Store.read(file)
         results = Results(store.layout.size)
         for batch in store.batches():
-            finished = np.ones(batch.stop - batch.start, bool)
-            results.add(batch._replace(outputs=batch.outputs | {"finished": finished}))
-        results.reserve({"finished": np.False_, DIVERGED: np.False_})
-        result = store.layout.dataset(results)
-        return result.assign(finished=result["finished"] == 1)
+            results.add(batch)
+        return store.layout.so_far(results)
     if not file.exists():
         raise InputError(f"There is no file or store {file}.")
     result = netcdf.read(file)

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -82,7 +82,7 @@ class Job:
         """Compute all runs of a plan.
 
         `store` is a folder and the hash of the computation. `display` is opened with the number
-        of runs that the store held.
+        of runs that the store held. An exception carries the runs so far, as its `result`.
         """
         size, block, platform = plan.grid.size, plan.grid.block, devices()[0].platform
         results = Results(size)
@@ -95,11 +95,12 @@ class Job:
         else:
             pool = Cluster(plan, self.client)
         with contextlib.closing(pool):
-            folder, done = None, []
+            folder = None
             if store is not None:
                 folder = Store.open(store[0], layout, store[1])
-                done = resume(folder, results, pool, widths, block, bool(plan.eager))
-            finished = sum(map(len, done))
+                with carrying(result=lambda: None):  # Stored runs may yet prove stale.
+                    resume(folder, results, pool, widths, block, bool(plan.eager))
+            finished = sum(map(len, results.done))
             if folder is not None and finished < size:
                 folder.require_writable()
                 folder.remove_partial_files()
@@ -119,13 +120,29 @@ class Job:
                         folder.write(batch)
                     advance(batch.stop - batch.start)
 
-                run_batches(pool, size, block, widths, done, receive)
+                with carrying(result=lambda: layout.so_far(results) if results.done else None):
+                    run_batches(pool, size, block, widths, results.done, receive)
         return results
 
     def _warn_uncompiled(self, plan: Plan) -> None:
         if not self._warned:
             self._warned = True
             warn(f"{plan.target.name} is not compiled, and runs a point at a time. {plan.eager}")
+
+
+@contextlib.contextmanager
+def carrying(**work: Callable[[], object]) -> Iterator[None]:
+    """Give an error or a Ctrl-C the work that was done before it, as attributes of these names."""
+    try:
+        yield
+    except BaseException as error:
+        for name, gather in work.items():
+            vars(error)[name] = None
+            with contextlib.suppress(InputError, MemoryError):  # The first error says more.
+                vars(error)[name] = gather()
+            if vars(error)[name] is not None:
+                error.add_note(f"This exception's `{name}` holds the work done so far.")
+        raise
 
 
 def check_store(store: object) -> None:

@@ -1,25 +1,22 @@
 """NetCDF files that end in a checksum, and are written without HDF5 touching the disk.
 
-HDF5 crashes the process when a write fails, and does not detect damaged data. So a file is built
-in memory, and a line with its SHA-256 is appended after the end of the HDF5 data, where other
-readers ignore it. The first release wrote no such line.
+HDF5 crashes the process when a write fails, so a file is built in memory. A line with its SHA-256
+follows the HDF5 data, where other readers ignore it, and is checked before HDF5 sees the file.
+HDF5's own `fletcher32` cannot do that job: it leaves out text and single numbers, and on damage
+outside the arrays HDF5 can loop for ever.
 """
 
-import hashlib
 import io
 from pathlib import Path
-from typing import BinaryIO
 
 import xarray as xr
 
 from plasticity_jax.core.errors import InputError
 from plasticity_jax.core.memory import require_room
+from plasticity_jax.sweeps.hashing import digest
 
 _MARK = b"\nplasticity_jax sha256 "
 _CHECKSUM_BYTES = len(_MARK) + 64
-_BLOCK_BYTES = 2**20
-_HDF5 = b"\x89HDF\r\n\x1a\n"
-_END_AT = {0: 40, 1: 44, 2: 28, 3: 28}  # Where each version of HDF5's superblock has the length.
 
 
 def write(file: Path, dataset: xr.Dataset) -> None:
@@ -33,14 +30,15 @@ def write(file: Path, dataset: xr.Dataset) -> None:
         raise InputError(f"NetCDF cannot hold this result: {error}. A .csv file can.") from None
     with file.open("wb") as stream:
         stream.write(image.getbuffer())
-        stream.write(_MARK + hashlib.sha256(image.getbuffer()).hexdigest().encode())
+        stream.write(_MARK + digest(image.getbuffer()).encode())
 
 
 def read(file: Path) -> xr.Dataset:
     """Read a whole dataset, unless it is damaged or cannot fit in memory."""
+    advice = "Read parts of it with xarray.open_dataset."
     try:
-        with file.open("rb") as stream:
-            intact = _intact(stream)
+        require_room(file.stat().st_size, str(file), advice)
+        intact = _intact(file.read_bytes())
     except OSError as error:
         raise InputError(f"Cannot read {file}: {error.strerror}.") from None
     if not intact:
@@ -50,7 +48,7 @@ def read(file: Path) -> xr.Dataset:
         )
     try:
         with xr.open_dataset(file, engine="h5netcdf", decode_timedelta=False) as dataset:
-            require_room(dataset.nbytes, str(file), "Read parts of it with xarray.open_dataset.")
+            require_room(dataset.nbytes, str(file), advice)
             return dataset.load()
     except (InputError, MemoryError):
         raise
@@ -58,18 +56,9 @@ def read(file: Path) -> xr.Dataset:
         raise InputError(f"{file} is damaged, or is not a NetCDF file: {error}") from None
 
 
-def _intact(stream: BinaryIO) -> bool:
+def _intact(data: bytes) -> bool:
     """Whether the checksum is right, or the file never had one."""
-    head, length = stream.read(64), stream.seek(0, io.SEEK_END) - _CHECKSUM_BYTES
-    if length < len(head):
-        return True
-    stream.seek(length)
-    checksum = stream.read()
-    if not checksum.startswith(_MARK):
-        # If there is exactly room for a checksum after HDF5's part, it was overwritten.
-        at = _END_AT.get(head[len(_HDF5)]) if head.startswith(_HDF5) else None
-        return at is None or int.from_bytes(head[at : at + 8], "little") != length
-    digest = hashlib.sha256()
-    for position in range(stream.seek(0), length, _BLOCK_BYTES):
-        digest.update(stream.read(min(_BLOCK_BYTES, length - position)))
-    return checksum == _MARK + digest.hexdigest().encode()
+    length = max(len(data) - _CHECKSUM_BYTES, 1)
+    # HDF5 notes its own length at the start. So a checksum is missed even if it was overwritten.
+    expected = data[length:].startswith(_MARK) or length.to_bytes(8, "little") in data[24:52]
+    return not expected or data[length:] == _MARK + digest(memoryview(data)[:length]).encode()

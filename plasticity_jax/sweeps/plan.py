@@ -1,19 +1,32 @@
 """How the runs of a sweep are computed: which axes are traced, and in what precision."""
 
+import contextlib
 import dataclasses
-from collections.abc import Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax._src import config  # No public name lists JAX's settings, or sets one for a thread.
 
 from plasticity_jax.engines.jaxprs import Computation
 from plasticity_jax.sweeps.grid import Grid, Point
-from plasticity_jax.sweeps.sources import Sources
+from plasticity_jax.sweeps.hashing import Identity
 from plasticity_jax.sweeps.target import Target
 
 DEFAULTS = "/defaults"  # Stands for the parameters that no axis names. No axis has a slash.
+
+_OF_KEYS = ("jax_default_prng_impl", "jax_enable_custom_prng", "jax_legacy_prng_key")
+_OUR_CHOICE = ("jax_default_device", "jax_enable_x64")
+
+
+def jax_settings() -> tuple[tuple[str, Any], ...]:
+    """Return this thread's JAX settings that can change a result.
+
+    They are those for which JAX itself would trace anew, and those that shape random keys.
+    """
+    names = {*config.trace_context_names(), *_OF_KEYS}.difference(_OUR_CHOICE)
+    return tuple(sorted((k, x) for k, x in jax.config.values.items() if k in names))
 
 
 class Trace(NamedTuple):
@@ -38,16 +51,18 @@ class Plan:
     If the target cannot be compiled, `eager` says why, and it is called from Python for each run.
     `lockstep` gives, for each group, how many neighbours along the grid's fastest axes run
     together. `origin` hashes the target's code, what it reads, and the values of the axes.
+    `settings` are the caller's, since neither a thread nor a cluster's worker inherits them.
     """
 
     target: Target
     grid: Grid
     precision: str
-    origin: Sources
+    origin: Identity
     vmap: int | None = None
     defaults: tuple[float, ...] = ()
     eager: str = ""
     lockstep: tuple[int, ...] = ()
+    settings: tuple[tuple[str, Any], ...] = dataclasses.field(default_factory=jax_settings)
 
     @property
     def traced(self) -> list[str]:
@@ -59,9 +74,14 @@ class Plan:
         axes = self.grid.axes
         return [point[n] if axes[n].mixed is None else float(point[n]) for n in self.grid.traced]
 
-    def context(self) -> AbstractContextManager[object]:
-        """Return the context that sets the precision. Each thread must enter it for itself."""
-        return jax.enable_x64(self.precision == "float64")
+    @contextlib.contextmanager
+    def context(self) -> Iterator[None]:
+        """Put the precision and the settings in force. Each thread must do so for itself."""
+        with contextlib.ExitStack() as stack:
+            for name, value in (*self.settings, ("jax_enable_x64", self.precision == "float64")):
+                if (setting := config.config_states[name]).value != value:
+                    stack.enter_context(setting(value))
+            yield
 
     def trace(self, group: int) -> Trace:
         """Trace the runs of one group."""

@@ -1,9 +1,8 @@
 """Find out, before anything runs, which axes can be traced and whether their values are legal."""
 
 import dataclasses
+import functools
 import math
-
-import jax
 
 from plasticity_jax.core.errors import InputError, StructureError, warn
 from plasticity_jax.core.memory import require_room
@@ -11,9 +10,8 @@ from plasticity_jax.engines import batching
 from plasticity_jax.sweeps import fidelity
 from plasticity_jax.sweeps.axes import SEED
 from plasticity_jax.sweeps.grid import Grid, Point
+from plasticity_jax.sweeps.hashing import identify
 from plasticity_jax.sweeps.plan import DEFAULTS, Plan, Trace
-from plasticity_jax.sweeps.recent import LRUCache
-from plasticity_jax.sweeps.sources import sources
 from plasticity_jax.sweeps.target import Target
 
 _MANY_COMPILATIONS = 20
@@ -23,7 +21,11 @@ _LEAST_BYTES_A_TRACE = 5000
 
 Planned = tuple[Plan, list[Trace]]
 
-_plans = LRUCache[Planned](8)
+
+@functools.lru_cache(8)
+def _earlier(*key: object) -> list[Planned]:
+    """Return the place where the plan of a recent sweep is kept. It is empty at first."""
+    return []
 
 
 def make_plan(
@@ -40,7 +42,7 @@ def make_plan(
     time. The library's own experiments depend on their parameters alone, and are traced once.
     """
     axes = grid.axes
-    found = sources(target, [axis.given for axis in axes.values()])
+    found = identify(target, [axis.given for axis in axes.values()])
     plan = Plan(target, grid, precision, found, vmap)
 
     def make() -> Planned:
@@ -52,8 +54,10 @@ def make_plan(
     if not found.bundled:
         return make()
     names = tuple(axes), grid.together
-    key = found.digest, names, precision, vmap, platform, threads, repr(jax.config.values)
-    kept, traces = _plans.get(key, make)
+    place = _earlier(found.digest, names, precision, vmap, platform, threads, plan.settings)
+    if not place:
+        place.append(make())
+    kept, traces = place[0]
     labelled = {name: kept.grid.axes[name].relabelled(axis) for name, axis in axes.items()}
     grid = dataclasses.replace(kept.grid, axes=labelled)
     return dataclasses.replace(kept, target=target, grid=grid), traces

@@ -1,10 +1,11 @@
 """Compile the runs of one group, once, for batches of any length."""
 
-import hashlib
+import functools
 import math
 import threading
 import time
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +16,8 @@ from plasticity_jax.core import memory
 from plasticity_jax.core.errors import InputError
 from plasticity_jax.core.pool import Device
 from plasticity_jax.engines import batching, jaxprs, xla
+from plasticity_jax.sweeps.hashing import digest
 from plasticity_jax.sweeps.plan import Plan, Trace
-from plasticity_jax.sweeps.recent import LRUCache
 
 _MOST_RUNS_A_CALL = 4096
 _CALLS_A_BATCH = 8
@@ -24,8 +25,15 @@ _BUFFER_BYTES = 2**22
 _BYTES_A_LANE = 64
 _ADVICE = "Record less, make the model smaller, or give a smaller vmap=."
 
-_by_signature = LRUCache[tuple[tuple[Compiled, int], jaxprs.Computation]](16)
-_by_text = LRUCache[Compiled](16)
+
+@functools.lru_cache(32)
+def _earlier(*key: object) -> list[Any]:
+    """Return the place where a recent compilation is kept. It is empty at first.
+
+    A program is kept under its signature, which is quick to find, and under its lowered text,
+    which is the same in more cases.
+    """
+    return []
 
 
 def nbytes(array: np.ndarray | jax.ShapeDtypeStruct) -> int:
@@ -47,9 +55,7 @@ def fingerprint(plan: Plan, trace: Trace) -> str:
         shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in jaxpr.in_avals]
         text = jax.jit(lambda *values: jaxprs.as_function(jaxpr)(*values)).lower(*shapes).as_text()
     # The text can leave out large constants, and the signature leaves out some settings.
-    return hashlib.sha256(
-        f"{trace.names}{text}{jaxprs.signature(jaxpr).digest.hex()}".encode()
-    ).hexdigest()
+    return digest(str(trace.names), text, jaxprs.signature(jaxpr).digest.hex())
 
 
 class Program:
@@ -73,12 +79,12 @@ class Program:
             if self._executable is None:
                 jaxpr, names = self.trace.jaxpr, self.plan.grid.traced
                 shape = self.steps, self.width, tuple(x in self._lockstep for x in names)
-                key = jaxprs.signature(jaxpr), shape, self.device
-                (executable, need), source = _by_signature.get(
-                    key, lambda: (_with_size(self._compile()), jaxpr)
-                )
+                signature = jaxprs.signature(jaxpr)
+                if not (place := _earlier(signature, shape, self.device, self.plan.settings)):
+                    place.append((*_with_size(self._compile()), jaxpr))
+                executable, need, source = place[0]
                 # A cached program may share memory with the user's arrays, which can change.
-                if source is not jaxpr and jaxprs.signature(source, True).digest != key[0].digest:
+                if source is not jaxpr and jaxprs.signature(source, True)[0] != signature.digest:
                     executable, need = _with_size(self._compile())
                 free = require_room(self.device, need, f"One run of {self.plan.target.name}")
                 # Fewer threads run at once if there is no room for them all.
@@ -128,7 +134,9 @@ class Program:
         text = lowered.as_text()
         if "callback" in text or "jax.const" in text:  # The text omits what these refer to.
             return lowered.compile()
-        return _by_text.get((hashlib.sha256(text.encode()).digest(), self.device), lowered.compile)
+        if not (place := _earlier(digest(text), self.device, self.plan.settings)):
+            place.append(lowered.compile())
+        return place[0]
 
     def _loop(self, steps: jax.Array, arrays: list[jax.Array]) -> list[jax.Array]:
         jaxpr, names = self.trace.jaxpr, self.plan.grid.traced

@@ -1,6 +1,5 @@
 """Record what a sweep was: its settings, seeds and versions, and a hash of its computation."""
 
-import hashlib
 import importlib.metadata
 import json
 from collections.abc import Mapping, Sequence
@@ -12,6 +11,7 @@ from plasticity_jax.core.paths import parameters
 from plasticity_jax.core.pool import devices
 from plasticity_jax.engines.jaxprs import calls_python
 from plasticity_jax.sweeps.axes import SEED, describe
+from plasticity_jax.sweeps.hashing import digest
 from plasticity_jax.sweeps.plan import Plan, Trace
 from plasticity_jax.sweeps.program import fingerprint
 from plasticity_jax.sweeps.results import Layout
@@ -60,8 +60,8 @@ def make_layout(
 
 def computation(plan: Plan, traces: Sequence[Trace], layout: Layout) -> str:
     """Hash what the runs compute. Of code that runs in Python, it covers what that code reads."""
-    parts = [layout.attrs["settings"], layout.attrs["versions"]]
+    parts = [layout.attrs["settings"], layout.attrs["versions"], repr(plan.settings)]
     parts += [fingerprint(plan, trace) for trace in traces]
     if plan.eager or any(calls_python(trace.jaxpr) for trace in traces):
         parts.append(plan.origin.digest)
-    return hashlib.sha256("".join(parts).encode()).hexdigest()
+    return digest(*parts)

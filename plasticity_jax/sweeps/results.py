@@ -12,17 +12,21 @@ import xarray as xr
 from plasticity_jax.core.errors import InputError
 from plasticity_jax.core.memory import require_room
 
-DIVERGED = "diverged"
+DIVERGED, FINISHED = "diverged", "finished"
 _ADVICE = "Use a smaller grid, or return less from each run."
 
 
 class Batch(NamedTuple):
-    """The outputs of the runs from `start` up to `stop`, and the time that they took."""
+    """The outputs of the runs from `start` up to `stop`, and the time that they took.
+
+    If the run at `stop` raised an error, the batch ended there, and brings that `error` along.
+    """
 
     start: int
     stop: int
     outputs: dict[str, np.ndarray]
     seconds: float = 0.0
+    error: BaseException | None = None
 
 
 def with_diverged(outputs: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -41,6 +45,7 @@ class Results:
 
     def __init__(self, size: int) -> None:
         self.size = size
+        self.done: list[range] = []
         self._arrays: dict[str, np.ndarray] = {}
         self._filled: dict[str, list[tuple[slice, ...]]] = {}
 
@@ -71,6 +76,7 @@ class Results:
             region = (slice(batch.start, batch.stop), *(slice(0, n) for n in values.shape[1:]))
             self._arrays[name][region] = values
             self._filled[name].append(region)
+        self.done.append(range(batch.start, batch.stop))
 
     def holds(self, batch: Batch) -> bool:
         """Whether the rows of a batch's runs hold exactly its outputs."""
@@ -160,6 +166,15 @@ class Layout:
                 if lengths.setdefault(dim, length) != length:
                     raise InputError(f"{dim!r} has two lengths: {lengths[dim]} and {length}.")
         return found
+
+    def so_far(self, results: Results) -> xr.Dataset:
+        """Label results that may have gaps. The variable `finished` marks the runs that are in."""
+        finished = np.zeros(self.size, bool)
+        for runs in results.done:
+            finished[runs.start : runs.stop] = True
+        results.reserve({DIVERGED: np.False_})
+        results.add(Batch(0, self.size, {FINISHED: finished}))
+        return self.dataset(results)
 
     def dataset(self, results: Results) -> xr.Dataset:
         """Label the results, without copying them."""

@@ -17,17 +17,16 @@ _FEWEST_SAMPLES = 2
 
 def resume(
     store: Store, results: Results, workers: Workers, widths: Sequence[int], block: int, eager: bool
-) -> list[range]:
-    """Load the stored runs and return which they are, or refuse the store and leave it alone.
+) -> None:
+    """Load the stored runs into `results`, or refuse the store and leave it alone.
 
     If the hash of the computation is the stored one, the runs are trusted. Otherwise all are run
     again and compared, since a change may show in any of them. The hash of a target that is not
     compiled can miss what it reads, so a sample of its runs is always compared.
     """
-    done = []
     for batch in store.batches():
         results.add(batch)
-        done.append(range(batch.start, batch.stop))
+    done = results.done
     made_with = _versions(store.stored)
     other_versions = made_with != _versions(store.layout)
 
@@ -58,7 +57,6 @@ def resume(
             compare(again)
             if count >= _FEWEST_SAMPLES and time.perf_counter() > deadline:
                 break
-    return done
 
 
 def _versions(layout: Layout) -> dict[str, str]:

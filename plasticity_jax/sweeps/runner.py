@@ -32,13 +32,12 @@ class Runner:
         done gets stored.
         """
         if self.plan.eager:
-            began = time.perf_counter()
-            outputs = self._one_by_one(start, stop, device, began + _MOST_SECONDS)
-        else:
-            program = self._program(start // self.plan.grid.group_size, device)
-            program.compile()
-            began = time.perf_counter()
-            outputs = with_diverged(program.run(start, stop, _MOST_SECONDS))
+            with self.plan.context(), jax.default_device(device):
+                return self._one_by_one(start, stop)
+        program = self._program(start // self.plan.grid.group_size, device)
+        program.compile()
+        began = time.perf_counter()
+        outputs = with_diverged(program.run(start, stop, _MOST_SECONDS))
         return Batch(start, start + len(outputs[DIVERGED]), outputs, time.perf_counter() - began)
 
     def _program(self, group: int, device: Device) -> Program:
@@ -53,22 +52,24 @@ class Runner:
                 del self._programs[on_device[0]]
         return program
 
-    def _one_by_one(
-        self, start: int, stop: int, device: Device, deadline: float
-    ) -> dict[str, np.ndarray]:
-        rows = []
+    def _one_by_one(self, start: int, stop: int) -> Batch:
+        began, rows, failure = time.perf_counter(), [], None
         for run in range(start, stop):
             try:
-                with self.plan.context(), jax.default_device(device):
-                    outputs = self.plan.target(self.plan.grid.point(run))
+                outputs = self.plan.target(self.plan.grid.point(run))
             except DivergenceError:
                 outputs = {DIVERGED: True}
+            except BaseException as error:
+                if not rows:
+                    raise
+                failure = error
+                break
             # A copy, since the target may fill the same array again.
             rows.append({name: np.array(values)[None] for name, values in outputs.items()})
-            if time.perf_counter() > deadline:
+            if time.perf_counter() > began + _MOST_SECONDS:
                 break
-        results = Results(len(rows))
+        results, seconds = Results(len(rows)), time.perf_counter() - began
         for index, row in enumerate(rows):
             results.reserve({name: values[0, ...] for name, values in row.items()})
             results.add(Batch(index, index + 1, with_diverged(row)))
-        return results.arrays()
+        return Batch(start, start + len(rows), results.arrays(), seconds, failure)

@@ -1,9 +1,11 @@
 """Hand out batches of about a second each, to whichever workers there are."""
 
 import collections
+import contextlib
 import dataclasses
 import functools
 import itertools
+import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Protocol
 
@@ -15,6 +17,7 @@ _BATCH_SECONDS = 1.0
 _BATCH_BYTES = 2**23
 _MOST_RUNS = 2**18
 _GROWTH = 16
+_GRACE_SECONDS = 2.5  # After a failure, the batches under way get this long to finish.
 
 
 class Workers(Protocol):
@@ -68,8 +71,8 @@ class Threads:
         return outcome
 
     def close(self) -> None:
-        """Wait a moment for the batches that are under way."""
-        self._pool.close(2 * _BATCH_SECONDS)
+        """Let the threads end."""
+        self._pool.close(0.1)
 
 
 @dataclasses.dataclass
@@ -131,14 +134,16 @@ def run_batches(
     """Compute every run that is not `done`, and pass each batch to `receive` as it finishes.
 
     `widths` gives, for each group, the number of runs that are computed together, counted
-    from the start of each `block` of runs.
+    from the start of each `block` of runs. After an error or a Ctrl-C no batch starts, and those
+    that end within a moment are still received.
     """
     group_size = size // len(widths)
     groups = _groups(gaps(done, size), group_size, block, widths)
     waiting = dict(groups)
     under_way: dict[int, int] = {}  # The stop of each batch, by its start.
-    while waiting or under_way:
-        slots = workers.slots()
+    failed = 0  # Batches that raised an error. They stay in `under_way`.
+
+    def hand_out(slots: int) -> None:
         while waiting and len(under_way) < slots:
             # While one group compiles, a free worker is better spent on compiling the next.
             near = list(itertools.islice(waiting, min(slots, 4)))
@@ -149,10 +154,30 @@ def run_batches(
                 del waiting[index]
             workers.submit(runs.start, runs.stop)
             under_way[runs.start] = runs.stop
-        if (batch := workers.collect()) is not None:
-            index = batch.start // group_size
-            groups[index].timed(batch)
-            if left := range(batch.stop, under_way.pop(batch.start)):
-                groups[index].gaps.appendleft(left)
-                waiting = {index: groups[index]} | waiting
-            receive(batch)
+
+    def take_in() -> None:
+        nonlocal waiting, failed
+        try:
+            if (batch := workers.collect()) is None:
+                return
+        except Exception:
+            failed += 1
+            raise
+        index = batch.start // group_size
+        groups[index].timed(batch)
+        if left := range(batch.stop, under_way.pop(batch.start)):
+            groups[index].gaps.appendleft(left)
+            waiting = {index: groups[index]} | waiting
+        receive(batch)
+        if batch.error is not None:
+            raise batch.error
+
+    try:
+        while waiting or under_way:
+            hand_out(workers.slots())
+            take_in()
+    finally:
+        deadline = time.monotonic() + _GRACE_SECONDS
+        while len(under_way) > failed and time.monotonic() < deadline:
+            with contextlib.suppress(Exception):
+                take_in()

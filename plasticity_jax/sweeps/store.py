@@ -6,7 +6,6 @@ once the runs have been repeated by other code, and holds the hash of that code.
 """
 
 import contextlib
-import hashlib
 import json
 import os
 import re
@@ -18,6 +17,7 @@ from typing import Any
 
 from plasticity_jax.core.errors import InputError
 from plasticity_jax.io.arrays import PARTIAL, atomic, read_arrays, write_arrays
+from plasticity_jax.sweeps.hashing import digest
 from plasticity_jax.sweeps.results import Batch, Layout
 
 FORMAT = 1
@@ -28,7 +28,42 @@ _MANIFEST = "sweep.json"
 _CHECKED = "checked.json"
 _HASHED = re.compile(r"(\w+)(\[.*\]) sha256:\w+")  # How `describe` writes a large array.
 _BATCH_NAME = re.compile(r"runs-(\d+)-(\d+)\.npz")
-_ADVICE = "It was left as it is. To compute afresh, give another store or delete this one."
+ADVICE = "It was left as it is. To compute afresh, give another store or delete this one."
+
+
+def read_manifest(file: Path, kind: str, *keys: str) -> dict[str, Any]:
+    """Read the file that says what a store holds. It must be of this kind, and have these keys."""
+    try:
+        manifest = json.loads(file.read_bytes())
+        found = manifest["kind"], manifest["format"]
+        if found == (kind, FORMAT):
+            return manifest | {key: manifest[key] for key in keys}
+    except OSError as error:
+        raise InputError(f"Cannot read the store {file}: {error.strerror}.") from None
+    except (ValueError, KeyError, TypeError):
+        raise InputError(f"{file} is damaged. {ADVICE}") from None
+    raise InputError(
+        f"{file} is a {found[0]} of format {found[1]}, and this version of plasticity_jax reads a "
+        f"{kind} of format {FORMAT}. {ADVICE}"
+    )
+
+
+def is_begun(manifest: Path, kind: str) -> bool:
+    """Make a store's folder, and say whether it has a manifest. Refuse a folder of other files."""
+    folder = manifest.parent
+    try:
+        if folder.is_file():
+            raise InputError(f"The store {folder} is a file. A store is a folder.")
+        folder.mkdir(parents=True, exist_ok=True)
+        names = [name for name in os.listdir(folder) if not name.startswith(".")]
+    except OSError as error:
+        raise InputError(f"Cannot write to the store {folder}: {error.strerror}.") from None
+    if names and manifest.name not in names:
+        raise InputError(
+            f"{folder} is not a {kind}, or is damaged: it has files but no {manifest.name}. "
+            "It was left as it is. Give a new or empty folder."
+        )
+    return bool(names)
 
 
 class Store:
@@ -43,7 +78,7 @@ class Store:
         self.stored = layout
         self._manifest: dict[str, Any] = dict(kind=_KIND, format=FORMAT, computation=computation)
         self._manifest["layout"] = vars(layout)
-        self._id, self._claimed = _digest(self._manifest), False
+        self._id, self._claimed = digest(json.dumps(self._manifest, sort_keys=True)), False
 
     @staticmethod
     def begun(path: Path) -> bool:
@@ -53,52 +88,29 @@ class Store:
     @classmethod
     def read(cls, path: Path) -> "Store":
         """Open a store that exists."""
-        file = path / _MANIFEST
-        try:
-            manifest = json.loads(file.read_text(encoding="utf-8"))
-            found = manifest["kind"], manifest["format"]
-            if found == (_KIND, FORMAT):
-                store = cls(path, Layout(**manifest["layout"]), manifest["computation"])
-                if store._id == manifest["id"]:
-                    return store
-                raise ValueError
-        except OSError as error:
-            raise InputError(f"Cannot read the store {file}: {error.strerror}.") from None
-        except (ValueError, KeyError, TypeError):
-            raise InputError(f"{file} is damaged. {_ADVICE}") from None
-        raise InputError(
-            f"{file} is a {found[0]} of format {found[1]}, and this version of plasticity_jax "
-            f"reads a {_KIND} of format {FORMAT}. {_ADVICE}"
-        )
+        manifest = read_manifest(path / _MANIFEST, _KIND, "layout", "computation", "id")
+        with contextlib.suppress(TypeError):
+            store = cls(path, Layout(**manifest["layout"]), manifest["computation"])
+            if store._id == manifest["id"]:
+                return store
+        raise InputError(f"{path / _MANIFEST} is damaged. {ADVICE}")
 
     @classmethod
     def open(cls, path: str | os.PathLike[str], layout: Layout, computation: str) -> "Store":
         """Open the store of a sweep with these settings, or a new one. Refuse any other folder."""
         folder = Path(path).expanduser()
-        try:
-            if folder.is_file():
-                raise InputError(f"The store {folder} is a file. A store is a folder.")
-            folder.mkdir(parents=True, exist_ok=True)
-            names = os.listdir(folder)
-        except OSError as error:
-            raise InputError(f"Cannot write to the store {folder}: {error.strerror}.") from None
-        if _MANIFEST in names:
-            store = cls.read(folder)
-            if difference := _difference(store.layout, layout):
-                raise store.mismatch(difference)
-            store.layout, store.computation = layout, computation
-            return store
-        if any(not name.startswith(".") for name in names):
-            raise InputError(
-                f"{folder} is not a sweep store, or is damaged: it has files but no {_MANIFEST}. "
-                "It was left as it is. Give a new or empty folder."
-            )
-        return cls(folder, layout, computation)
+        if not is_begun(folder / _MANIFEST, _KIND):
+            return cls(folder, layout, computation)
+        store = cls.read(folder)
+        if difference := _difference(store.layout, layout):
+            raise store.mismatch(difference)
+        store.layout, store.computation = layout, computation
+        return store
 
     def mismatch(self, difference: str) -> InputError:
         """Build the error that refuses this store."""
         return InputError(
-            f"The store {self.path} holds a different sweep: {difference}. {_ADVICE} "
+            f"The store {self.path} holds a different sweep: {difference}. {ADVICE} "
             f"load_sweep({str(self.path)!r}) reads what it holds."
         )
 
@@ -164,15 +176,11 @@ class Store:
             if Store.read(self.path)._id != self._id:
                 raise self.mismatch("another process began it while this one was starting")
             self._claimed = True
-        for start, stop, outputs, _ in self.layout.renumber(batch, self.stored):
+        for start, stop, outputs, *_ in self.layout.renumber(batch, self.stored):
             file = self.path / f"runs-{start:09d}-{stop:09d}.npz"
             write_arrays(
                 file, _BATCH, FORMAT, dict(store=self._id, start=start, stop=stop), outputs
             )
-
-
-def _digest(manifest: dict[str, Any]) -> str:
-    return hashlib.sha256(json.dumps(manifest, sort_keys=True).encode()).hexdigest()
 
 
 def _difference(stored: Layout, wanted: Layout) -> str:

@@ -15,7 +15,7 @@ from plasticity_jax.core.progress import progress_bar
 from plasticity_jax.sweeps import provenance
 from plasticity_jax.sweeps.axes import SEED, Axis, checked_seeds, read_axis, read_seeds
 from plasticity_jax.sweeps.grid import Grid
-from plasticity_jax.sweeps.job import Job, check_store
+from plasticity_jax.sweeps.job import Job, carrying, check_store
 from plasticity_jax.sweeps.results import DIVERGED
 from plasticity_jax.sweeps.target import load
 
@@ -64,6 +64,10 @@ def sweep(
         **named: The axes. Each is a sequence of values, a dict from labels to values, or a
             single value, which fixes the parameter.
 
+    Raises:
+        KeyboardInterrupt: After Ctrl-C. Like any error that ends a sweep midway, it has a `result`:
+            the runs so far, marked in the variable `finished`, or None if there are none.
+
     Example:
         >>> import jax.numpy as jnp
         >>> def change(lag, tau):
@@ -77,9 +81,10 @@ def sweep(
     target = load(target)
     job = Job(target, model, client, precision, units, dims, workers, vmap)
     check_store(store)
-    plan, traces = job.plan(_read_grid(axes, named, seeds, isinstance(target, Experiment)))
-    layout, size = job.layout(plan), plan.grid.size
-    folder = None if store is None else (store, provenance.computation(plan, traces, layout))
+    with carrying(result=lambda: None):
+        plan, traces = job.plan(_read_grid(axes, named, seeds, isinstance(target, Experiment)))
+        layout, size = job.layout(plan), plan.grid.size
+        folder = None if store is None else (store, provenance.computation(plan, traces, layout))
     results = job.compute(
         plan,
         traces,

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORMAT = 1
+FILES = ("tune.json", "history.csv", "held_out.nc", "tune.png")
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -188,11 +189,12 @@ class Tuning:
     def save(self, out: str | os.PathLike[str]) -> Path:
         """Write `tune.json`, `tune.png`, `history.csv` and `held_out.nc`; return the folder."""
         folder = page.output_folder(os.fspath(out))
-        with atomic(folder / "tune.json") as file:
+        summary, history, held_out, picture = (folder / name for name in FILES)
+        with atomic(summary) as file:
             file.write_text(json.dumps(self.summary(), indent=2) + "\n", "utf-8")
-        save_sweep(folder / "history.csv", self.history)
-        save_sweep(folder / "held_out.nc", self.held_out)
-        with atomic(folder / "tune.png") as file:
+        save_sweep(history, self.history)
+        save_sweep(held_out, self.held_out)
+        with atomic(picture) as file:
             file.write_bytes(page.png(self.plot, drawing.size(self)))
         return folder
 

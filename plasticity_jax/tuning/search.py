@@ -42,29 +42,26 @@ class Search:
         ranges: dict[str, Range],
         start: dict[str, float],
         seeds: Seeds,
+        strategy: Strategy,
     ) -> None:
         self.trials, self.objective, self.ranges = trials, objective, ranges
-        self.start, self.seeds = start, seeds
+        self.start, self.seeds, self._strategy = start, seeds, strategy
         self.tried: list[Candidates] = []
         self.scores: list[Scores] = []
 
-    def evolve(
-        self, generations: int, population: int, spread: float, seed: int, advance: Advance
-    ) -> str:
+    def evolve(self, generations: int, advance: Advance) -> str:
         """Run the generations, and return why they ended."""
-        first = np.array([where.share(self.start[name]) for name, where in self.ranges.items()])
-        self._strategy = Strategy(first, spread, population, seed)
         for generation in range(1, generations + 1):
-            points = self._strategy.ask()
-            self.tried.append(self._values(points))
+            candidates = self._values(self._strategy.ask())
             name = f"{GENERATION}-{generation:04d}"
-            scores, _ = self._run(name, self.tried[-1], self.seeds.search, advance)
+            scores, _ = self._run(name, candidates, self.seeds.search, advance)
+            self.tried.append(candidates)
             self.scores.append(scores)
             self._strategy.tell(scores.ranks())
             close = (scores.loss <= _ON_TARGET) & (scores.diverged == 0)
             if self.objective.loss is None and close.mean() >= 0.5:
                 return "on target"
-            if np.ptp(points, axis=0).max() <= _CONVERGED:
+            if self._strategy.width <= _CONVERGED:
                 return "converged"
         return "out of generations"
 
@@ -73,11 +70,7 @@ class Search:
 
         The finalists are the two best candidates, the mean of the distribution, and the start.
         """
-        scores = Scores(
-            np.concatenate([x.loss for x in self.scores]),
-            np.concatenate([x.diverged for x in self.scores]),
-            {},
-        )
+        scores = self._all_scores()
         best = np.argsort(scores.ranks(), kind="stable")[: _FINALISTS - 2]
         centre = self._values(self._strategy.centre[None])
         finalists = {
@@ -99,6 +92,11 @@ class Search:
         scores, runs = self._run(name, both, self.seeds.held_out, advance)
         values = {name: (CANDIDATE, x, self._units(name)) for name, x in both.items()}
         return scores, runs.assign_coords({CANDIDATE: ["start", "tuned"], **values})
+
+    def best(self) -> dict[str, float]:
+        """Return the candidate that has done best so far, on the seeds of the search."""
+        index = self._all_scores().ranks().argmin()
+        return {name: self._all(name).ravel()[index].item() for name in self.ranges}
 
     def history(self) -> xr.Dataset:
         """Return every candidate, with its score on the seeds of the search."""
@@ -128,6 +126,10 @@ class Search:
 
     def _all(self, name: str) -> np.ndarray:
         return np.array([candidates[name] for candidates in self.tried])
+
+    def _all_scores(self) -> Scores:
+        loss = np.concatenate([x.loss for x in self.scores])
+        return Scores(loss, np.concatenate([x.diverged for x in self.scores]), {})
 
     def _units(self, name: str) -> dict[str, str]:
         unit = self.trials.layout.units.get(name)

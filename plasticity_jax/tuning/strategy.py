@@ -3,7 +3,7 @@
 import cmaes
 import numpy as np
 
-_MARGIN = 0.02  # Points up to this far outside the cube are clipped, so bounds can be reached.
+_MARGIN = 0.02
 _RESOLUTION = 2.0**-32  # Points are rounded to this, since processors differ in the last digits.
 
 
@@ -12,22 +12,35 @@ class Strategy:
 
     CMA-ES itself is unbounded, and its points are reflected into the cube. So every proposal
     is in range, and a best value on a bound is approached as fast as any other.
+
+    The mirrors stand a margin outside the cube, and a point in that margin is moved onto the
+    bound, so that the bound itself gets tried. But all such points tie, which would hide a best
+    value just inside. So once half of a generation is on a parameter's bounds, that parameter's
+    margins are mirrored into the cube too, unless `mirrors` is false.
     """
 
-    def __init__(self, start: np.ndarray, spread: float, population: int, seed: int) -> None:
-        self._spread = spread
+    def __init__(
+        self, start: np.ndarray, spread: float, population: int, seed: int, mirrors: bool
+    ) -> None:
+        self._spread, self._mirrors = spread, mirrors
+        self._mirrored = np.zeros(len(start), bool)
         self._population, self._random = population, np.random.RandomState(seed)
         self._begin(start)
 
     @property
     def centre(self) -> np.ndarray:
         """The mean of the present distribution."""
-        return _reflected(_rounded(self._cma.mean))
+        return self._in_cube(_rounded(self._cma.mean))
+
+    @property
+    def width(self) -> float:
+        """How far apart the points of the latest generation lie, with margins as they now are."""
+        return np.ptp(self._in_cube(self._asked), axis=0).max()
 
     def ask(self) -> np.ndarray:
         """Return a generation, one point a row."""
         self._asked = _rounded(np.array([self._cma.ask() for _ in range(self._population)]))
-        return _reflected(self._asked)
+        return self._in_cube(self._asked)
 
     def tell(self, ranks: np.ndarray) -> None:
         """Move towards the points of lowest rank.
@@ -35,10 +48,18 @@ class Strategy:
         While all points tie, as they do if all diverge or all are silent, there is nothing to
         move towards. The search then begins again somewhere else.
         """
+        if self._mirrors:
+            self._mirrored |= (self._in_cube(self._asked) % 1 == 0).mean(0) >= 0.5
         if ranks.any() or self._cma.generation:
             self._cma.tell(list(zip(self._asked, map(float, ranks), strict=True)))
         else:
             self._begin(self._random.uniform(size=self._cma.dim))
+
+    def _in_cube(self, points: np.ndarray) -> np.ndarray:
+        width = 1 + 2 * _MARGIN
+        near = width - np.abs((points + _MARGIN) % (2 * width) - width) - _MARGIN
+        inside = np.clip(near, 0, 1)
+        return np.where(self._mirrored, 2 * inside - near, inside)
 
     def _begin(self, start: np.ndarray) -> None:
         seed = int(self._random.randint(2**31 - 1))
@@ -49,8 +70,3 @@ class Strategy:
 
 def _rounded(points: np.ndarray) -> np.ndarray:
     return np.round(points / _RESOLUTION) * _RESOLUTION
-
-
-def _reflected(points: np.ndarray) -> np.ndarray:
-    width = 1 + 2 * _MARGIN
-    return np.clip(width - np.abs((points + _MARGIN) % (2 * width) - width) - _MARGIN, 0, 1)

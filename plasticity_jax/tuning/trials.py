@@ -20,13 +20,11 @@ from plasticity_jax.sweeps.grid import Grid
 from plasticity_jax.sweeps.job import Job
 from plasticity_jax.sweeps.plan import Plan
 from plasticity_jax.sweeps.results import DIVERGED, Layout
-from plasticity_jax.sweeps.store import Store
+from plasticity_jax.sweeps.store import ADVICE, FORMAT, Store, is_begun, read_manifest
 
-FORMAT = 1
 CANDIDATE = "candidate"
 _KIND = "tuning store"
 _MANIFEST = "search.json"
-_ADVICE = "It was left as it is. To search afresh, give another store or delete this one."
 
 Candidates = dict[str, np.ndarray]
 """For each free parameter, its value in each candidate."""
@@ -43,11 +41,23 @@ class Trials:
         self.plan, self.traces = job.plan(grid)
         self.layout, self._computation = job.layout(self.plan), ""
 
-    def use_store(self, path: str | os.PathLike[str], search: Mapping[str, Any]) -> None:
-        """Store each round in a folder of its own, under one that belongs to this search."""
+    def use_store(self, path: str | os.PathLike[str], search: Mapping[str, Any]) -> bool:
+        """Store each round in a folder of its own, under one that belongs to this search.
+
+        Return whether the search `mirrors` its margins. One that was stored without goes on so.
+        """
         self._store, self._search = Path(path).expanduser(), json.loads(json.dumps(search))
-        _check_store(self._store, self._search)
         self._computation = provenance.computation(self.plan, self.traces, self.layout)
+        if not is_begun(self._store / _MANIFEST, _KIND):
+            return True
+        manifest = read_manifest(self._store / _MANIFEST, _KIND, "search")
+        for name, here in self._search.items():
+            if (there := manifest["search"].get(name)) != here:
+                raise InputError(
+                    f"The store {self._store} holds a different search: {name} is {there} there, "
+                    f"and {here} here. {ADVICE}"
+                )
+        return manifest.get("mirrors", False)
 
     def run(
         self, name: str, candidates: Candidates, seeds: np.ndarray | None, advance: Advance
@@ -70,7 +80,13 @@ class Trials:
         if self._store is not None:
             store = self._store / name, self._computation
             self._claim(self._store, name, layout)
-        results = self.job.compute(plan, self.traces, layout, store, display)
+        try:
+            results = self.job.compute(plan, self.traces, layout, store, display)
+        except BaseException as error:
+            if (runs := getattr(error, "result", None)) is not None:  # Say what each candidate was.
+                values = {name: (CANDIDATE, x) for name, x in candidates.items()}
+                vars(error)["result"] = runs.assign_coords(values)
+            raise
         self.layout.output_dims(results.shapes())  # No output may share a parameter's name.
         return layout.dataset(results)
 
@@ -78,7 +94,7 @@ class Trials:
         """Mark a new store as this search's. Refuse an old one that tried other candidates."""
         if not (store / _MANIFEST).exists():
             with atomic(store / _MANIFEST) as file:
-                manifest = dict(kind=_KIND, format=FORMAT, search=self._search)
+                manifest = dict(kind=_KIND, format=FORMAT, search=self._search, mirrors=True)
                 file.write_text(json.dumps(manifest), "utf-8")
         if not Store.begun(store / name):
             return
@@ -89,7 +105,7 @@ class Trials:
         if any(there.get(path) != here[path] for path in paths):
             raise InputError(
                 f"The store {store} holds a different search: its {name} has other candidates. "
-                f"Either the loss has changed, or the version of cmaes. {_ADVICE}"
+                f"Either the loss has changed, or the version of cmaes. {ADVICE}"
             )
 
     def _axes(self, candidates: Candidates, seeds: np.ndarray | None) -> dict[str, Axis]:
@@ -108,36 +124,3 @@ def by_run(runs: xr.Dataset) -> dict[str, np.ndarray]:
     """Return each output in the shape `[candidate, seed, ...]`, with or without seeds."""
     seeded = SEED in runs[DIVERGED].dims
     return {str(name): x.values if seeded else x.values[:, None] for name, x in runs.items()}
-
-
-def _check_store(folder: Path, search: dict[str, Any]) -> None:
-    """Accept a new or empty folder, or that of this search."""
-    if folder.is_file():
-        raise InputError(f"The store {folder} is a file. A store is a folder.")
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        names = [name for name in os.listdir(folder) if not name.startswith(".")]
-        content = (folder / _MANIFEST).read_bytes() if _MANIFEST in names else None
-    except OSError as error:
-        raise InputError(f"Cannot use the store {folder}: {error.strerror}.") from None
-    if content is None:
-        if names:
-            raise InputError(f"{folder} has files but no {_MANIFEST}: it is no {_KIND}. {_ADVICE}")
-        return
-    try:
-        manifest = json.loads(content)
-        found = manifest["kind"], manifest["format"]
-        stored = dict(manifest["search"]) if found == (_KIND, FORMAT) else None
-    except (ValueError, KeyError, TypeError):
-        raise InputError(f"{folder / _MANIFEST} is damaged. {_ADVICE}") from None
-    if stored is None:
-        raise InputError(
-            f"{folder} is a {found[0]} of format {found[1]}, and this version of plasticity_jax "
-            f"reads a {_KIND} of format {FORMAT}. {_ADVICE}"
-        )
-    for name, here in search.items():
-        if (there := stored.get(name)) != here:
-            raise InputError(
-                f"The store {folder} holds a different search: {name} is {there} there, and "
-                f"{here} here. {_ADVICE}"
-            )

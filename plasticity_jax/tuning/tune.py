@@ -16,13 +16,14 @@ from plasticity_jax.core.module import is_traced
 from plasticity_jax.core.progress import progress_bar
 from plasticity_jax.sweeps.axes import SEED, Axis, describe, read_axis, read_seeds
 from plasticity_jax.sweeps.cluster import connect
-from plasticity_jax.sweeps.job import Job, check_store
+from plasticity_jax.sweeps.job import Job, carrying, check_store
 from plasticity_jax.sweeps.results import DIVERGED
 from plasticity_jax.sweeps.target import bind, load, takes_seed
 from plasticity_jax.tuning.objective import Loss, Objective
 from plasticity_jax.tuning.result import Tuning
 from plasticity_jax.tuning.search import GENERATION, Search, Seeds
 from plasticity_jax.tuning.space import is_number, read_range, starting_value
+from plasticity_jax.tuning.strategy import Strategy
 from plasticity_jax.tuning.trials import CANDIDATE, Trials
 
 if TYPE_CHECKING:
@@ -87,6 +88,11 @@ def tune(
         **named: Fixed values or, for a free parameter, where the search starts. By default that is
             the model's own value if it lies in the range, or else the middle.
 
+    Raises:
+        KeyboardInterrupt: After Ctrl-C. Like any error that ends a search midway, it has the
+            `history` so far and the best `parameters` in it, or None in the first generation.
+            Its `result`, if it has one, holds the runs of the round that was under way.
+
     Example:
         >>> import jax.numpy as jnp
         >>> def change(lag, tau):
@@ -117,6 +123,7 @@ def tune(
     trials = Trials(job, across, fixed, stages.search)
     for trace in trials.traces:
         objective.check({name: x.shape for name, x in trace.outputs.items()})
+    mirrors = True
     if store is not None:
         settings = dict(
             target=trials.plan.target.name,
@@ -130,15 +137,21 @@ def tune(
             spread=float(spread),
             search_seed=search_seed,
         )
-        trials.use_store(store, settings)
+        mirrors = trials.use_store(store, settings)
 
-    search = Search(trials, objective, ranges, start, stages)
-    with contextlib.ExitStack() as stack:
+    first = np.array([where.share(start[name]) for name, where in ranges.items()])
+    strategy = Strategy(first, float(spread), population, search_seed, mirrors)
+    search = Search(trials, objective, ranges, start, stages, strategy)
+    so_far = carrying(
+        history=lambda: search.history() if search.scores else None,
+        parameters=lambda: search.best() if search.scores else None,
+    )
+    with so_far, contextlib.ExitStack() as stack:
         if isinstance(client, str):
             job.client = stack.enter_context(contextlib.closing(connect(client)))
         most = stages.runs(generations * population)
         advance = stack.enter_context(progress_bar(trials.plan.target.name, most, 0, progress))
-        stopped = search.evolve(generations, population, float(spread), search_seed, advance)
+        stopped = search.evolve(generations, advance)
         winner = search.choose(advance)
         result = Tuning.of(search, stopped, winner, *search.test(winner, advance))
     for message in result.warnings:

@@ -63,7 +63,7 @@ def test_quick_run_says_that_it_is_provisional(tmp_path, capsys):
     reproduce(paper(Study("one", single("one"))), quick=True, out=tmp_path)
     printed = capsys.readouterr()
     assert "provisional" in printed.out and "1 reproduced" in printed.out
-    assert "1/1" in printed.err and "1/1" not in printed.out
+    assert "1 of 1 studies" in printed.err and "1 of 1 studies" not in printed.out
     assert "provisional" in (tmp_path / "index.html").read_text(encoding="utf-8")
 
 

@@ -117,7 +117,7 @@ def test_a_result_that_cannot_fit_is_refused_with_its_size(tmp_path, monkeypatch
     large = xr.Dataset({"w": ("lag", np.zeros(250_000))}, attrs={"format": 1})
     save_sweep(tmp_path / "x.nc", large)
     monkeypatch.setattr(memory, "available", lambda: 10**6)
-    with pytest.raises(pj.InputError, match="would take 2 MB"):
+    with pytest.raises(pj.InputError, match=r"would take 2\.0\d MB"):
         load_sweep(tmp_path / "x.nc")
     with pytest.raises(pj.InputError, match="would take 2 MB"):
         save_sweep(tmp_path / "x.nc", large)

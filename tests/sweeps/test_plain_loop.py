@@ -171,7 +171,7 @@ def test_integer_arithmetic_that_is_let_through_is_exact():
                 jaxpr = jax.make_jaxpr(formula)(1, 1)
             except (TypeError, OverflowError, ZeroDivisionError):
                 continue
-            verdicts.append(integers.exact(jaxpr, [(x[0], x[-1]) for x in axes]))
+            verdicts.append(integers.exact(jaxpr, [max(map(abs, x)) for x in axes]))
             run = jax.jit(jaxprs.as_function(jaxpr))
             for point in itertools.product(*axes) if verdicts[-1] else ():
                 assert run(*point)[0].item() == formula(*point), (text, point)
