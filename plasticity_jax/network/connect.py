@@ -9,8 +9,13 @@ from plasticity_jax.core.errors import InputError, StructureError
 from plasticity_jax.core.module import Module, is_traced, option, param, require
 from plasticity_jax.core.types import Number
 from plasticity_jax.network.connectivity import Sparse, check_size, random_pairs
-from plasticity_jax.network.pairs import Pairs, Space, all_pairs, evaluate, near_pairs
+from plasticity_jax.network.functions import Generators, evaluate
+from plasticity_jax.network.pairs import Neighbours, Pairs, Space, all_pairs, slack_of
 from plasticity_jax.network.parts import Part
+
+_MOST_PAIRS = 10**11  # To look at more would take hours.
+_FEW_PAIRS = 10**7  # These are drawn sooner than their synapses are estimated.
+_SAMPLE = 32
 
 
 class Connect(Module):
@@ -21,8 +26,8 @@ class Connect(Module):
 
     Args:
         p: The probability of each pair: a number, or a function of the indices `(pre, post)` or of
-            the `distance`, which is called with arrays. With a degree, a function gives the
-            relative chance of each partner, as they are drawn one after the other.
+            the `distance`, which is fastest if it takes arrays. With a degree, a function gives
+            the relative chance of each partner, as they are drawn one after the other.
         in_degree: Give each target this many sources.
         out_degree: Give each source this many targets.
         one_to_one: Connect the k-th source to the k-th target.
@@ -75,11 +80,18 @@ class Connect(Module):
         post = _points(getattr(self, other), target, other)
         width = pre.shape[1]
         require(post.shape[1] == width, "Connect: sources and targets need as many coordinates.")
+        slack = slack_of(self.positions) + slack_of(getattr(self, other))
+        if self.max_distance and slack > self.max_distance / 10:
+            raise InputError(
+                f"Connect.positions are too coarse for a max_distance of {self.max_distance:g}: "
+                f"their rounding can move a distance by {slack:.2g}. Compute them in float64, as "
+                "NumPy does."
+            )
         if self.period is None:
-            return Space(pre, post, None)
+            return Space(pre, post, None, slack)
         fits = np.shape(self.period) in ((), (width,)) and np.isfinite(self.period).all()
         require(fits, f"Connect.period needs one finite length, or {width}: {self.period}.")
-        return Space(pre, post, np.asarray(self.period) + np.zeros(width))
+        return Space(pre, post, np.asarray(self.period) + np.zeros(width), slack)
 
     def draw(self, source: Part, target: Part, rng: np.random.Generator) -> Sparse:
         """Return the synapses between two populations, or parts of them."""
@@ -110,6 +122,10 @@ class _Draw:
         self.rows, self.columns = (target, source) if self.flipped else (source, target)
         self.degree = rule.in_degree if self.flipped else rule.out_degree
         self.no_self = not rule.autapses and source.name == target.name
+        self.near, space = None, self.space
+        if space is not None and rule.max_distance is not None and not rule.one_to_one:
+            space = space._replace(pre=space.post, post=space.pre) if self.flipped else space
+            self.near = Neighbours(self.columns.members, space, rule.max_distance)
 
     def pairs(self) -> Pairs:
         if self.degree is not None:
@@ -158,19 +174,43 @@ class _Draw:
                 f"{self.rows.name!r} has only {on_offer[short[0]]} possible {kind}."
             )
 
-    def _candidates(self) -> Iterator[Pairs]:
-        rows, columns = self.rows.members, self.columns.members
-        space, reach = self.space, self.rule.max_distance
-        if self.rule.one_to_one:
-            sizes = f"{len(rows)} sources and {len(columns)} targets"
-            require(len(rows) == len(columns), f"Connect.one_to_one cannot match {sizes}.")
-            limited = space is not None and reach is not None
-            near = space.distance(rows, columns) <= reach if limited else slice(None)  # pyright: ignore
-            return iter([(rows[near], columns[near])])
+    def _candidates(self, rows: np.ndarray) -> Iterator[Pairs]:
+        columns, space, reach = self.columns.members, self.space, self.rule.max_distance
+        if not self.rule.one_to_one:
+            return all_pairs(rows, columns) if self.near is None else self.near.pairs(rows)
+        sizes = f"{len(rows)} sources and {len(columns)} targets"
+        require(len(rows) == len(columns), f"Connect.one_to_one cannot match {sizes}.")
         if space is None or reach is None:
-            return all_pairs(rows, columns)
-        space = Space(space.post, space.pre, space.period) if self.flipped else space
-        return near_pairs(rows, columns, space, reach)
+            return iter([(rows, columns)])
+        near = space.distance(rows, columns) <= space.widened(reach)
+        return iter([(rows[near], columns[near])])
+
+    def _refuse_too_many(self) -> None:
+        """Estimate the pairs and the synapses from a few rows, before any time is spent on all."""
+        rows, p = self.rows.members, self.rule.p
+        if self.rule.one_to_one or len(rows) * self.columns.size <= _FEW_PAIRS:
+            return
+        sample = np.unique(np.random.default_rng(0).choice(rows, _SAMPLE))
+
+        def total(each: np.ndarray) -> float:
+            # The two largest are left out, so that a hub in the sample cannot cause a refusal.
+            return float(np.sort(each)[:-2].sum()) / len(sample) * len(rows)
+
+        pairs = total(self.near.counts(sample)) if self.near else len(rows) * self.columns.size
+        if self.degree is None and not callable(p):
+            self._room(pairs * (1.0 if p is None else p))
+        if pairs > _MOST_PAIRS:
+            raise InputError(
+                f"Connect would have to look at about {pairs:.2g} pairs of neurons, and its limit "
+                f"is {_MOST_PAIRS:.0g}. Give positions and a smaller max_distance, or a number p."
+            )
+        if self.degree is None and callable(p) and pairs > _FEW_PAIRS:
+            generators, expected = Generators(p), np.zeros(len(sample))
+            for block in self._candidates(sample):
+                own, others = self._without_self(*block)
+                np.add.at(expected, np.searchsorted(sample, own), self._chances(own, others))
+            generators.restore()
+            self._room(total(expected))
 
     def _chances(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         if not callable(p := self.rule.p):
@@ -189,8 +229,9 @@ class _Draw:
         return chances
 
     def _pair_by_pair(self) -> Pairs:
+        self._refuse_too_many()
         found, count = [], 0
-        for block in self._candidates():
+        for block in self._candidates(self.rows.members):
             rows, columns = self._without_self(*block)
             chances = self._chances(rows, columns)
             if self.degree is None:

@@ -45,15 +45,27 @@ def to_scipy(layout: Connectivity, n_pre: int, n_post: int, values: Any) -> Any:
     return coo_array((entries, (post[exists], pre[exists])), shape=(n_post, n_pre))
 
 
+def stored(matrix: Any) -> Any:
+    """Return the entries of a sparse matrix as a `coo_array`, without the padding of its format.
+
+    A stored 0 is an entry like any other. But the formats of blocks and of diagonals, which
+    `sparse.kron` and `sparse.diags` return, fill their gaps with zeros that nobody stored.
+    """
+    entries = matrix.tocoo(copy=matrix.format == "bsr")
+    if matrix.format == "bsr":  # SciPy does this by itself for diagonals.
+        entries.eliminate_zeros()
+    return entries
+
+
 def from_scipy(matrix: Any) -> Sparse:
     """Return a synapse for each stored entry of a matrix `[post, pre]`, in the stored order."""
-    entries = matrix.tocoo()
+    entries = stored(matrix)
     return Sparse(entries.col, entries.row, int(matrix.shape[1]), int(matrix.shape[0]))
 
 
 def entries_at(matrix: Any, pre: np.ndarray, post: np.ndarray, name: str) -> np.ndarray:
     """Look up each synapse in a sparse matrix `[post, pre]`. What is not stored is 0."""
-    entries = matrix.tocoo()
+    entries = stored(matrix)
     if np.array_equal(entries.col, pre) and np.array_equal(entries.row, post):
         return entries.data.copy()
     summed = entries.tocsr()

@@ -1,15 +1,10 @@
-"""Pairs of neurons: their distance, and a user's function of them."""
+"""Pairs of neurons: their distance, and those that are near each other."""
 
-import inspect
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-
-from plasticity_jax.core.errors import InputError
-from plasticity_jax.core.module import is_traced, require
-from plasticity_jax.core.units import plain
 
 BLOCK = 2**17  # The pairs that are looked at together.
 
@@ -17,11 +12,16 @@ Pairs = tuple[np.ndarray, np.ndarray]
 
 
 class Space(NamedTuple):
-    """The positions of all sources and targets, one row each. With a `period`, space wraps."""
+    """The positions of all sources and targets, one row each. With a `period`, space wraps.
+
+    Positions are rounded: 0.3 - 0.1 is not 0.2, least of all in float32. `slack` is the most that
+    this can add to a distance.
+    """
 
     pre: np.ndarray
     post: np.ndarray
     period: np.ndarray | None
+    slack: float = 0.0
 
     def distance(self, pre: np.ndarray, post: np.ndarray) -> np.ndarray:
         """Return the distance between the neurons of each pair."""
@@ -29,7 +29,26 @@ class Space(NamedTuple):
         if self.period is not None:
             apart %= self.period
             apart = np.minimum(apart, self.period - apart)
-        return np.sqrt(np.einsum("ij,ij->i", apart, apart))
+        distance = np.sqrt(np.einsum("ij,ij->i", apart, apart))
+        if not self.slack:
+            return distance
+        # One that is a round number but for the slack becomes that number, so `d <= 0.2` holds.
+        rounded = np.round(distance, math.floor(-math.log10(10 * self.slack)))
+        return np.where(np.abs(rounded - distance) <= self.slack, rounded, distance)
+
+    def widened(self, reach: float) -> float:
+        """Return a reach that takes in all neighbours on a grid, however their positions round."""
+        as_typed = float(str(np.float32(reach))) if float(np.float32(reach)) == reach else reach
+        return max(reach, as_typed) * (1 + 1e-9) + self.slack
+
+
+def slack_of(positions: Any) -> float:
+    """Return how far a point may be from where it was meant, given its precision and its size."""
+    points = np.asarray(positions)
+    precision, size = np.finfo(points.dtype), float(np.abs(points).max())
+    if size <= 2**precision.nmant and not (points % 1).any():  # Whole numbers are exact.
+        return 0.0
+    return float(precision.eps) * size * math.sqrt(points[0].size)
 
 
 def all_pairs(rows: np.ndarray, columns: np.ndarray) -> Iterator[Pairs]:
@@ -40,65 +59,30 @@ def all_pairs(rows: np.ndarray, columns: np.ndarray) -> Iterator[Pairs]:
         yield np.repeat(block, len(columns)), np.tile(columns, len(block))
 
 
-def near_pairs(
-    rows: np.ndarray, columns: np.ndarray, space: Space, reach: float
-) -> Iterator[Pairs]:
-    """Like `all_pairs`, for those at most `reach` apart. The rows are the space's sources."""
-    from scipy.spatial import KDTree
+class Neighbours:
+    """Finds the `columns` within `reach` of a row, by a tree. The rows are the space's sources."""
 
-    def tree(points: np.ndarray) -> KDTree:
-        if space.period is None:
+    def __init__(self, columns: np.ndarray, space: Space, reach: float) -> None:
+        self.columns, self.space, self.reach = columns, space, space.widened(reach)
+        self._others = self._tree(space.post[columns])
+
+    def _tree(self, points: np.ndarray) -> Any:
+        from scipy.spatial import KDTree
+
+        if (period := self.space.period) is None:
             return KDTree(points)
         # A tiny negative position wraps to the period itself, so it is wrapped twice.
-        return KDTree(points % space.period % space.period, boxsize=space.period)
+        return KDTree(points % period % period, boxsize=period)
 
-    reach *= 1 + 1e-9  # Neighbours on a grid are all within reach, however their positions round.
-    others = tree(space.post[columns])
-    counts = others.query_ball_point(space.pre[rows], reach, return_length=True)
-    for block in np.split(rows, np.flatnonzero(np.diff(np.cumsum(counts) // BLOCK)) + 1):
-        found = tree(space.pre[block]).sparse_distance_matrix(others, reach, output_type="ndarray")
-        order = np.lexsort((found["j"], found["i"]))
-        yield block[found["i"][order]], columns[found["j"][order]]
+    def counts(self, rows: np.ndarray) -> np.ndarray:
+        """Return how many neighbours each row has."""
+        return self._others.query_ball_point(self.space.pre[rows], self.reach, return_length=True)
 
-
-def evaluate(
-    function: Callable[..., Any], pairs: Pairs, space: Space | None, name: str, unit: str = ""
-) -> Any:
-    """Call a function of `(pre, post)`, or of the distance, and return a number for each pair."""
-    pre, post = (np.asarray(x, np.int64) for x in pairs)  # So that their products cannot overflow.
-    arguments: tuple[np.ndarray, ...] = (pre, post)
-    if _takes(function, name) == 1:
-        if space is None:
-            raise InputError(
-                f"{name} takes one argument, the distance, so it needs Connect(positions=...). "
-                "A function of the two neurons takes (pre, post)."
-            )
-        arguments = (space.distance(pre, post),)
-    try:
-        with jax.ensure_compile_time_eval():
-            result = plain(function(*arguments), unit, name)
-    except (TypeError, ValueError, IndexError) as error:
-        raise InputError(
-            f"{name} is called with arrays of many pairs, whose indices count from the start of "
-            f"each population. It raised {type(error).__name__}: {error}"
-        ) from error
-    if not is_traced(result):
-        result = np.asarray(result)
-        require(result.dtype.kind in "biuf", f"{name} must return numbers, not {result.dtype}.")
-    if result.shape not in ((), pre.shape):
-        raise InputError(f"{name} returned shape {result.shape} for {len(pre)} pairs.")
-    return result + np.zeros(len(pre))
-
-
-def _takes(function: Callable[..., Any], name: str) -> int:
-    """Count the arguments that a function must be given."""
-    if isinstance(function, np.ufunc):
-        count = function.nin
-    elif isinstance(function, np.vectorize):
-        count = _takes(function.pyfunc, name)
-    else:
-        arguments = inspect.signature(function).parameters.values()
-        named = [x for x in arguments if x.kind in (x.POSITIONAL_ONLY, x.POSITIONAL_OR_KEYWORD)]
-        count = sum(x.default is x.empty for x in named)
-    require(count in (1, 2), f"{name} must take (pre, post) or a distance, not {count} arguments.")
-    return count
+    def pairs(self, rows: np.ndarray) -> Iterator[Pairs]:
+        """Like `all_pairs`, for those within reach."""
+        ends = np.flatnonzero(np.diff(np.cumsum(self.counts(rows)) // BLOCK)) + 1
+        for block in np.split(rows, ends):
+            own = self._tree(self.space.pre[block])
+            found = own.sparse_distance_matrix(self._others, self.reach, output_type="ndarray")
+            order = np.lexsort((found["j"], found["i"]))
+            yield block[found["i"][order]], self.columns[found["j"][order]]

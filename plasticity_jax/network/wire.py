@@ -15,8 +15,9 @@ from plasticity_jax.core.memory import require_room
 from plasticity_jax.core.module import is_traced, require
 from plasticity_jax.network.connect import Connect
 from plasticity_jax.network.connectivity import Dense, Sparse, check_size
+from plasticity_jax.network.functions import evaluate
 from plasticity_jax.network.matrices import entries_at, from_scipy, synapses_of
-from plasticity_jax.network.pairs import Space, evaluate
+from plasticity_jax.network.pairs import Space
 from plasticity_jax.network.parts import Part, as_written, part_of
 from plasticity_jax.network.projection import Projection
 from plasticity_jax.network.specification import (
@@ -164,8 +165,8 @@ class _Wirer:
         if (wrong := np.count_nonzero(~np.isfinite(values))) > 0:
             raise InputError(f"{field} is NaN or infinite for {wrong} synapses.")
         if field in _DELAYS:  # Three steps of 0.1 ms must not exceed a max_delay of 0.3 ms.
-            rounded = np.round(np.round(values / self.dt) * self.dt, 12)
-            return np.where(values < 0, values, rounded)
+            on_grid = np.round(values / self.dt) * self.dt if is_distribution(given) else values
+            return np.where(values < 0, values, np.round(on_grid, 12))
         return values
 
     def _space(self) -> Space | None:

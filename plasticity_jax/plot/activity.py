@@ -70,8 +70,9 @@ def rates(
 ) -> Axes:
     """Plot the mean rate of a population in Hz, in bins of `bin` ms (by default about 100 bins).
 
-    `spikes` and `name` are as in `raster`. Trials are averaged, unless `trial` picks one. A tuple
-    `(indices, times)` needs `n`, the number of neurons, because silent ones count too.
+    `spikes` and `name` are as in `raster`. Trials are averaged for as long as each one lasted,
+    unless `trial` picks one. A tuple `(indices, times)` needs `n`, the number of neurons, because
+    silent ones count too.
     """
     found = reading.activity(spikes, name, trial, n)
     require(
@@ -85,7 +86,7 @@ def rates(
             warn(f"The spikes are resolved to {found.interval:g} ms, so the bins are {width:g} ms.")
     edges, bins = _bins(found, width)
     counts = np.bincount(bins, found.counts, len(edges) - 1)
-    hertz = counts * 1e3 / (np.diff(edges) * len(found.neurons) * found.trials)
+    hertz = counts / (found.seconds(edges) * len(found.neurons))
     (xlabel, scale), ax = time_unit(found.end), axes(ax)
     ax.step(edges / scale, [*hertz, hertz[-1]], where="post", color=color, label=label, lw=1.2)
     ax.update_datalim([(edges[0] / scale, 0)])
@@ -99,9 +100,13 @@ def _width(found: Activity, most: int) -> float:
 
 
 def _bins(found: Activity, width: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return the edges of the bins, of which the last may be shorter, and the bin of each spike."""
+    """Return the edges of the bins, and the bin of each spike.
+
+    What is left over at the end joins the last bin. In a bin of its own, however short, a single
+    spike would show as a huge rate.
+    """
     require(found.end > found.start, "This run has no steps to plot.")
-    count = math.ceil((found.end - found.start) / width - 1e-6)
+    count = math.floor((found.end - found.start) / width + 1e-6)
     edges = np.append(found.start + width * np.arange(max(count, 1)), found.end)
     middles = found.times + found.interval / 2  # Rounding then moves no spike across an edge.
     return edges, np.clip(np.searchsorted(edges, middles, "right") - 1, 0, len(edges) - 2)
@@ -114,7 +119,7 @@ def _rate_map(ax: Axes, found: Activity, scale: float) -> None:
     watched = np.bincount((found.neurons - first) // height)
     counts = np.zeros((len(watched), len(edges) - 1))
     np.add.at(counts, ((found.indices - first) // height, columns), found.counts)
-    seconds = np.outer(watched, np.diff(edges)) * found.trials / 1e3
+    seconds = np.outer(watched, found.seconds(edges))
     hertz = counts / np.where(seconds > 0, seconds, np.nan)
     rows = first - 0.5 + np.minimum(height * np.arange(len(watched) + 1), span)
     earlier = [x for x in ax.collections if x.get_gid() == "rates"]  # All share one scale.

@@ -10,7 +10,7 @@ from plasticity_jax.core.module import is_traced, require
 from plasticity_jax.core.stages import rewiring
 from plasticity_jax.engines.labels import weight_unit
 from plasticity_jax.engines.result import Run
-from plasticity_jax.network.matrices import synapses_of, to_scipy
+from plasticity_jax.network.matrices import stored, synapses_of, to_scipy
 from plasticity_jax.network.network import Network
 from plasticity_jax.network.parts import part_of
 from plasticity_jax.network.record import Spikes
@@ -21,8 +21,8 @@ from plasticity_jax.network.specification import is_matrix
 class Activity(NamedTuple):
     """Neuron `indices[k]` spiked `counts[k]` times at `times[k]`, or in the interval from then on.
 
-    The `neurons` were watched from `start` to `end`, in each of so many `trials`. Times are
-    resolved to `interval`, which is 0 if they lie on no grid.
+    The `neurons` were watched from `start` on, in each trial until its entry of `ends`. Times
+    are resolved to `interval`, which is 0 if they lie on no grid.
     """
 
     indices: np.ndarray
@@ -30,10 +30,20 @@ class Activity(NamedTuple):
     counts: np.ndarray
     neurons: np.ndarray
     start: float
-    end: float
+    ends: np.ndarray
     interval: float = 0.0
     binned: bool = False
-    trials: int = 1
+
+    @property
+    def end(self) -> float:
+        """The end of the longest trial."""
+        return float(self.ends.max())
+
+    def seconds(self, edges: np.ndarray) -> np.ndarray:
+        """Return how long a neuron was watched between these edges, summed over the trials."""
+        ends = np.sort(self.ends)
+        over = np.searchsorted(ends, edges)  # The number of trials that have ended by each edge.
+        return np.diff(np.append(0, ends.cumsum())[over] + (len(ends) - over) * edges) / 1e3
 
 
 def _single(run: Run) -> Run:
@@ -66,12 +76,11 @@ def _label(name: str | None, owners: dict[str, str], what: str, advice: str) -> 
     return _only(found, what + (f" of {name!r}" if name else ""), advice)
 
 
-def _stop(run: Run) -> float:
-    """Return the time at which the records end, which `until` may have brought forward."""
-    dt = run.state.origin.dt
+def _ends(run: Run) -> np.ndarray:
+    """Return the time at which the run ends, or each trial. `until` may have brought it forward."""
     require(np.size(run.times) > 0, "This run has no steps to plot.")
-    planned = (round(float(np.asarray(run.times)[-1]) / dt) + 1) * dt
-    return planned if run._legend.trials else min(planned, int(run.state.step) * dt)
+    steps = run._legend.trial_steps if run._legend.trials else run.state.step
+    return np.asarray(steps) * run.state.origin.dt
 
 
 def activity(spikes: Any, name: str | None, trial: int | None, n: int | None = None) -> Activity:
@@ -87,14 +96,16 @@ def activity(spikes: Any, name: str | None, trial: int | None, n: int | None = N
     label = _label(base, owners, "record of spikes", advice)
     members = part_of(name or label, {base or label: dict(legend.sizes)[owners[label]]}).members
     record, dt = run.records[label], run.state.origin.dt
-    start = int(legend.begin) * dt
+    start, ends = int(legend.begin) * dt, _trials(run, _ends(run), trial)
     if isinstance(record, Spikes):
-        indices, times = (_trials(run, x, trial) for x in record[:2])
+        indices, times, counts = (_trials(run, x, trial) for x in record)
+        whole = np.isfinite(times).sum(-1) >= counts
+        require(whole, "This SpikeLog overflowed, so spikes are missing. Raise its capacity.")
         kept = np.isfinite(times) & np.isin(indices, members)
         found = indices[kept], times[kept], np.ones(np.count_nonzero(kept))
-        return Activity(*found, members, start, _stop(run), dt, False, len(times))
+        return Activity(*found, members, start, ends, dt)
     table = _trials(run, record, trial)
-    count, every = len(table), next(x.every for x in legend.entries if x.label == label)
+    every = next(x.every for x in legend.entries if x.label == label)
     require(not np.isnan(table).any(), "This run failed, so its spike counts are NaN.")
     watched = legend.indices[label] if label in legend.indices else np.arange(table.shape[-1])
     watched, columns = np.unique(watched, return_index=True)
@@ -103,7 +114,7 @@ def activity(spikes: Any, name: str | None, trial: int | None, n: int | None = N
     table = table.reshape(*table.shape[:2], -1).sum(0)[:, columns[chosen]]
     rows, places = np.nonzero(table)
     found = watched[chosen][places], start + rows * every, table[rows, places]
-    return Activity(*found, watched[chosen], start, _stop(run), every, every > 1.5 * dt, count)
+    return Activity(*found, watched[chosen], start, ends, every, every > 1.5 * dt)
 
 
 def _trials(run: Run, record: Any, trial: int | None) -> np.ndarray:
@@ -133,7 +144,9 @@ def _plain_activity(spikes: Any, n: int | None) -> Activity:
     require(n is None or n >= needed, f"n is {n}, but neuron {needed - 1} has a spike.")
     start, end = float(times.min(initial=0)), float(times.max(initial=0))
     neurons = np.arange(n or needed)
-    return Activity(indices, times, np.ones(len(times)), neurons, start, max(end, start + 1))
+    return Activity(
+        indices, times, np.ones(len(times)), neurons, start, np.array([max(end, start + 1)])
+    )
 
 
 def matrix(weights: Any, name: str | None) -> tuple[Any, str]:
@@ -160,7 +173,7 @@ def matrix(weights: Any, name: str | None) -> tuple[Any, str]:
         return to_scipy(layout, *wiring.sizes, w), dict(weights._legend.units).get(name, "")
     require(name is None, "A name needs a Run or a Network, not an array.")
     if is_matrix(weights):
-        return coo_array(weights), ""
+        return coo_array(stored(weights)), ""
     w = np.asarray(weights)
     if w.ndim != 2 or w.dtype.kind not in "biuf":
         raise InputError(
@@ -186,14 +199,14 @@ def history(weights: Any, name: str | None, times: Any) -> tuple[np.ndarray, np.
     advice = 'Run with record=pj.Probe("plastic.w", every=...).'
     label = _label(name, owners, "record of weights", advice)
     w, at = _trials(run, run.records[label], None), np.asarray(run.times_of(label), float)
+    ends, dt = _trials(run, _ends(run), None)[:, None], run.state.origin.dt
+    ran = (at < ends).ravel()
     if run._legend.trials:  # One trial follows the other.
-        end = int(run.state.step) * run.state.origin.dt
-        at = (at + end - _stop(run) * np.arange(len(w), 0, -1)[:, None]).ravel()
+        at = (at + int(run.state.step) * dt - ends[::-1].cumsum(0)[::-1]).ravel()
     w = w.reshape(len(at), -1)
     if (wiring := run.state.origin.projections[owners[label]].wiring).known is not None:
         exists = synapses_of(wiring.known, *wiring.sizes)[2].ravel()
         if label in run._legend.indices:
             exists = exists[np.ravel(run._legend.indices[label])]
         w = w if exists.all() else w[:, exists]
-    ran = slice(None) if run._legend.trials else at < _stop(run)
     return w[ran], at[ran], dict(run._legend.units).get(owners[label], "")

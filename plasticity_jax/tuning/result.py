@@ -126,7 +126,8 @@ class Tuning:
                 advice = "No candidate met it: try wider ranges, or more generations."
             value = _with_error(*measured.get(name, (math.nan, math.nan)))
             found.append(f"The target of {name} ({goal}) is missed: it is {value}{where}. {advice}")
-        for name, end in self.on_bound.items():
+        # On target, nothing beyond a bound could be better.
+        for name, end in self.on_bound.items() if self.stopped != "on target" else ():
             bound = self.free[name].low if end == "lower" else self.free[name].high
             found.append(
                 f"{name} = {self.parameters[name]:g} is on its {end} bound of {bound:g} (within "

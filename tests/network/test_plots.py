@@ -68,13 +68,13 @@ def test_a_raster_marks_each_spike_of_a_log_a_record_or_arrays():
     assert scale(counted) == "rate (Hz)"
 
 
-def test_rates_count_silent_neurons_and_short_last_bins():
+def test_rates_count_silent_neurons_and_the_rest_of_a_bin():
     for name, n, spikes in [("log", 6, [4, 2]), ("counts", 6, [4, 2]), ("some", 2, [2, 1])]:
         edges, hertz = line(plot.rates(run(), name, bin=20.0))
         np.testing.assert_allclose(edges, [0, 20, 40])
         np.testing.assert_allclose(hertz[:-1], np.divide(spikes, n * 0.02))
     np.testing.assert_allclose(line(plot.rates(run(), "log[2]", bin=5.0))[1][:3], [200, 200, 0])
-    np.testing.assert_allclose(line(plot.rates(run(), "log[2]", bin=30.0))[1][:2], [2 / 0.03, 100])
+    np.testing.assert_allclose(line(plot.rates(run(), "log[2]", bin=30.0))[1][:1], [3 / 0.04])
     assert line(plot.rates((INDICES, TIMES), n=10, bin=20.0))[1][0] == pytest.approx(20)
     with pytest.warns(pj.PlasticityWarning, match="bins are 10 ms"):
         plot.rates(run(), "counts", bin=3.0)

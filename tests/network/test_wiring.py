@@ -97,7 +97,7 @@ def test_distances_equal_those_of_a_full_table(period):
         near = (distance < 0.6) & (np.arange(40) >= 3)
         np.testing.assert_allclose(table(net), (1 + distance) * near)
         delays = table(net, net.projections["x"].axonal_delay)
-        np.testing.assert_allclose(delays, np.round(distance / 0.2, 1) * near)
+        np.testing.assert_allclose(delays, distance / 0.2 * near)
     counts = table(network(Connect(in_degree=2, max_distance=0.9, **space), target="b"))
     assert (counts.sum(1) == 2).all()
     assert distance[counts > 0].max() <= 0.9
@@ -315,7 +315,7 @@ def test_a_sweep_changes_the_description():
         (lambda: network(Connect(lambda i, j: i > 0, out_degree=1)), "neuron 0 .* only 0"),
         (lambda: network(Connect(one_to_one=True), target="b"), "40 sources and 30 targets"),
         (lambda: network(Connect(lambda i, j: i - 1.0)), "gave -1 for source 0"),
-        (lambda: network(Connect(lambda i, j: 1 if i < j else 0)), "called with arrays"),
+        (lambda: network(Connect(lambda i, j: [0.5][i])), "neither for arrays.*IndexError"),
         (lambda: network(Connect(lambda d: d)), "needs Connect.positions"),
         (lambda: network(Connect(positions=np.arange(40)), target="b"), "target_positions"),
         (lambda: network(Connect(0.5), n=(10**5, 1)), r"exceeds the 2\*\*31"),

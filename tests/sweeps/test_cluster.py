@@ -73,6 +73,24 @@ def test_a_search_of_a_users_file_on_a_cluster_equals_the_local_one(client, tmp_
     assert remote.history.identical(local.history) and remote.held_out.identical(local.held_out)
 
 
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [("threefry_partitionable", False), ("default_prng_impl", "rbg"), ("random_seed_offset", 3)],
+)
+@pytest.mark.filterwarnings("ignore:.*not compiled")
+def test_threads_and_workers_draw_as_the_caller_does(client, name, value):
+    def draw(seed):
+        return jax.random.bits(jax.random.key(seed), (3,), "uint32")
+
+    def swept(**where):
+        return sweep(draw, seeds=2, vmap=1, **where)["value"].values.tolist()
+
+    usual = swept(client=client)
+    with jax._src.config.config_states[f"jax_{name}"](value):
+        assert swept(client=client) == swept() == [draw(k).tolist() for k in range(2)] != usual
+    assert swept(client=client) == swept() == usual
+
+
 def test_an_error_on_a_worker_reaches_the_caller(client, monkeypatch):
     monkeypatch.setattr(cluster, "versions", lambda: {"jax": "0.1"})
     with pytest.raises(pj.InputError, match="A Dask worker has"):

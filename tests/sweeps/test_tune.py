@@ -110,6 +110,15 @@ def test_a_missed_target_and_a_bound_are_said():
     assert "upper bound of 5" in bound
 
 
+@pytest.mark.parametrize("search_seed", range(3))
+def test_a_target_just_inside_a_bound_is_found(search_seed):
+    call = dict(free=dict(x=(0, 10_000)), targets=dict(r=5.0), search_seed=search_seed)
+    for line in (lambda x: dict(r=x), lambda x: dict(r=10_000 - x)):
+        with warnings.catch_warnings(action="ignore"):
+            found = pj.tune(line, **call)
+        assert found.outputs["r"] == pytest.approx(5, rel=0.05)
+
+
 def test_a_parameter_without_effect_is_said():
     with pytest.warns(pj.PlasticityWarning) as caught:
         pj.tune(lambda x, y: 2 * y, y=1.0, free=dict(x=(0, 1)), generations=2)
