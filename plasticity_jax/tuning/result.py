@@ -45,6 +45,7 @@ class Tuning:
         seeds: The seeds of the search.
         runs: The number of runs in all.
         stopped: Why the search ended: `on target`, `converged` or `out of generations`.
+        minimised: Whether there was a loss to minimise, and not only targets.
     """
 
     parameters: dict[str, float]
@@ -58,6 +59,7 @@ class Tuning:
     seeds: list[int]
     runs: int
     stopped: str
+    minimised: bool = True
 
     @classmethod
     def of(
@@ -84,6 +86,7 @@ class Tuning:
             seeds=[] if seeds.search is None else seeds.search.tolist(),
             runs=seeds.runs(history["loss"].size),
             stopped=stopped,
+            minimised=search.objective.loss is not None,
         )
 
     @property
@@ -126,8 +129,8 @@ class Tuning:
                 advice = "No candidate met it: try wider ranges, or more generations."
             value = _with_error(*measured.get(name, (math.nan, math.nan)))
             found.append(f"The target of {name} ({goal}) is missed: it is {value}{where}. {advice}")
-        # On target, nothing beyond a bound could be better.
-        for name, end in self.on_bound.items() if self.stopped != "on target" else ():
+        # If all that was asked for is met, nothing beyond a bound could be better.
+        for name, end in self.on_bound.items() if self.minimised or not self.met else ():
             bound = self.free[name].low if end == "lower" else self.free[name].high
             found.append(
                 f"{name} = {self.parameters[name]:g} is on its {end} bound of {bound:g} (within "

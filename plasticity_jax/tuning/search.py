@@ -16,6 +16,8 @@ from plasticity_jax.tuning.trials import CANDIDATE, Candidates, Trials, by_run
 GENERATION = "generation"
 _FINALISTS = 4
 _ON_TARGET = 0.01  # The loss of an output that is a tenth of a margin from its aim.
+_WELL_WITHIN = 0.25  # The loss at half a margin.
+_PATIENCE = 15  # Generations.
 _CONVERGED = 1e-6  # The spread of a generation, as a share of each range.
 
 
@@ -49,12 +51,15 @@ class Search:
         self.tried: list[Candidates] = []
         self.scores: list[Scores] = []
 
-    def evolve(self, generations: int, advance: Advance) -> str:
-        """Run the generations, and return why they ended."""
-        for generation in range(1, generations + 1):
+    def evolve(self, generations: int, most: int, advance: Advance) -> str:
+        """Run the generations, or up to `most` while closing in, and return why they ended."""
+        for generation in range(1, most + 1):
+            if generation > generations and not self._closing_in():
+                break
             candidates = self._values(self._strategy.ask())
             name = f"{GENERATION}-{generation:04d}"
-            scores, _ = self._run(name, candidates, self.seeds.search, advance)
+            shown = advance if generation <= generations else lambda count: None  # Not planned for.
+            scores, _ = self._run(name, candidates, self.seeds.search, shown)
             self.tried.append(candidates)
             self.scores.append(scores)
             self._strategy.tell(scores.ranks())
@@ -64,6 +69,13 @@ class Search:
             if self._strategy.width <= _CONVERGED:
                 return "converged"
         return "out of generations"
+
+    def _closing_in(self) -> bool:
+        """Whether no candidate is well within the targets, but the last generations gained much."""
+        now, before = self.scores[-1].loss, self.scores[-_PATIENCE].loss
+        gaining = np.median(now) < np.median(before) / 2
+        within = (self._all_scores().loss <= _WELL_WITHIN).any()
+        return self.objective.loss is None and bool(gaining and not within)
 
     def choose(self, advance: Advance) -> dict[str, float]:
         """Return the finalist that does best on fresh seeds, which removes the selection bias.

@@ -78,7 +78,8 @@ def tune(
         seeds: The seeds that each candidate runs on: a count or a list. By default 4, if the
             target takes a `seed`.
         held_out: The seeds for the result: a count or a list. By default twice `seeds`, at least 8.
-        generations: The largest number to run. By default 20, plus 10 per free parameter.
+        generations: The largest number to run. By default 20, plus 10 per free parameter, and up
+            to three times that while the search is still closing in on its targets.
         population: The candidates in a generation. By default 8, and more from 6 parameters on.
         spread: The standard deviation of the first generation, as a share of each range. Use
             0.1 or less to refine a good start.
@@ -113,7 +114,8 @@ def tune(
     fixed = {name: _fixed(name, value) for name, value in given.items() if name not in free}
     usual = max(4 + int(3 * math.log(len(free))), 8)
     population = _count("population", population, 4, usual)
-    generations = _count("generations", generations, 1, 20 + 10 * len(free))
+    planned = _count("generations", generations, 1, 20 + 10 * len(free))
+    generations = 3 * planned if generations is None else planned
     search_seed = _count("search_seed", search_seed, 0, 0)
     if not (is_number(spread) and 0 < spread <= 1):
         raise InputError(f"spread must be above 0 and at most 1, got {spread!r}.")
@@ -149,9 +151,9 @@ def tune(
     with so_far, contextlib.ExitStack() as stack:
         if isinstance(client, str):
             job.client = stack.enter_context(contextlib.closing(connect(client)))
-        most = stages.runs(generations * population)
+        most = stages.runs(planned * population)
         advance = stack.enter_context(progress_bar(trials.plan.target.name, most, 0, progress))
-        stopped = search.evolve(generations, advance)
+        stopped = search.evolve(planned, generations, advance)
         winner = search.choose(advance)
         result = Tuning.of(search, stopped, winner, *search.test(winner, advance))
     for message in result.warnings:

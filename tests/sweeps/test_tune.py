@@ -114,9 +114,13 @@ def test_a_missed_target_and_a_bound_are_said():
 def test_a_target_just_inside_a_bound_is_found(search_seed):
     call = dict(free=dict(x=(0, 10_000)), targets=dict(r=5.0), search_seed=search_seed)
     for line in (lambda x: dict(r=x), lambda x: dict(r=10_000 - x)):
-        with warnings.catch_warnings(action="ignore"):
-            found = pj.tune(line, **call)
-        assert found.outputs["r"] == pytest.approx(5, rel=0.05)
+        assert pj.tune(line, **call).outputs["r"] == pytest.approx(5, rel=0.05)
+
+
+def test_the_default_budget_grows_while_the_search_closes_in():
+    call = dict(free=dict(x=(0, 10**6), y=(0, 1)), targets=dict(x_=5.0, y_=0.3))
+    found = pj.tune(lambda x, y: dict(x_=x, y_=y), **call)
+    assert found.met and found.history.sizes["generation"] > 40
 
 
 def test_a_parameter_without_effect_is_said():
