@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from plasticity_jax.core.errors import InputError, unknown, warn
+from plasticity_jax.core.errors import InputError, warn
 from plasticity_jax.core.experiment import Experiment
 from plasticity_jax.core.pool import default_threads, devices
+from plasticity_jax.core.precision import chosen
 from plasticity_jax.core.progress import Advance
 from plasticity_jax.sweeps import provenance
 from plasticity_jax.sweeps.cluster import Cluster
@@ -29,7 +30,6 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _MOST_WORKERS = 1024
-_PRECISIONS = ("float32", "float64")
 
 
 @dataclasses.dataclass
@@ -51,8 +51,7 @@ class Job:
             self.precision = self.precision or self.target.precision
             self.units = {**self.target.outputs, **(self.units or {})}
             self.dims = {**getattr(self.target, "dims", {}), **(self.dims or {})}
-        if self.precision and self.precision not in _PRECISIONS:
-            raise unknown("precision", self.precision, _PRECISIONS)
+        self.precision = chosen(self.precision or None)
         for name, count in dict(workers=self.workers, vmap=self.vmap).items():
             if count is not None and (type(count) is not int or count < 1):
                 raise InputError(f"{name} must be a whole number, at least 1, got {count!r}.")
@@ -65,7 +64,7 @@ class Job:
             _check_integers(grid)
         bound, platform = bind(self.target, self.model, list(grid.axes)), devices()[0].platform
         threads = 1 if self.client is not None else self.workers or default_threads()
-        return make_plan(bound, grid, self.precision or "float64", self.vmap, platform, threads)
+        return make_plan(bound, grid, chosen(self.precision), self.vmap, platform, threads)
 
     def layout(self, plan: Plan) -> Layout:
         """Return the labels and attributes of a plan's result."""

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax._src import config  # No public name lists JAX's settings, or sets one for a thread.
 
+from plasticity_jax.core.precision import using
 from plasticity_jax.engines.jaxprs import Computation
 from plasticity_jax.sweeps.grid import Grid, Point
 from plasticity_jax.sweeps.hashing import Identity
@@ -78,10 +79,11 @@ class Plan:
     def context(self) -> Iterator[None]:
         """Put the precision and the settings in force. Each thread must do so for itself."""
         with contextlib.ExitStack() as stack:
-            for name, value in (*self.settings, ("jax_enable_x64", self.precision == "float64")):
+            for name, value in self.settings:
                 if (setting := config.config_states[name]).value != value:
                     stack.enter_context(setting(value))
-            yield
+            with using(self.precision):
+                yield
 
     def trace(self, group: int) -> Trace:
         """Trace the runs of one group."""

@@ -15,8 +15,8 @@ class Strategy:
 
     The mirrors stand a margin outside the cube, and a point in that margin is moved onto the
     bound, so that the bound itself gets tried. But all such points tie, which would hide a best
-    value just inside. So once half of a generation is on a parameter's bounds, that parameter's
-    margins are mirrored into the cube too, unless `mirrors` is false.
+    value just inside. So once half of a generation is on a parameter's bounds, its range is
+    stretched from mirror to mirror, with no margins left, unless `mirrors` is false.
     """
 
     def __init__(
@@ -57,9 +57,8 @@ class Strategy:
 
     def _in_cube(self, points: np.ndarray) -> np.ndarray:
         width = 1 + 2 * _MARGIN
-        near = width - np.abs((points + _MARGIN) % (2 * width) - width) - _MARGIN
-        inside = np.clip(near, 0, 1)
-        return np.where(self._mirrored, 2 * inside - near, inside)
+        between = width - np.abs((points + _MARGIN) % (2 * width) - width)
+        return np.where(self._mirrored, between / width, np.clip(between - _MARGIN, 0, 1))
 
     def _begin(self, start: np.ndarray) -> None:
         seed = int(self._random.randint(2**31 - 1))

@@ -44,7 +44,7 @@ class Trials:
     def use_store(self, path: str | os.PathLike[str], search: Mapping[str, Any]) -> bool:
         """Store each round in a folder of its own, under one that belongs to this search.
 
-        Return whether the search `mirrors` its margins. One that was stored without goes on so.
+        Return `mirrors` for the `Strategy`. A search that was stored without must go on so.
         """
         self._store, self._search = Path(path).expanduser(), json.loads(json.dumps(search))
         self._computation = provenance.computation(self.plan, self.traces, self.layout)

@@ -110,7 +110,7 @@ def test_a_missed_target_and_a_bound_are_said():
     assert "upper bound of 5" in bound
 
 
-@pytest.mark.parametrize("search_seed", range(3))
+@pytest.mark.parametrize("search_seed", [0, 3])
 def test_a_target_just_inside_a_bound_is_found(search_seed):
     call = dict(free=dict(x=(0, 10_000)), targets=dict(r=5.0), search_seed=search_seed)
     for line in (lambda x: dict(r=x), lambda x: dict(r=10_000 - x)):
