@@ -102,11 +102,11 @@ def _width(found: Activity, most: int) -> float:
 def _bins(found: Activity, width: float) -> tuple[np.ndarray, np.ndarray]:
     """Return the edges of the bins, and the bin of each spike.
 
-    What is left over at the end joins the last bin. In a bin of its own, however short, a single
+    A rest of less than half a bin joins the last bin. In a very short bin of its own, a single
     spike would show as a huge rate.
     """
     require(found.end > found.start, "This run has no steps to plot.")
-    count = math.floor((found.end - found.start) / width + 1e-6)
+    count = math.floor((found.end - found.start) / width + 0.5 + 1e-6)
     edges = np.append(found.start + width * np.arange(max(count, 1)), found.end)
     middles = found.times + found.interval / 2  # Rounding then moves no spike across an edge.
     return edges, np.clip(np.searchsorted(edges, middles, "right") - 1, 0, len(edges) - 2)

@@ -82,14 +82,16 @@ class _Pickler(cloudpickle.Pickler):
         if isinstance(item, types.CodeType):
             return item.co_code, item.co_names, item.co_consts
         if not isinstance(item, type | types.FunctionType | types.ModuleType):
-            cached = callable(item) and hasattr(item, "__wrapped__")  # By `jit` or `functools`.
-            return (item.__wrapped__,) if cached else None
+            # What `jit` or `functools.cache` returns counts as the function inside it.
+            wraps = type(item).__module__.startswith(("jax", "functools")) and callable(item)
+            return (item.__wrapped__,) if wraps and hasattr(item, "__wrapped__") else None
         home = item.__name__ if isinstance(item, types.ModuleType) else str(item.__module__)
         self.packages.add(home.partition(".")[0])
         name = getattr(item, "__qualname__", home)
         if isinstance(item, types.FunctionType):
             if item.__code__.co_filename.startswith(_INSTALLED):
-                return home, name, vars(item).get("__wrapped__"), "<" in name and item.__closure__
+                held = "<locals>" in name and item.__closure__
+                return home, name, item.__code__, vars(item).get("__wrapped__"), held
             # cloudpickle takes a function apart only if it cannot be imported, as a copy cannot.
             copy = types.FunctionType(item.__code__, item.__globals__, closure=item.__closure__)
             reads = super().reducer_override(copy)[2]

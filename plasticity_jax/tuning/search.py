@@ -17,7 +17,6 @@ GENERATION = "generation"
 _FINALISTS = 4
 _ON_TARGET = 0.01  # The loss of an output that is a tenth of a margin from its aim.
 _WELL_WITHIN = 0.25  # The loss at half a margin.
-_PATIENCE = 15  # Generations.
 _CONVERGED = 1e-6  # The spread of a generation, as a share of each range.
 
 
@@ -71,11 +70,12 @@ class Search:
         return "out of generations"
 
     def _closing_in(self) -> bool:
-        """Whether no candidate is well within the targets, but the last generations gained much."""
-        now, before = self.scores[-1].loss, self.scores[-_PATIENCE].loss
-        gaining = np.median(now) < np.median(before) / 2
-        within = (self._all_scores().loss <= _WELL_WITHIN).any()
-        return self.objective.loss is None and bool(gaining and not within)
+        """Whether no candidate is well within the targets, but the search has not settled."""
+        best = np.fmin.reduce(self._all_scores().loss)
+        return (
+            self.objective.loss is None
+            and _WELL_WITHIN < best < np.median(self.scores[-1].loss) / 2
+        )
 
     def choose(self, advance: Advance) -> dict[str, float]:
         """Return the finalist that does best on fresh seeds, which removes the selection bias.

@@ -3,6 +3,7 @@
 import functools
 import threading
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -71,6 +72,7 @@ class Importable:
         Importable(),
         jax.jit(importable),
         jax.vmap(importable),
+        eqx.filter_jit(importable),
         functools.cache(importable),
         functools.partial(importable),
         np.vectorize(importable),
@@ -82,6 +84,18 @@ def test_a_global_of_importable_code_counts_however_it_is_wrapped(item, monkeypa
     assert identify(item) == before and not before.bundled
     monkeypatch.setitem(globals(), "GAIN", 2.0)
     assert identify(item) != before
+
+
+def test_a_decorated_method_counts_with_its_object():
+    class Gain:
+        def __init__(self, gain):
+            self.gain = gain
+
+        @functools.wraps(importable)
+        def read(self):
+            return self.gain
+
+    assert identify(Gain(1).read) == identify(Gain(1).read) != identify(Gain(2).read)
 
 
 def test_code_files_and_what_cannot_be_pickled(tmp_path):
