@@ -19,6 +19,7 @@ import cloudpickle
 
 _PACKAGE = __name__.partition(".")[0]
 _BUNDLED = {_PACKAGE, "builtins", "copyreg", "functools", "jax", "numpy"}
+_CACHING = ("jax", "functools", "equinox._jit")
 _INSTALLED = (
     os.path.dirname(os.path.dirname(__file__)) + os.sep,
     sysconfig.get_path("stdlib"),
@@ -83,7 +84,7 @@ class _Pickler(cloudpickle.Pickler):
             return item.co_code, item.co_names, item.co_consts
         if not isinstance(item, type | types.FunctionType | types.ModuleType):
             # What `jit` or `functools.cache` returns counts as the function inside it.
-            wraps = type(item).__module__.startswith(("jax", "functools")) and callable(item)
+            wraps = type(item).__module__.startswith(_CACHING) and callable(item)
             return (item.__wrapped__,) if wraps and hasattr(item, "__wrapped__") else None
         home = item.__name__ if isinstance(item, types.ModuleType) else str(item.__module__)
         self.packages.add(home.partition(".")[0])

@@ -90,6 +90,7 @@ class Program:
                 # Fewer threads run at once if there is no room for them all.
                 self._room = threading.Semaphore(max(int(0.8 * free / (need + 1)), 1))
                 self._executable = executable
+                return executable
             return self._executable
 
     def run(self, start: int, stop: int, seconds: float) -> dict[str, np.ndarray]:

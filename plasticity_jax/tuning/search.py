@@ -71,11 +71,8 @@ class Search:
 
     def _closing_in(self) -> bool:
         """Whether no candidate is well within the targets, but the search has not settled."""
-        best = np.fmin.reduce(self._all_scores().loss)
-        return (
-            self.objective.loss is None
-            and _WELL_WITHIN < best < np.median(self.scores[-1].loss) / 2
-        )
+        best, usual = np.fmin.reduce(self._all_scores().loss), np.median(self.scores[-1].loss)
+        return self.objective.loss is None and bool(_WELL_WITHIN < best < usual / 2)
 
     def choose(self, advance: Advance) -> dict[str, float]:
         """Return the finalist that does best on fresh seeds, which removes the selection bias.
