@@ -18,7 +18,9 @@ from plasticity_jax.dendrites.tree import Tree
 Values = Mapping[str, Mapping[str, Number]]
 """Parameters under Jaxley's names, for each group of compartments."""
 
-_AXIAL = ("axial_resistivity", "capacitance")  # Jaxley derives the axial conductances from these.
+AXIAL = ("axial_resistivity", "capacitance", "axial_diffusion_")
+"""How the names start from which Jaxley derives the axial conductances."""
+
 _SHAPE = ("radius", "length", "area", "volume", "resistive_load_in", "resistive_load_out")
 _G, _G_E = "Synapses_g", "Synapses_g_e"  # The sums of g and of g E over the synapses.
 
@@ -113,7 +115,7 @@ class Cable:
         return f"<Jaxley cell of {self.size} compartments>"
 
     def check(self, values: Values) -> None:
-        """Refuse parameters that the cell does not have where they are set."""
+        """Refuse values that would have no effect: the cell lacks them, or others hide them."""
         for group, named in values.items():
             members = self.tree.members(group)
             if not isinstance(named, Mapping):
@@ -127,20 +129,33 @@ class Cable:
                         f"{group}.{name} must be one number, or one for each of the cell's "
                         f"{self.size} compartments, not shape {np.shape(value)}."
                     )
+        for group, name, where in self._places(values):
+            if not where.any():
+                others = [key for key, named in values.items() if key != group and name in named]
+                raise InputError(
+                    f"{group}.{name} would have no effect: wherever that group has {name}, the "
+                    f"value for {' or '.join(others)} wins. Set it there, or leave that out."
+                )
 
-    def _padded(self, x: Array) -> Array:
+    def _places(self, values: Values) -> Iterator[tuple[str, str, np.ndarray]]:
+        """Yield the compartments that each value sets. Where groups overlap, the smaller wins."""
+        free = dict(self._has)
+        for group in sorted(values, key=lambda x: (-self.tree.members(x).sum(), x), reverse=True):
+            members = self.tree.members(group)
+            for name in values[group]:
+                yield group, name, free[name] & members
+                free[name] = free[name] & ~members
+
+    def _padded(self, x: Array | np.ndarray) -> Array:
         return jnp.pad(x, (0, len(self._states["v"]) - self.size))
 
     def _overridden(self, arrays: dict[str, Any], values: Values) -> dict[str, Any]:
-        """Set values. Where groups overlap, the smaller one wins."""
         arrays = jax.tree.map(lambda x: jnp.asarray(x.copy(), float), arrays)
-        for group in sorted(values, key=lambda group: (-self.tree.members(group).sum(), group)):
-            for name in values[group].keys() & arrays.keys():
-                where = np.zeros(len(arrays[name]), bool)
-                where[: self.size] = self.tree.members(group) & self._has[name]
+        for group, name, where in self._places(values):
+            if name in arrays:
                 value = jnp.asarray(values[group][name], float)
                 value = self._padded(value) if value.ndim else value
-                arrays[name] = jnp.where(where, value, arrays[name])
+                arrays[name] = jnp.where(self._padded(where), value, arrays[name])
         return arrays
 
     def start(self, values: Values) -> dict[str, Array]:
@@ -150,7 +165,7 @@ class Cable:
     def parameters(self, values: Values) -> dict[str, Any]:
         """Return all parameters, in the form that `step` takes."""
         params = self._overridden(self._params, values)
-        if not any(name in named for named in values.values() for name in _AXIAL):
+        if not any(name.startswith(AXIAL) for named in values.values() for name in named):
             return params
         copied = copy.copy(self._cell)  # Other threads may be tracing the same cell.
         copied.base, copied.jaxnodes = copied, params
@@ -169,12 +184,28 @@ class Cable:
 
         Through its synapses, each compartment receives the current `g_e - g v`. `g` is their summed
         conductance in nS, and `g_e` the sum of each conductance times its reversal potential.
+
+        The step solves for the voltage relative to the soma's last. Short, thick compartments are
+        coupled a million times more strongly than they leak, so that in float32 the rounding of
+        coupling times -70 mV would be a current as large as the leak's. A common offset drives no
+        axial current, and so it can be left out.
         """
         per_area = 0.1 / self._area  # From nS to S/cm², and from pA to mA/cm².
         own = {_G: self._padded(g * per_area), _G_E: self._padded(g_e * per_area)}
         soma = dict(i=jnp.array([self.tree.soma]))
-        step = _init_and_step(self._cell)[1]
-        return step(dict(states), params | own, dict(i=1e-3 * current[None]), soma, dt)
+        offset = jax.lax.stop_gradient(states["v"][self.tree.soma])
+
+        def channels_then_shift(states: dict[str, Array], *rest: Any) -> Any:
+            """Jaxley's channels see the true voltage, and give their current as b - a v."""
+            states, (a, b) = self._cell._step_channels(states, *rest)
+            shifted = b | dict(v=b["v"] - a["v"] * offset)
+            return states | dict(v=states["v"] - offset), (a, shifted)
+
+        cell = copy.copy(self._cell)
+        cell._step_channels = channels_then_shift
+        step = _init_and_step(cell)[1]
+        new = step(dict(states), params | own, dict(i=1e-3 * current[None]), soma, dt)
+        return new | dict(v=new["v"] + offset)
 
 
 def _init_and_step(cell: Any) -> tuple[Any, Any]:

@@ -15,7 +15,7 @@ from plasticity_jax.core.module import is_traced, option, param, require
 from plasticity_jax.core.neuron import Neuron, NeuronState
 from plasticity_jax.core.tick import Tick
 from plasticity_jax.core.types import Array, Number
-from plasticity_jax.dendrites.cable import Cable
+from plasticity_jax.dendrites.cable import AXIAL, Cable
 from plasticity_jax.dendrites.tree import Groups
 from plasticity_jax.signals.nmda import NMDA
 
@@ -57,7 +57,8 @@ class JaxleyCell(Neuron):
         cell: It is copied, with its channels, parameters and initial state as they are.
         channels: Values to set, sweep or fit, by group and by Jaxley's name:
             `{"apical": {"HH_gNa": 0.01}}`. The group `all` is the whole cell, and where groups
-            overlap the smaller one wins. A state, such as `v`, sets its initial value.
+            overlap the smaller one wins. A state, such as `v`, sets its initial value. A value
+            that could have no effect is refused.
         distance: From the soma to the site `dend`, between two compartments if need be.
         along: The path that `distance` follows: to a compartment, or to the farthest tip of a
             group. By default that is `apical`, if the cell has such a group.
@@ -100,7 +101,7 @@ class JaxleyCell(Neuron):
         found = []
         for group, named in self.channels.items():
             for name, x in named.items():
-                if name in ("axial_resistivity", "capacitance"):
+                if name.startswith(AXIAL):
                     found.append((f"{group}.{name}", x > 0))
                 elif name.rpartition("_")[2].startswith("g"):
                     found.append((f"{group}.{name}", x >= 0))

@@ -13,7 +13,7 @@ from plasticity_jax.core.module import option, param, require
 from plasticity_jax.core.neuron import Neuron
 from plasticity_jax.core.types import Array, Number, Seed
 from plasticity_jax.dendrites.cell import JaxleyCell, as_values
-from plasticity_jax.dendrites.swc import ACTIVE, EXAMPLE_SWC, PASSIVE, pyramidal
+from plasticity_jax.dendrites.models import ACTIVE, EXAMPLE_SWC, PASSIVE, pyramidal
 from plasticity_jax.engines.simulate import simulate
 from plasticity_jax.network.network import Network
 from plasticity_jax.network.projection import Projection
@@ -32,7 +32,7 @@ class DendriticWindow(Experiment):
     This is the rule of `nmda_window`, with a voltage that the cell itself produces. By default the
     dendrites are passive, and one spike is forced at the soma `lag` ms after the synapse's input.
     The synapse is too weak to move the voltage. `morphology` is an SWC file, by default a
-    generated cell. This needs the extra `dendrites`.
+    generated cell, and `scale` is its unit if that is not µm. This needs the extra `dendrites`.
 
     `active` multiplies the densities of the `apical` and `tuft` channels: 1 gives the active cell.
     `spikes` makes a burst, or none. `drive` adds a synaptic input at the site, at the time of the
@@ -57,6 +57,7 @@ class DendriticWindow(Experiment):
     )
     resolution: float = option(40.0, "µm", above=0)
     dt: float = option(0.025, "ms", above=0, at_most=0.2)
+    scale: float | None = option(None, "µm", above=0)
 
     outputs: ClassVar[dict[str, str]] = dict(
         amplitude="mV", crossing="ms", time_to_peak="ms", dw="mV"
@@ -77,6 +78,7 @@ class DendriticWindow(Experiment):
             self.morphology or EXAMPLE_SWC,
             active=True,
             resolution=self.resolution,
+            scale=self.scale,
             channels=channels,
             distance=self.distance,
             nmda_ratio=self.nmda_ratio,

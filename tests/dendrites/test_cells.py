@@ -54,6 +54,22 @@ def test_equals_jaxleys_own_loop(cable, x64, unoptimised):
     assert ours["cell.spike"].sum(0).tolist() == [1, 0]
 
 
+def test_a_diffusion_constant_in_channels_equals_one_set_in_jaxley(cable, x64, unoptimised):
+    own = cable.copy()
+    own.insert(pytest.importorskip("jaxley.pumps").CaPump())
+    own.diffuse("CaCon_i")
+    own.comp(0).set("CaCon_i", 1e-2)
+
+    def calcium(channels):
+        network = pj.Network(dict(cell=dendrites.JaxleyCell(own, channels)))
+        return pj.simulate(network, 1.0, record="cell.exc.ca").records["cell.exc.ca"][-1, 0]
+
+    ours = calcium({"all": dict(axial_diffusion_CaCon_i=100.0)})
+    assert ours[1] > 1  # µM. With the constant left at 1, it is below 0.1.
+    own.set("axial_diffusion_CaCon_i", 100.0)
+    np.testing.assert_allclose(ours, calcium({}), rtol=1e-9)
+
+
 def test_induce_has_a_gradient_in_a_channel(cable, x64, unoptimised):
     wrapped = dendrites.JaxleyCell(cable, {"all": dict(HH_gK=0.036)}, distance=60.0)
     protocol = pj.Protocol([1.0], [4.0], duration=12.0)
@@ -153,6 +169,10 @@ def test_pictures(cell):
         (lambda cell: cell.place(5, "basal", distance=(400, 500)), "No part of basal"),
         (lambda cell: cell.place(5, "apicl"), "apical"),
         (lambda cell: pj.replace(cell, channels={"basal": dict(Na_gNa=1)}), "Na_gNa"),
+        (
+            lambda cell: pj.replace(cell, channels=cell.channels | {"all": dict(CaL_gCaL=0)}),
+            "all.CaL_gCaL would have no effect.*tuft wins",
+        ),
         (lambda cell: pj.replace(cell, CaL_gCaL=-1), "cannot be negative"),
         (lambda cell: dendrites.JaxleyCell("cell.swc"), "use pyramidal"),
         (lambda cell: dendrites.pyramidal("missing.swc"), "Cannot read"),
@@ -161,25 +181,3 @@ def test_pictures(cell):
 def test_refusals(cell, mistake, message):
     with pytest.raises(pj.InputError, match=message):
         mistake(cell)
-
-
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        ("", "fewer than two"),
-        ("1 1 0 0 0 5 -1\n2 4 0 9 0 1", "seven numbers"),
-        ("1 1 0 0 0 5 -1\n2 4 0 x 0 1 1", "seven numbers"),
-        ("1 1 0 0 0 5 -1\n2 4 0 9 0 1 7", "parent that is not in the file"),
-        ("1 1 0 0 0 5 -1\n2 4 0 9 0 0 1", "point 2 needs"),
-        ("1 1 0 0 0 5 -1\n2 4 0 nan 0 1 1", "point 2 needs"),
-        ("1 1 0 0 0 5 -1\n2 4 0 9 0 1 1\n2 4 0 9 9 1 1", "same number"),
-        ("1 1 0 0 0 5 -1\n2 4 0 9 0 1 -1", "none of its points"),
-        ("1 1 0 0 0 5 -1\n2 4 0 9 0 1 1\n3 4 0 9 9 1 -1", "2 roots"),
-        ("1 1 0 0 0 5 -1\n2 4 0 9 0 1 3\n3 4 0 9 9 1 2", "own ancestors"),
-        ("1 3 0 0 0 5 -1\n2 4 0 9 0 1 1", "no soma"),
-    ],
-)
-def test_broken_files(text, message, tmp_path):
-    (file := tmp_path / "cell.swc").write_text(text)
-    with pytest.raises(pj.InputError, match=f"cell.swc is not a usable SWC file.*{message}"):
-        dendrites.pyramidal(file)

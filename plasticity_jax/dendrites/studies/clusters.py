@@ -13,7 +13,7 @@ from plasticity_jax.core.rule import Chain, Rule, chain
 from plasticity_jax.core.signal import Signal
 from plasticity_jax.core.types import Array, Number
 from plasticity_jax.dendrites.cell import JaxleyCell
-from plasticity_jax.dendrites.swc import pyramidal
+from plasticity_jax.dendrites.models import pyramidal
 from plasticity_jax.engines.simulate import simulate
 from plasticity_jax.network.network import Network
 from plasticity_jax.network.projection import Projection

@@ -11,8 +11,8 @@ from plasticity_jax.core.paths import replace
 from plasticity_jax.core.rule import Rule
 from plasticity_jax.core.types import Array
 from plasticity_jax.dendrites.cell import JaxleyCell
+from plasticity_jax.dendrites.models import pyramidal
 from plasticity_jax.dendrites.studies.variation import CHOSEN, varied
-from plasticity_jax.dendrites.swc import pyramidal
 from plasticity_jax.plot.style import zero_lines
 from plasticity_jax.protocols.induce import induce
 from plasticity_jax.protocols.protocol import Protocol

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from plasticity_jax.dendrites.swc import ACTIVE, PASSIVE
+from plasticity_jax.dendrites.models import ACTIVE, PASSIVE
 
 CHOSEN = "channel densities chosen so that a burst, and no single spike, gives a calcium spike"
 
