@@ -27,7 +27,8 @@ def main() -> None:
     for peer in cases["CASES"]:
         sources, python = cases["sources"](peer), ROOT / ".peers" / peer / "bin" / "python"
         digests = {name: hashlib.sha256(x.encode()).hexdigest() for name, x in sources.items()}
-        found = ask(f"{peer}_exports", python, common | dict(sources=sources))
+        job = common | dict(sources=sources, scenes=cases["SCENES"][peer])
+        found = ask(f"{peer}_exports", python, job)
         peers[peer] = found | dict(sha256=digests)
     (FOLDER / "peer_exports.json").write_text(json.dumps(common | dict(peers=peers)) + "\n")
 

@@ -17,6 +17,8 @@ _HEAD = '''"""{title} for Brian2, exported by plasticity_jax.
 Times are in ms and voltages in mV. `w` has no unit, and `w_sent` is the weight that a spike sends.
 {notes}"""
 
+import re
+
 import brian2 as b2
 '''
 _DELAY_NOTE = (
@@ -52,35 +54,72 @@ _CONNECT = '''
 
 def connect(source, target, transmit="", w={w0!r}, signals=None, namespace=None, **wiring):
     """Make the synapses. `wiring` goes to `Synapses.connect`, and `signals` changes SIGNALS."""
-{checks}    lines = [f"{{name}} : 1" for name in ["w", "w_sent", *START]]
-    given = {{SIGNALS[name][0]: text for name, text in (signals or {{}}).items()}}
-    lines += [f"{{name}} = {{text}} : 1" for name, text in (dict(SIGNALS.values()) | given).items()]
     pathways = PATHWAYS | ({{"transmit": ("pre", {arrival!r}, transmit)}} if transmit else {{}})
+    steps = dict(pre=source.clock.dt / b2.ms, post=target.clock.dt / b2.ms)
+{checks}    for side, delay, _ in pathways.values():
+        if not whole(delay / steps[side]):
+            raise ValueError(f"A step of {{steps[side]:g}} ms rounds the delay of {{delay:g}} ms.")
+    # Brian2 looks for a name among the neurons' variables too, as for the w of AdEx. Where they
+    # have one of the rule's names, the rule's gets another in the code.
+    own = ["w", "w_sent", *START, *PARAMETERS, *dict(SIGNALS.values())]
+    taken = {{*source.variables, *target.variables}}
+    others = {{name: f"{{name}}_of_rule" for name in taken if name in own or name[:4] == "tmp_"}}
+
+    def renamed(code):
+        return re.sub(r"\\w+", lambda name: others.get(name[0], name[0]), code)
+
+    lines = [renamed(f"{{name}} : 1") for name in ["w", "w_sent", *START]]
+    given = {{SIGNALS[name][0]: text for name, text in (signals or {{}}).items()}}
+    for name, text in (dict(SIGNALS.values()) | given).items():
+        lines.append(f"{{renamed(name)}} = {{text}} : 1")
     names = PARAMETERS{functions} | (namespace or {{}})
+    names = {{renamed(name): value for name, value in names.items()}}
+    on = dict(pre={{}}, post={{}})
+    for name, (side, _, code) in pathways.items():
+        on[side][name] = renamed(code)
     synapses = b2.Synapses(
         source,
         target,
         "\\n".join(lines),
-        on_pre={{name: code for name, (side, _, code) in pathways.items() if side == "pre"}},
-        on_post={{name: code for name, (side, _, code) in pathways.items() if side == "post"}},
+        on_pre=on["pre"],
+        on_post=on["post"],
         namespace=names,
+        {timing},
     )
     synapses.connect(**wiring)
+    if "w" in others:  # For scripts and monitors, w is still the weight. The neuron's is w_post.
+        synapses.variables._variables["w"] = synapses.variables[others["w"]]
+        synapses.variables.indices["w"] = "_idx"
     synapses.w = w
     for name, text in START.items():
-        getattr(synapses, name).set_item(slice(None), text, namespace=names)
+        getattr(synapses, renamed(name)).set_item(slice(None), renamed(text), namespace=names)
     for order, (name, (_, delay, _)) in enumerate(pathways.items()):
         pathway = getattr(synapses, name)
         pathway.delay, pathway.order = delay * b2.ms, order
 {clock}    return synapses
+
+
+def whole(x):
+    return abs(x - round(x)) < 1e-6
 '''
-_CHECK = """    if any(abs(x.clock.dt / b2.ms - {dt!r}) > 1e-12 for x in (source, target)):
-        raise ValueError("This rule was exported for a step of {dt!r} ms.")
-"""
-_CLOCK = """    synapses.run_regularly(STEP, when="after_resets")
+# Left alone, synapses would follow `defaultclock`, whatever the step of their neurons.
+_STEPWISE = dict(
+    checks="""    if any(abs(step - {dt!r}) > 1e-12 for step in steps.values()):
+        raise ValueError("This rule was exported for a step of {dt!r} ms in both groups.")
+""",
+    timing="dt={dt!r} * b2.ms",
+    clock="""    synapses.run_regularly(renamed(STEP), when="after_resets")
     if transmit:
         synapses.transmit.when = "before_end"
-"""
+""",
+)
+_AT_SPIKES = dict(
+    checks="""    if not whole(max(steps.values()) / min(steps.values())):
+        raise ValueError("The step of one group must be a multiple of the other's.")
+""",
+    timing='clock=(source if steps["pre"] <= steps["post"] else target).clock',
+    clock="",
+)
 
 
 def _block(lines: list[str], indent: str) -> str:
@@ -117,8 +156,9 @@ def source(rule: Rule, settings: Settings, title: str) -> str:
     head = _HEAD.format(title=title, notes=_DELAY_NOTE if settings.dendritic_delay else "")
     if functions:
         head += "import numpy as np\n"
+    timing = _STEPWISE if synapse.step else _AT_SPIKES
     parts = [
-        head.replace("import brian2", "import math\n\nimport brian2") if "erf" in used else head,
+        head.replace("\nimport re", "\nimport math\nimport re") if "erf" in used else head,
         _table(
             "PARAMETERS",
             "The rule's numbers.",
@@ -152,10 +192,9 @@ def source(rule: Rule, settings: Settings, title: str) -> str:
         *(_FUNCTION.format(name=name, **_FUNCTIONS[name]) for name in functions),
         _CONNECT.format(
             w0=settings.w0,
-            checks=_CHECK.format(dt=settings.dt) if synapse.step else "",
             arrival=settings.axonal_delay + settings.dendritic_delay,
             functions="".join(f" | dict({name}={name})" for name in functions),
-            clock=_CLOCK if synapse.step else "",
+            **{key: text.format(dt=settings.dt) for key, text in timing.items()},
         ),
     ]
     return "".join(parts)

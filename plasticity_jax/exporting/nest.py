@@ -16,8 +16,7 @@ _QUIRKS = dict(
     stdp_nn_symm_synapse="This model acts as if there had been a pre spike at 0 ms.",
     stdp_nn_restr_synapse="This model acts as if there had been a pre spike at 0 ms, and after a "
     "tie it counts other spikes as neighbours.",
-    vogels_sprekeler_synapse="At Wmax, this model clips between the two terms of a pre spike. For "
-    "an inhibitory input, make `weight` and `Wmax` negative.",
+    vogels_sprekeler_synapse="At Wmax, this model clips between the two terms of a pre spike.",
 )
 _SOURCE = '''"""{title} for NEST, exported by plasticity_jax.
 
@@ -26,19 +25,65 @@ _SOURCE = '''"""{title} for NEST, exported by plasticity_jax.
 {notes}
 """
 
+import itertools
+
 import nest
+import numpy as np
 
 MODEL = {model!r}
 SYNAPSE = {synapse!r}
 NEURON = {neuron!r}  # NEST keeps these in the postsynaptic neuron.
+SIGNED = ("weight", "Wmax")
 
 
-def connect(source, target, conn_spec=None, name="exported", **syn_spec):
-    """Make the synapses, as a new model `name`. `syn_spec` goes to `nest.Connect`."""
+def connect(source, target, conn_spec=None, name=None, sign={sign}, **syn_spec):
+    """Make the synapses, as a new model `name`. `syn_spec` goes to `nest.Connect`.
+
+    The rule's weights are magnitudes. NEST's are those times `sign`, and -1 makes them inhibit.
+    So does a negative `weight` or `Wmax`.
+    """
+    given = [syn_spec[key] for key in SIGNED if key in syn_spec]
+    if any(np.any(np.less(x, 0)) for x in given if not isinstance(x, nest.Parameter)):
+        sign = -1
+    if sign not in {signs}:
+        raise ValueError(f"For {{MODEL}}, sign must be in {signs}.")
+    steps = SYNAPSE["delay"] / nest.resolution
+    if "delay" not in syn_spec and abs(steps - round(steps)) > 1e-6:
+        raise ValueError(f"NEST's resolution would round the delay of {{SYNAPSE['delay']:g}} ms.")
+    check_shared(target)
+    names = (f"exported_{{k}}" if k else "exported" for k in itertools.count())
+    name = name or next(x for x in names if x not in nest.synapse_models)
+    own = dict(SYNAPSE)
+    for values in (own, syn_spec) if sign < 0 else ():
+        values.update({{key: negative(values[key]) for key in SIGNED if key in values}})
+    nest.CopyModel(MODEL, name, own)
     target.set(NEURON)
-    nest.CopyModel(MODEL, name, SYNAPSE)
     nest.Connect(source, target, conn_spec, syn_spec | dict(synapse_model=name))
     return nest.GetConnections(source, target, name)
+
+
+def negative(weight):
+    """Return minus the magnitude. NEST counts 0 as positive, so that becomes a little less."""
+    if isinstance(weight, nest.Parameter):
+        return -1e-300 - (weight**2) ** 0.5
+    return (-1e-300 - np.abs(weight)).tolist()
+
+
+def check_shared(target):
+    """Refuse to change a neuron's trace that its other plastic synapses read."""
+    in_use = [x for x in nest.synapse_models if nest.GetDefaults(x)["num_connections"]]
+    for key, value in NEURON.items():
+        differs = np.atleast_1d(target.get(key)) != value
+        # Those that read it have a window of their own.
+        marks = {{"tau_plus", "tau"}} if key == "tau_minus" else {{"tau_plus_triplet"}}
+        for model in in_use:
+            if differs.any() and marks & set(nest.GetDefaults(model)):
+                cells = nest.NodeCollection(sorted(np.array(target.tolist())[differs].tolist()))
+                if len(nest.GetConnections(target=cells, synapse_model=model)):
+                    raise ValueError(
+                        f"NEST keeps one {{key}} in a neuron. This rule needs {{value:g}} ms, and "
+                        f"the target's {{model!r}} synapses use another. Give both rules the same."
+                    )
 '''
 
 
@@ -69,7 +114,10 @@ def _numbers(stage: Rule) -> dict[str, float]:
 def _match(rule: Rule, bounds: Rule) -> Match:
     p, b = _numbers(rule), _numbers(bounds)
     if b.get("w_min", 0) != 0 or b.get("w_max") == 0:
-        raise InputError("NEST's weights lie between 0 and a positive w_max")
+        raise InputError(
+            "NEST's weights lie between 0 and a positive w_max. For inhibition, export the "
+            "magnitudes, and give `connect` sign=-1"
+        )
     if negative := [name for name, x in p.items() if x < 0]:
         raise InputError(f"{negative[0]} is negative, and NEST would then miss a bound")
     b["w_max"] = min(b.get("w_max", _NO_BOUND), _NO_BOUND)
@@ -121,4 +169,6 @@ def source(rule: Rule, settings: Settings, title: str) -> str:
         model=model,
         synapse=synapse | dict(weight=settings.w0, delay=delay),
         neuron=neuron,
+        sign=-1 if type(first) is InhibitorySTDP else 1,
+        signs=(1, -1) if "Wmax" in synapse else (1,),  # The power law has no negative weights.
     )

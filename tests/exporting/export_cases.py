@@ -83,7 +83,7 @@ CASES = {
         "bcm": (pj.BCM(), {}),
         "btsp": (pj.BTSP(tau_eligibility=100.0, tau_instructive=40.0, plateau_length=7.0), {}),
         "prediction": (pj.UrbanczikSenn(0.5), {}),
-        "burst": (pj.BurstDependent(tau_average=200.0, rate_min=14.0, rate_max=18.0), {}),
+        "burst": (pj.BurstDependent(p0=0.2, tau_average=200.0, rate_min=14.0, rate_max=18.0), {}),
         "consolidation": (pj.Consolidation(0.01, tau_anchor=100.0, period=5.0), {}),
     },
     "nest": {
@@ -95,6 +95,42 @@ CASES = {
         "adjacent": (pj.chain(pair("adjacent"), HARD), NEST | dict(dendritic_delay=1.1)),
         "triplet": (pj.chain(TRIPLET, HARD), NEST),
         "inhibitory": (pj.chain(INHIBITORY, pj.Clip(0.0, np.inf)), NEST),
+        # These share their time constant after a post spike with "inhibitory".
+        "pair_20": (pj.chain(pj.PairSTDP(0.15, 0.09, 16.8, 20.0), HARD), NEST),
+        "triplet_20": (pj.chain(pj.replace(TRIPLET, tau_minus=20.0), HARD), NEST),
+    },
+}
+
+# Several exports onto the same cells. In Brian2, `pre` and `post` list further variables of the
+# neurons, and the clocks have other steps. In NEST, each case has its arguments of `connect`.
+CLASHES = ["w", "w_sent", "p_a_plus", "s_visited", "tmp_1", "tmp_elapsed", "in_post_v"]
+SCENES = {
+    "brian2": {
+        "the target has a w": dict(cases=["pair", "inhibitory", "own_continuous"], post=["w"]),
+        "the source has a w": dict(cases=["pair", "own_continuous"], pre=["w"]),
+        "both have the rule's names": dict(
+            cases=["pair", "own", "own_continuous"], pre=CLASHES, post=CLASHES
+        ),
+        "a finer default clock": dict(cases=["pair", "own_continuous"], default_dt=0.02),
+        "a coarser default clock": dict(cases=["pair", "own_continuous"], default_dt=1.0),
+        "a coarser source": dict(cases=["pair", "soft"], pre_dt=0.5),
+        "a coarser target": dict(cases=["pair", "triplet"], post_dt=0.5),
+        "another step": dict(cases=["own_continuous"], pre_dt=0.5, post_dt=0.5),
+        "steps that do not meet": dict(cases=["pair"], pre_dt=0.25),
+        "a delay between steps": dict(cases=["soft"], pre_dt=1.0),
+    },
+    "nest": {
+        "excitation, then inhibition": [("pair_20", {}), ("triplet_20", {}), ("inhibitory", {})],
+        "inhibition, then excitation": [("inhibitory", {}), ("pair_20", {})],
+        "one export twice": [("inhibitory", {}), ("inhibitory", dict(weight=0.5))],
+        "a weight with NEST's sign": [("inhibitory", dict(weight=-0.5, Wmax=-300.0))],
+        "others made inhibitory": [
+            (name, dict(sign=-1, weight=0.5))
+            for name in ("pair", "soft", "nearest", "adjacent", "triplet")
+        ],
+        "two values of tau_minus": [("pair", {}), ("inhibitory", {})],
+        "two values, the other way round": [("inhibitory", {}), ("triplet", {})],
+        "an inhibitory power law": [("power_law", dict(sign=-1))],
     },
 }
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from exporting.export_cases import CASES, sources
+from exporting.export_cases import CASES, SCENES, sources
 
 import plasticity_jax as pj
 
@@ -83,3 +83,39 @@ def test_the_simulator_found_our_weights(peer, name):
 def test_brian2_transmitted_the_weights_that_we_do(name):
     expected = STORED["peers"]["brian2"]["received"][name]
     np.testing.assert_allclose(ours("brian2")[name][1], expected, rtol=0, atol=1e-9)
+
+
+REFUSED = {
+    "another step": "exported for a step of 0.1 ms",
+    "steps that do not meet": "must be a multiple",
+    "a delay between steps": "rounds the delay of 1.5 ms",
+    "two values of tau_minus": "one tau_minus in a neuron. This rule needs 20 ms",
+    "two values, the other way round": "one tau_minus in a neuron. This rule needs 33.7 ms",
+    "an inhibitory power law": "sign must be in (1,)",
+}
+
+
+@pytest.mark.parametrize("scene", REFUSED)
+def test_what_a_simulator_would_get_wrong_is_refused(scene):
+    found = STORED["peers"]["brian2"]["scenes"] | STORED["peers"]["nest"]["scenes"]
+    assert REFUSED[scene] in found[scene]
+
+
+@pytest.mark.parametrize("scene", [x for x in SCENES["brian2"] if x not in REFUSED])
+def test_in_brian2_the_neurons_names_and_clocks_change_nothing(scene):
+    found = STORED["peers"]["brian2"]["scenes"][scene]
+    assert found["neurons_untouched"]
+    for name in SCENES["brian2"][scene]["cases"]:
+        weights, received = ours("brian2")[name]
+        np.testing.assert_allclose(found["weights"][name], weights, rtol=0, atol=1e-9)
+        if name != "triplet":  # See above.
+            np.testing.assert_allclose(found["received"][name], received, rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize("scene", [x for x in SCENES["nest"] if x not in REFUSED])
+def test_in_nest_exports_share_a_cell_with_the_right_signs(scene):
+    found, calls = STORED["peers"]["nest"]["scenes"][scene], SCENES["nest"][scene]
+    signs = [x.get("sign", -1 if name == "inhibitory" else 1) for name, x in calls]
+    for (name, _), sign, weights in zip(calls, signs, found["weights"], strict=True):
+        np.testing.assert_allclose(weights, sign * ours("nest")[name][0], rtol=0, atol=1e-9)
+    assert signs[-1] * found["v"] > 0.01
