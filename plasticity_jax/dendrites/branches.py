@@ -61,21 +61,21 @@ def _sections(points: Points) -> list[_Section]:
     for first in others:
         if (start := parents[first]) not in joints:
             continue  # It lies within a section that is already made.
-        rows = [start, first]
-        while [types[k] for k in children[rows[-1]]] == [types[first]]:
+        kind, rows = int(types[first]), [start, first]
+        while [types[k] for k in children[rows[-1]]] == [kind]:
             rows += children[rows[-1]]
         trace = xyzr[rows]
-        if types[start] == SOMA and types[first] != SOMA:
+        if types[start] == SOMA and kind != SOMA:
             beside = children[start] + ([] if start == root else [parents[start]])
             is_end = np.count_nonzero(types[beside] == SOMA) == 1
             trace[0, 3] = trace[1, 3]
-            if not is_end and set(types[children[first]]) == {types[first]}:
+            if not is_end and set(types[children[first]]) == {kind}:
                 trace = trace[1:]
         if _along(trace)[-1] < _SHORTEST:
             joints[rows[-1]] = joints[start]
         else:
             joints[rows[-1]] = rows[-1]
-            found.append(_Section(types[first], trace, joints[start], rows[-1]))
+            found.append(_Section(kind, trace, joints[start], rows[-1]))
     if not any(x.type == SOMA and x.start == root for x in found):
         for tip, side in ((-1, 1), (-2, -1)):
             half = xyzr[root] + np.outer([0, side * xyzr[root, 3]], [1, 0, 0, 0])
@@ -114,7 +114,7 @@ def branches(points: Points, resolution: float) -> list[Branch]:
     while waiting:
         section, parent = waiting.pop()
         for xyzr, count in _pieces(section, resolution):
-            found.append(Branch(int(section.type), parent, xyzr, count))
+            found.append(Branch(section.type, parent, xyzr, count))
             parent = len(found) - 1
         waiting += [(x, parent) for x in leaving[section.end][::-1] if x.end != section.start]
     return found

@@ -1,5 +1,6 @@
 """A neuron that wraps any Jaxley cell."""
 
+import dataclasses
 import math
 from collections.abc import Mapping
 from typing import Any, ClassVar
@@ -67,6 +68,7 @@ class JaxleyCell(Neuron):
         threshold: The soma spikes when it rises through this voltage.
         g_force: A forced spike pulls the soma to +20 mV for 0.3 ms, through this conductance.
         max_step: A longer step of the network is divided into equal parts for the cell.
+        surrogate: A gradient cannot follow this cell's spikes. 0 holds them fixed.
     """
 
     cell: Cable = eqx.field(static=True, converter=_as_cable)  # pyright: ignore[reportGeneralTypeIssues]
@@ -83,6 +85,8 @@ class JaxleyCell(Neuron):
     g_force: Number = param(2000.0, "nS", at_least=0)
     max_step: float = option(0.025, "ms", above=0)
     n: int = eqx.field(default=1, static=True, kw_only=True)
+    _: dataclasses.KW_ONLY
+    surrogate: float | None = option(None, at_least=0, at_most=0)
 
     sites: ClassVar[tuple[str, ...]] = ("dend", *_DISTRIBUTED, "current", "force")
     accumulates: ClassVar[dict[str, str]] = _DISTRIBUTED
@@ -202,7 +206,9 @@ class JaxleyCell(Neuron):
         def advance(state: NeuronState, _: None) -> tuple[NeuronState, None]:
             return self._advance(state, params, inputs["current"], short), None
 
-        return advance(state, None)[0] if parts == 1 else lax.scan(advance, state, length=parts)[0]
+        new = advance(state, None)[0] if parts == 1 else lax.scan(advance, state, length=parts)[0]
+        v = new["_cable"]["v"][:, self.cell.tree.soma]
+        return new | dict(spike=tick.fires(v, self.threshold, self.surrogate, when=new["spike"]))
 
     def _advance(self, state: NeuronState, params: Any, current: Array, dt: float) -> NeuronState:
         """Step the cable, with each conductance at its value in the middle of the step."""

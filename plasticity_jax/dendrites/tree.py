@@ -39,7 +39,7 @@ class Tree:
         for name in names:
             if name not in self.groups:
                 raise unknown("group of compartments", name, self.groups)
-        return np.any([self.groups[name] for name in names], axis=0)
+        return np.logical_or.reduce([self.groups[name] for name in names])
 
     def path(self, along: str | int | None) -> np.ndarray:
         """List the compartments from the soma to a given one, or to the farthest of a group."""
