@@ -46,7 +46,7 @@ def decode(data: bytes, source: str) -> str:
     from charset_normalizer import from_bytes
 
     # Numbers and symbols are "mess" by the standard of prose, hence the high threshold.
-    readings = from_bytes(data, cp_isolation=_ENCODINGS, threshold=2.5)
+    readings = from_bytes(data, cp_isolation=_ENCODINGS, threshold=3.5)
     if not readings:
         raise InputError(f"{source} is not a text file. Save it as UTF-8 text, or as xlsx.")
     # Ties are common. Valid UTF-8 is no accident, and a lone byte is Windows' µ or ±, not a kana.

@@ -42,6 +42,7 @@ UNITS = {
     "mV/ms": Unit("slope", spellings="V/s mV/s pA/ms"),
     "nS": Unit("conductance", spellings="pS μS mS"),
     "mM": Unit("concentration", spellings="μM uM nM"),
+    "um": Unit("length", spellings="μm mm nm"),
     "pF": Unit("other", spellings="nF μF MΩ GΩ MOhm GOhm °C degC μA uA mA dF/F ΔF/F dF/F0 ΔF/F0"),
 }
 _EXACT = {word: name for name, unit in UNITS.items() for word in (name, *unit.spellings.split())}

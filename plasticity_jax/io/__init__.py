@@ -1,1 +1,11 @@
-"""Files: the spikes, voltages and tables that users bring, and checkpoints."""
+"""Files: the spikes, voltages and tables that users bring, and checkpoints.
+
+A user's file passes through three steps.
+
+1. `files` opens it. `delimited`, `workbooks` and `variables` each turn one kind of content into
+   a `table.Table`: names, and a pandas frame of cells that knows its line numbers.
+2. `schema` says what each name means, and in which unit.
+3. `spikes`, `voltage` or `measurements` builds the result from the columns that it needs.
+
+ABF, NWB and Neo's objects state their own meaning, so `recordings` goes straight to step 3.
+"""

@@ -1,142 +1,37 @@
-"""Adapt a user's table to the standard layout: rename columns, add constants, select rows."""
+"""Apply what the user says about a table: which column is which, constants, and a choice of rows.
 
+A mapping only renames. The readers then go by the schema, as for a table that needed none.
+"""
+
+import dataclasses
 import fnmatch
 import os
 import re
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from numpy.dtypes import StringDType
+import pandas as pd
 
-from plasticity_jax.core.errors import InputError, suggest, unknown, warn
-from plasticity_jax.io import sources
-from plasticity_jax.io.cells import MISSING, clean, key, readings
-from plasticity_jax.io.conditions import LAYOUTS
-from plasticity_jax.io.pooling import normalised
-from plasticity_jax.io.table import Table, read_table
-from plasticity_jax.io.units import TIME, split_unit
-from plasticity_jax.protocols.protocol import in_unit
+from plasticity_jax.core import units
+from plasticity_jax.core.errors import InputError, suggest, unknown
+from plasticity_jax.io import files, schema
+from plasticity_jax.io.conditions import LAYOUTS, ORDER
+from plasticity_jax.io.schema import clean, heading, key
+from plasticity_jax.io.table import MISSING, Table, frame_of, marks, normalised
 
-if TYPE_CHECKING:
-    from pandas import DataFrame
-
-Tables: TypeAlias = "sources.Paths | DataFrame | Mapping[str, Sequence[Any] | np.ndarray]"
+Tables: TypeAlias = files.Paths | pd.DataFrame | Mapping[str, Sequence[Any] | np.ndarray]
 """A file, a pattern or list of files, a pandas frame, or a dict of columns."""
 
 Value: TypeAlias = str | float
 Choice: TypeAlias = Value | Sequence[Value] | Callable[[str], object]
 """What a cell must be: a value, one of several, or whatever a function of its text accepts."""
 
-Role: TypeAlias = Callable[[str], str | None]
-"""Says what a column of this name is for, or None if nothing."""
-
 FILE = "file"
-_STANDARD = """lag_ms freq_hz n_pairs pairs_per_burst n_bursts burst_period_s n_pre n_post burst_hz
-pre_ms post_ms n_repeats repeat_hz dw ratio change_percent percent_of_baseline sem sd n condition
-cell train pulse t_ms amplitude trace trace_file trace_sheet trace_dt_ms trace_unit trace_start_ms
-trace_baseline rest_mV""".split()  # noqa: SIM905
-
-
-def is_frame(data: object) -> bool:
-    """Whether this is a table in memory: a pandas frame, or a dict of columns."""
-    return isinstance(data, Mapping) or (hasattr(data, "columns") and hasattr(data, "items"))
-
-
-def _cell(value: Any) -> str:
-    if isinstance(value, str):
-        return value
-    if np.ndim(value):
-        return ";".join(map(_cell, np.ravel(value))) + ";"
-    return "" if str(value) in ("None", "nan", "<NA>", "NaT") else str(value)
-
-
-def _texts(cells: Sequence[str]) -> np.ndarray:
-    return np.array(cells, StringDType())
-
-
-def _from_frame(frame: Any) -> Table:
-    if any(getattr(getattr(frame, "index", None), "names", ())):
-        frame = frame.reset_index(allow_duplicates=True)
-    header, columns = [], []
-    for name, values in frame.items():
-        if isinstance(values, str) or not hasattr(values, "__len__"):
-            raise InputError(f"The column {name!r} must be a list. Give one value in constants=.")
-        if any(hasattr(x, "dimensionality") for x in values):  # Neo's arrays carry their unit.
-            name = f"{split_unit(name, TIME)[0]} (ms)"
-        header.append(clean(str(name)))
-        columns.append(_texts([_cell(in_unit(x, "ms")) for x in values]))
-    if len(lengths := {len(cells) for cells in columns}) != 1:
-        raise InputError(f"The table needs columns of one length, got {sorted(lengths)}.")
-    return Table("the table", tuple(header), np.arange(lengths.pop()), columns, "index", ".")
-
-
-def column_of(table: Table, name: str | int) -> int:
-    """Return the column that a user means by a name, or by a number from 1."""
-    text = clean(str(name))
-    if table.header.count(text) == 1 and text:
-        return table.header.index(text)
-    if key(text) and (found := table.find(text)) is not None:
-        return found
-    if text.isdecimal() and 1 <= int(text) <= len(table.header):
-        return int(text) - 1
-    if text.isdecimal() or not any(table.header):
-        raise table.error(f"there is no column {text!r}. They count from 1 to {len(table.header)}.")
-    raise table.error(f"there is no column {text!r}. {suggest(text, filter(None, table.header))}")
-
-
-def _renamed(table: Table, columns: Mapping[str, str | int], role: Role) -> Table:
-    header, cells = list(table.header), list(table.cells)
-    chosen = {ours: column_of(table, theirs) for ours, theirs in columns.items()}
-    roles = {role(ours) for ours in chosen}
-    for column, name in enumerate(table.header):
-        if column not in chosen.values() and role(name) in roles:
-            header[column] = f"unused {name}"
-    for ours, column in chosen.items():
-        (stem, unit), written = split_unit(ours, TIME), split_unit(table.header[column], TIME)[1]
-        name = f"{stem} ({written})" if unit and written and unit != written else ours
-        if list(chosen.values()).count(column) > 1 and header[column] != table.header[column]:
-            header, cells = [*header, name], [*cells, cells[column]]
-        else:
-            header[column] = name
-    return table.with_columns(header, cells)
-
-
-def _with_constant(table: Table, name: str, value: object, role: Role) -> Table:
-    text = clean(_cell(value))
-    number = readings(text).get(".")
-    if "," in text and readings(text):
-        raise InputError(f"{name}={text}: write a decimal point, and one value for each file.")
-    same = [k for k, own in enumerate(table.header) if role(own) == role(name)]
-    header, cells = list(table.header), list(table.cells)
-    if not same:
-        new = _texts([text] * len(table)) if number is None else np.full(len(table), number)
-        return table.with_columns([*header, name], [*cells, new])
-    old = table.text(column := same[0])
-    blank = np.array([cell.lower() in MISSING for cell in old])
-    if not blank.any() or split_unit(name, TIME)[1] != split_unit(header[column], TIME)[1]:
-        raise table.error(
-            f"{name} cannot be set, since the column {header[column]!r} gives it. To choose rows, "
-            "use where= (--where)."
-        )
-    numbers = None if number is None else table.numbers_if_any(column)
-    filled = np.where(blank, text, _texts(old)) if numbers is None else numbers
-    cells[column] = filled if numbers is None else np.where(blank, number or 0.0, numbers)
-    return table.with_columns(header, cells)
-
-
-def matches(cell: str, wanted: Value) -> bool:
-    """Whether a cell is a value, in any case or spelling of a number. `*` stands for any text.
-
-    >>> matches("10,0", 10), matches("Egger et al. 1999", "egger*"), matches("APV.", "apv")
-    (True, True, True)
-    """
-    text = clean(str(wanted))
-    if readings(text) and readings(cell):
-        own, asked = (x.get(".", x.get(",")) for x in (readings(cell), readings(text)))
-        return own == asked
-    return fnmatch.fnmatchcase(normalised(cell), re.sub(r"[\[?]", r"[\g<0>]", normalised(text)))
+_OURS = schema.CONDITIONS + schema.TRAINS
+# `145 ± 8`, `145% +/- 8% (n = 7)`
+_WITH_ERROR = r"^(.*?)\s*(%?)\s*(?:±|\+/?-)\s*(.*?)\s*(%?)\s*(?:\((?:[nN] ?= ?)?(\d+)\))?$"
 
 
 class Except(NamedTuple):
@@ -145,111 +40,244 @@ class Except(NamedTuple):
     values: tuple[Value, ...]
 
 
-def _select_rows(table: Table, where: Mapping[str, Choice], aliases: Mapping[str, str]) -> Table:
+def is_frame(data: object) -> bool:
+    """Whether this is a table in memory: a pandas frame, or a dict of columns."""
+    return isinstance(data, Mapping | pd.DataFrame)
+
+
+def _role(name: str) -> str | None:
+    return schema.role(name, _OURS)
+
+
+def _cell(value: Any) -> str:
+    if np.ndim(value):
+        return ";".join(map(_cell, np.ravel(value))) + ";"
+    return "" if pd.isna(value) else clean(str(value))
+
+
+def _from_frame(frame: Any) -> Table:
+    if isinstance(frame, pd.DataFrame) and any(frame.index.names):
+        frame = frame.reset_index(allow_duplicates=True)
+    header, columns = [], []
+    for name, values in frame.items():
+        if isinstance(values, str) or not hasattr(values, "__len__"):
+            raise InputError(f"The column {name!r} must be a list. Give one value in constants=.")
+        name, values = clean(str(name)), list(values)
+        if units.has_unit(values):
+            own = next(x for x in values if units.has_unit(x))  # Such as Neo's spike trains.
+            fitting = (x for x in ("Hz", "mV", "pA") if not units.has_unit(units.in_unit(own, x)))
+            name = f"{heading(name).stem} ({(unit := next(fitting, 'ms'))})"
+            values = [units.plain(x, unit, name) for x in values]
+        header.append(name)
+        columns.append(list(map(_cell, values)))
+    if len(lengths := set(map(len, columns))) != 1:
+        raise InputError(f"The table needs columns of one length, got {sorted(lengths)}.")
+    return Table("the table", tuple(header), frame_of(columns, range(*lengths)), "index", ".")
+
+
+def column_of(table: Table, name: str | int, columns: Mapping[str, str | int] = {}) -> int:
+    """Return the column that a user means by a name, or by a number from 1.
+
+    After `columns` has renamed a column, its old name finds it too, as does our name for it.
+    """
+    text = clean(str(name))
+    ours = next((k for k, theirs in columns.items() if key(str(theirs)) == key(text)), None)
+    if not ours and text and table.header.count(text) == 1:
+        return table.header.index(text)
+    if not ours and key(text) and (found := table.find(text)) is not None:
+        return found
+    if (ours := ours or (text if text in columns else None)) is not None:
+        return list(map(_role, table.header)).index(_role(ours))
+    if text.isdecimal() and 1 <= int(text) <= len(table.header):
+        return int(text) - 1
+    if text.isdecimal() or not any(table.header):
+        raise table.error(f"there is no column {text!r}. They count from 1 to {len(table.header)}.")
+    raise table.error(f"there is no column {text!r}. {suggest(text, filter(None, table.header))}")
+
+
+def _new_name(table: Table, ours: str, theirs: str) -> str:
+    """Return our name for a column, with the unit, sign and kind of error that theirs states."""
+    meant, mine, own = schema.find(ours, _OURS), heading(ours), heading(theirs)
+    assert meant
+    if not schema.fits(own.unit, meant):
+        raise table.error(schema.misfit(theirs, meant))
+    name = ours
+    if own.unit and own.unit != mine.unit and (meant.unit != schema.ANY or ours == "amplitude"):
+        name = f"{mine.stem} ({own.unit})"
+    if meant.role == "lag_ms" and not ORDER.search(ours) and (order := ORDER.search(theirs)):
+        name = f"lag ({order[0]}) ({own.unit or mine.unit or 'ms'})"
+    return f"{name} ± {own.spread}" if own.spread else name
+
+
+def _renamed(table: Table, columns: Mapping[str, str | int]) -> Table:
+    chosen = {ours: column_of(table, theirs) for ours, theirs in columns.items()}
+    outcomes = {"dw", "ratio", "percent"}
+    taken = set(map(_role, chosen))
+    taken |= outcomes if taken & outcomes else set()
+    header = (f"unused {x}" if _role(x) in taken else x for x in table.header)
+    result, done = dataclasses.replace(table, header=tuple(header)), set()
+    for ours, column in chosen.items():  # A column that is named twice is copied.
+        name = _new_name(table, ours, table.header[column])
+        result = result.with_column(None if column in done else column, name, table.cells(column))
+        done.add(column)
+    return result
+
+
+def _with_errors_apart(table: Table) -> Table:
+    """Turn cells such as `145 ± 8 (7)` into an outcome, a column `sem` or `sd`, and one `n`."""
+    for column, name in enumerate(table.header):
+        if _role(name) not in ("dw", "ratio", "percent", "amplitude"):
+            continue
+        cells = pd.Series(table.text(column), dtype=object)
+        parts = cells.str.extract(_WITH_ERROR)
+        if (plain := parts[0].isna()).all():
+            continue
+        parts = parts.mask(parts.isna(), "")
+        percent = (parts[1] + parts[3]).str[:1]
+        kind = "sd" if _role(heading(name).spread) == "sd" else "sem"
+        table = table.with_column(column, name, list(cells.where(plain, parts[0] + percent)))
+        table = table.with_column(None, f"{kind} (after ±)", list(parts[2] + percent))
+        if any(parts[4]):
+            table = table.with_column(None, "n", list(parts[4]))
+    return table
+
+
+def _standard_cells(table: Table, column: int) -> list[str]:
+    """Return a column as text in which numbers have a decimal point and no grouping."""
+    cells = table.text(column)
+    if (values := table.numbers_if_any(column)) is not None:
+        pairs = zip(cells, values.tolist(), strict=True)
+        return [cell if np.isnan(x) else repr(x).removesuffix(".0") for cell, x in pairs]
+    if table.mark(column) == ",":  # Lists, and numbers with a unit.
+        return [re.sub(r"(?<=\d),(?=\d)", ".", cell) for cell in cells]
+    return cells
+
+
+def _with_constant(table: Table, name: str, value: object) -> Table:
+    text = _cell(value)
+    if "," in text and marks(text):
+        raise InputError(f"{name}={text}: write a decimal point, and one value for each file.")
+    same = [k for k, own in enumerate(table.header) if _role(own) == _role(name)]
+    if not same:
+        cells = np.full(len(table), float(text)) if marks(text) else [text] * len(table)
+        return table.with_column(None, name, cells)
+    own = table.header[column := same[0]]
+    blank = np.array([cell.lower() in MISSING for cell in table.text(column)])
+    if not blank.any() or (heading(name).unit or "") not in (heading(own).unit or "", "Hz"):
+        raise table.error(
+            f"{name} cannot be set, since the column {own!r} gives it. To choose rows, use where= "
+            "(--where)."
+        )
+    if marks(text) and (numbers := table.numbers_if_any(column)) is not None:
+        return table.with_column(column, own, np.where(blank, float(text), numbers))
+    return table.with_column(column, own, np.where(blank, text, table.text(column)).tolist())
+
+
+def matches(cell: str, wanted: Value) -> bool:
+    """Whether a cell is a value, in any case or spelling of a number. `*` stands for any text.
+
+    >>> matches("10,0", 10), matches("Egger et al. 1999", "egger*"), matches("APV.", "apv")
+    (True, True, True)
+    """
+    pattern = re.sub(r"[\[?]", r"[\g<0>]", normalised(clean(str(wanted))))
+    return fnmatch.fnmatchcase(normalised(cell), pattern)
+
+
+def _select_rows(
+    table: Table, where: Mapping[str, Choice], columns: Mapping[str, str | int]
+) -> Table:
     keep = np.ones(len(table), bool)
     for name, wanted in where.items():
-        cells = table.text(column_of(table, aliases.get(key(name), name)))
-        offered = list(dict.fromkeys(cell for cell, kept in zip(cells, keep, strict=True) if kept))
+        cells = pd.Series(table.text(column_of(table, name, columns)), dtype=object)
         if callable(wanted):
             keep &= [bool(wanted(cell)) for cell in cells]
             continue
-        values: list[Any] = np.ravel(np.array(wanted, object)).tolist()
-        for value in values or [""]:
-            if not any(matches(cell, value) for cell in offered):
+        found = np.zeros(len(table), bool)
+        for value in np.ravel(np.array(wanted, object)).tolist() or [""]:
+            own = np.array([matches(cell, value) for cell in cells])
+            if not (own & keep).any():
                 among = "" if keep.all() else " among those chosen so far"
-                hint = suggest(value, [cell[:60] for cell in offered[:30]])
+                hint = suggest(value, [cell[:60] for cell in pd.unique(cells[keep])[:30]])
                 raise table.error(f"no row{among} has {name}={value}. {hint}")
-        found = np.array([any(matches(cell, value) for value in values) for cell in cells], bool)
+            found |= own
         keep &= found != isinstance(wanted, Except)
     if not keep.any():
         raise table.error("every row has been dropped.")
     return table.take(np.flatnonzero(keep))
 
 
-def _concatenate(tables: list[Table]) -> Table:
+def _joined(tables: list[Table]) -> Table:
     """Put tables under each other, matching columns by name, and add each row's file."""
-    columns: dict[str, tuple[str, list[str]]] = {}
-    total, done = sum(map(len, tables)), 0
+    frames, titles = [], {}
     for table in tables:
         names = [key(name) or str(k) for k, name in enumerate(table.header)]
         if len(set(names)) < len(names):
             raise table.error("two columns have the same name. Keep only one.")
-        found = {name: (table.header[k], table.plain_text(k)) for k, name in enumerate(names)}
-        found.setdefault(FILE, (FILE, [Path(table.source).name] * len(table)))
-        for name, (title, cells) in found.items():
-            columns.setdefault(name, (title, [""] * total))[1][done : done + len(table)] = cells
-        done += len(table)
+        cells = {name: _standard_cells(table, k) for k, name in enumerate(names)}
+        cells.setdefault(FILE, [Path(table.source).name] * len(table))
+        frames.append(pd.DataFrame(cells, table.lines, dtype=object))
+        titles = dict(zip(names, table.header, strict=True)) | titles
+    frame = pd.concat(frames)
     return Table(
         f"{tables[0].source} and {len(tables) - 1} more",
-        tuple(title for title, _ in columns.values()),
-        np.concatenate([table.lines for table in tables]),
-        [_texts(cells) for _, cells in columns.values()],
-        "line",
-        ".",
+        tuple(titles.get(name, name) for name in frame),
+        frame.where(frame.notna(), "").set_axis(range(frame.shape[1]), axis=1),
+        decimal=".",
         files=tuple(table.source for table in tables for _ in range(len(table))),
     )
 
 
-def _per_file(name: str, value: object, count: int) -> list[object]:
-    """Return a constant for each file. With several files, a list has one entry for each."""
-    if count == 1 or not isinstance(value, list | tuple | np.ndarray):
-        return [value] * count
-    if len(value) != count:
-        raise InputError(f"{name} has {len(value)} values for {count} files.")
-    return list(value)
-
-
 def load(
-    data: Tables,
-    role: Role,
+    data: Any,
     columns: Mapping[str, str | int],
-    constants: Mapping[str, object],
+    constants: Mapping[str, Any],
     where: Mapping[str, Choice],
     sheet: str | None,
     decimal: str | None,
 ) -> tuple[Table, str, list[str]]:
-    """Return the table with standard column names, a name for it, and notes on what was done."""
+    """Return the table under our names, a name for it, and notes on what was done."""
     for name in (*columns, *constants):
-        if not role(name):
-            raise unknown("column of ours", name, _STANDARD)
+        if not _role(name):
+            others = ("change_percent", "percent_of_baseline", "pre_minus_post_ms")
+            raise unknown("column of ours", name, [*dict.fromkeys(x.role for x in _OURS), *others])
     theirs = {key(str(name)) for name in (*columns.values(), *where)}
 
     def known(name: str) -> object:
-        return role(name) or (key(name) in theirs and not readings(name))
+        ours = next((k for k, own in columns.items() if own == name), name)
+        return schema.find(ours, _OURS) or (key(name) in theirs and not marks(name))
 
-    paths = [] if is_frame(data) else sources.as_paths(data)  # pyright: ignore[reportArgumentType]
-    tables = [read_table(path, known=known, sheet=sheet, decimal=decimal) for path in paths]
+    paths = [] if is_frame(data) else files.as_paths(data)
+    tables = [files.read_table(x, known=known, sheet=sheet, decimal=decimal) for x in paths]
     tables = tables or [_from_frame(data)]
-    for table in tables:
+    for number, table in enumerate(tables):
         if not len(table):
             raise table.error(f"there are no rows of measurements. {LAYOUTS}")
-    each = {name: _per_file(name, x, len(tables)) for name, x in constants.items()}
-    for number, table in enumerate(tables):
-        table = _renamed(table, columns, role)
-        for name, values in each.items():
-            table = _with_constant(table, name, values[number], role)
+        table = _with_errors_apart(_renamed(table, columns))
+        for name, value in constants.items():
+            # With several files, a list has one entry for each.
+            if len(tables) > 1 and np.ndim(np.array(value, object)):
+                if len(value) != len(tables):
+                    raise InputError(f"{name} has {len(value)} values for {len(tables)} files.")
+                value = value[number]
+            table = _with_constant(table, name, value)
         tables[number] = table
-    table = tables[0] if len(tables) == 1 else _concatenate(tables)
-    table = _select_rows(table, where, aliases(columns))
+    whole = tables[0] if len(tables) == 1 else _joined(tables)
+    table = _select_rows(whole, where, columns)
 
-    notes = [f"{ours} is the column {name!r}" for ours, name in columns.items()]
-    for name, values in each.items():
-        texts = [_cell(x).rstrip(";") for x in values]
-        by_file = ", ".join(f"{x} in {path.name}" for x, path in zip(texts, paths, strict=False))
-        notes.append(f"{name} is {by_file if len(set(texts)) > 1 else texts[0]}")
-    if where:
-        signs = {k: "≠" if isinstance(x, Except) else "=" for k, x in where.items()}
-        said = (k if callable(x) else k + signs[k] + _cell(x).rstrip(";") for k, x in where.items())
-        notes.append(
-            f"{len(table)} of {sum(map(len, tables))} rows are chosen by {', '.join(said)}"
-        )
+    said = [f"{ours} is the column {name!r}" for ours, name in columns.items()]
+    for name, value in constants.items():
+        texts = [_cell(value).rstrip(";")]
+        if len(paths) > 1 and np.ndim(np.array(value, object)):
+            texts = [f"{_cell(x)} in {path.name}" for x, path in zip(value, paths, strict=True)]
+        said.append(f"{name} is {', '.join(texts)}")
+    choices = [
+        k if callable(x) else k + "=≠"[isinstance(x, Except)] + _cell(x).rstrip(";")
+        for k, x in where.items()
+    ]
+    if choices:
+        said.append(f"{len(table)} of {len(whole)} rows are chosen by {', '.join(choices)}")
+    notes = [f"As stated by the user: {'; '.join(said)}."] if said else []
+    if "sem (after ±)" in table.header:
+        notes.append("The number after ± is a standard error, and not a standard deviation.")
     stem = os.path.commonprefix([path.name for path in paths])  # noqa: RUF071
-    name = f"{stem}* ({len(paths)} files)" if len(paths) > 1 else stem or "data"
-    if len(paths) > 1 and len({frozenset(map(key, x.header)) for x in tables}) > 1:
-        warn(f"{table.source}: the files differ in their columns. A missing one counts as blank.")
-    return table, name, [f"As stated by the user: {'; '.join(notes)}."] if notes else []
-
-
-def aliases(columns: Mapping[str, str | int]) -> dict[str, str]:
-    """Map the user's column names to the standard ones, so that either finds a column."""
-    return {key(str(theirs)): ours for ours, theirs in columns.items()}
+    return table, f"{stem}* ({len(paths)} files)" if len(paths) > 1 else stem or "data", notes

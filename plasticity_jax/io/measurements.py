@@ -10,16 +10,17 @@ from numpy.typing import ArrayLike
 
 from plasticity_jax.core.errors import InputError
 from plasticity_jax.core.module import require
-from plasticity_jax.io import mapping, pooling, proposal
-from plasticity_jax.io.cells import key
-from plasticity_jax.io.columns import labels_rows, unused, warn_of_unused
-from plasticity_jax.io.conditions import protocol_column, read_protocols
-from plasticity_jax.io.outcomes import Outcomes, outcome_column, read_outcomes
+from plasticity_jax.io import mapping, pooling, proposal, schema
+from plasticity_jax.io.conditions import read_protocols
+from plasticity_jax.io.outcomes import KINDS, read_outcomes
+from plasticity_jax.io.schema import key
 from plasticity_jax.io.table import Table
-from plasticity_jax.io.traces import Traces, trace_column, with_traces
-from plasticity_jax.io.trains import holds_trains, read_trains, train_column
+from plasticity_jax.io.traces import Traces, with_traces
+from plasticity_jax.io.trains import holds_trains, read_trains
 from plasticity_jax.protocols.protocol import Protocol
 from plasticity_jax.protocols.summary import describe, identity
+
+_SUMMARIES = ("total", "totals", "grand_total", "sum", "mean", "average", "sem", "sd")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -108,12 +109,6 @@ def _distinct(labels: list[str]) -> tuple[str, ...]:
     return tuple(result)
 
 
-def _role(name: str) -> str | None:
-    """Say what a column of this name is for."""
-    kind = protocol_column(name) or outcome_column(name) or trace_column(name) or train_column(name)
-    return kind or {"condition": "condition", "cell": "cell"}.get(key(name))
-
-
 def read_measurements(
     path: mapping.Tables,
     *,
@@ -144,7 +139,7 @@ def read_measurements(
         by: The columns that sort rows into groups, between which parameters may differ.
         traces: The voltage traces that the column `trace` names, as `read_voltage` gives them.
         sem: The standard error to assume, as a fraction, where a row has none.
-        sheet: The sheet of a workbook.
+        sheet: The sheet of a workbook, or the struct of a MATLAB file.
         decimal: The decimal mark, for a file that leaves it in doubt.
 
     >>> cells = dict(delay=[10, -10, 10], gain=[1.3, 0.8, 1.0], drug=["none", "none", "APV"])
@@ -158,109 +153,102 @@ def read_measurements(
     """
     require(sem is None or 0 < sem <= 2, f"sem must be a fraction above 0, such as 0.1: got {sem}.")
     columns, where = columns or {}, where or {}
-    table, name, notes = mapping.load(path, _role, columns, constants or {}, where, sheet, decimal)
-    _refuse_summaries(table)
+    table, name, notes = mapping.load(path, columns, constants or {}, where, sheet, decimal)
+    first = int(len(table.header) > 1 and table.labels_rows(0))
+    summaries = np.isin(list(map(key, table.text(first))), _SUMMARIES)
+    if summaries.any():
+        cell = table.text(first)[row := int(summaries.argmax())]
+        raise table.error(f"{cell!r} marks a summary, not a measurement. Remove the row.", row)
 
-    def find(name: str) -> int:
-        return mapping.column_of(table, mapping.aliases(columns).get(key(name), name))
-
-    group_columns = [find(name) for name in ([by] if isinstance(by, str) else by)]
-    cells = [[x or "(blank)" for x in pooling.labels_in(table, column)] for column in group_columns]
+    dividers = [mapping.column_of(table, x, columns) for x in ([by] if isinstance(by, str) else by)]
+    cells = [[x or "(blank)" for x in table.labels(column)] for column in dividers]
     groups = [", ".join(own) for own in zip(*cells, strict=True)] or [""] * len(table)
-    used = [*group_columns, *map(find, where), table.find(mapping.FILE) if table.files else None]
+    used = [*dividers, *(mapping.column_of(table, x, columns) for x in where)]
+    used += (
+        [table.header.index(mapping.FILE)] if table.files and mapping.FILE in table.header else []
+    )
     if holds_trains(table):
-        data, rows = _responses(table, groups, used, sem)
+        found = read_trains(table, _columns(table, schema.TRAINS), groups, used, sem)
+        pulses = zip(found.trains, found.protocols, strict=True)
+        labels = [f"{train}, pulse {np.size(protocol.pre)}" for train, protocol in pulses]
+        values = (found.protocols, found.sizes - 1, found.sem, found.n, labels)
+        data, rows = Measurements(*values, trains=found.trains), found.rows
+        notes.append("Each train was divided by its first response.")
     else:
         data, rows = _conditions(table, groups, used, traces, sem, decimal)
-    return replace(
-        data,
-        name=name,
-        assumptions=(*notes, *data.assumptions),
-        groups=[groups[row] for row in rows] if group_columns else (),
-    )
+    groups = [groups[row] for row in rows] if dividers else ()
+    return replace(data, name=name, assumptions=tuple(notes), groups=groups)
 
 
-def _responses(
-    table: Table, groups: list[str], used: list[int | None], sem: float | None
-) -> tuple[Measurements, Sequence[int]]:
-    """Return the responses of short-term plasticity, and a row of the table for each."""
-    found = read_trains(table, groups, sem)
-    rest = unused(table, [*used, *found.used, table.find("cell"), table.find("condition")])
-    warn_of_unused(table, rest, ".")
-    pulses = zip(found.trains, found.protocols, strict=True)
-    labels = [f"{train}, pulse {np.asarray(protocol.pre).size}" for train, protocol in pulses]
-    values = (found.protocols, found.sizes - 1, found.sem, found.n, labels)
-    return Measurements(*values, assumptions=found.notes, trains=found.trains), found.rows
+def _columns(table: Table, meanings: schema.Schema) -> dict[str, int]:
+    """Return the column of each role. Of several, one that has the role's own name is taken."""
+    found = {}
+    for role, columns in table.roles(meanings).items():
+        exact = [column for column in columns if key(table.header[column]) == role]
+        # Outcomes are merged, and further labels are found by `pooling`.
+        several = role in ("", *KINDS, "condition", "train", "sweep", "cell")
+        settled = role in ("sem", "sd", "n") and len(exact) == 1
+        if len(columns) > 1 and not (several or settled):
+            raise table.error(f"the {table.listed(columns)} both give {role}. Keep only one.")
+        found[role] = (exact or columns)[0]
+    return {role: column for role, column in found.items() if role}
 
 
 def _conditions(
     table: Table,
-    group_names: list[str],
-    used: list[int | None],
+    groups: list[str],
+    used: list[int],
     traces: Traces | None,
     sem: float | None,
     decimal: str | None,
 ) -> tuple[Measurements, Sequence[int]]:
     """Return the conditions of long-term plasticity, and a row of the table for each."""
-    traced = traces is not None or "trace_file" in map(trace_column, table.header)
+    found = _columns(table, schema.CONDITIONS)
+    traced = traces is not None or "trace_file" in found
     try:
-        (protocols, protocol_columns), found = read_protocols(table, traced), read_outcomes(table)
+        protocols, timing = read_protocols(table, found, traced)
+        outcomes = read_outcomes(table, found)
     except InputError as error:
-        raise InputError(f"{error}{proposal.propose(table, _role)}") from None
-    _refuse_amplitudes(table, protocols, found)
-    protocols, sites, trace_columns, notes = with_traces(table, protocols, traces, decimal)
-    label = table.find("condition", "label", "group")
-    cell = table.find("cell", "cell_id", "cell_number", "cell_no")
-    rest = unused(table, [*used, *protocol_columns, *trace_columns, *found.used, label, cell])
-    names = sites if label is None else pooling.labels_in(table, label)
-    names = [
-        ", ".join(filter(None, dict.fromkeys(x))) for x in zip(group_names, names, strict=True)
-    ]
-    spikes = [identity(protocol) for protocol in protocols]
-    groups = pooling.grouped(zip(names, spikes, strict=True))
-    are_cells = pooling.rows_are_cells(table, found, len(groups), cell is not None)
-    distinguishing = pooling.distinguishing_columns(table, rest, groups, label is not None)
-    for column in distinguishing:
-        rest.remove(column)
-        # With many such columns, labels stay short by leaving out the names of those with text.
-        brief = len(distinguishing) > 2 and table.numbers_if_any(column) is None
-        prefix = "" if brief else f"{table.header[column]}="
-        words = (prefix + x for x in pooling.labels_in(table, column))
-        names = [f"{x}, {word}" if x else word for x, word in zip(names, words, strict=True)]
-    if are_cells:
-        groups = pooling.grouped(zip(names, spikes, strict=True))
-        rows, dw, errors, n = pooling.average(table, found, groups, sem)
-        if errors is not None:
-            named = pooling.warn_of_pooling(table, rest, groups, label, cell)
-            rest = [column for column in rest if column not in named]
+        raise InputError(f"{error}{proposal.propose(table)}") from None
+    _refuse_amplitudes(table, protocols, outcomes.dw)
+    names = [""] * len(table)
+    if traced:
+        protocols, names = with_traces(table, found, protocols, traces, decimal)
+        used = used + [
+            column for role, column in found.items() if role.startswith(("trace", "rest"))
+        ]
+    if "condition" in found:
+        names = table.labels(found["condition"])
+    names = [", ".join(filter(None, dict.fromkeys(x))) for x in zip(groups, names, strict=True)]
+    labelling = map(found.get, ("condition", "cell", "sweep"))
+    rest = table.unused([*used, *timing, *outcomes.used, *labelling])
+    spikes = list(map(identity, protocols))
+    sets = len(set(zip(names, spikes, strict=True)))
+    names, rest = pooling.told_apart(table, found, rest, names, spikes)
+    if pooling.rows_are_cells(table, found, outcomes, sets):
+        alike = pooling.grouped(zip(names, spikes, strict=True))
+        rows, dw, errors, n = pooling.average(table, found, outcomes, alike, sem)
+        rest = rest if errors is None else pooling.warn_of_pooling(table, rest, alike)
     else:
-        rows, dw, n = range(len(table)), found.dw, found.n
-        errors = pooling.standard_errors(table, found, sem)
+        rows, dw, n = range(len(table)), outcomes.dw, outcomes.n
+        errors = pooling.standard_errors(table, outcomes, sem)
     rest = [k for k in rest if key(table.header[k]) not in ("pre_cell", "post_cell")]
-    warn_of_unused(table, rest, ". If one is part of the protocol, see docs/tables.md.")
+    table.warn_of_unused(rest, ". If one is part of the protocol, see docs/tables.md.")
     uses = collections.Counter(names[row] for row in rows)
     labels = [
         name if name and uses[name] == 1 else f"{name}: " * bool(name) + describe(p)
         for name, p in ((names[row], protocols[row]) for row in rows)
     ]
-    data = Measurements([protocols[k] for k in rows], dw, errors, n, labels, assumptions=notes)
-    return data, rows
+    return Measurements([protocols[k] for k in rows], dw, errors, n, labels), rows
 
 
-def _refuse_amplitudes(table: Table, protocols: list[Protocol], found: Outcomes) -> None:
+def _refuse_amplitudes(table: Table, protocols: list[Protocol], dw: np.ndarray) -> None:
     """Refuse `pre` and `post` as spike times if post / pre is the outcome of every row."""
     sides = [(np.asarray(p.pre), np.asarray(p.post)) for p in protocols]
     if all(pre.size == post.size == 1 and pre.all() for pre, post in sides):
         ratios = np.ravel([post / pre for pre, post in sides])
-        if np.ptp(ratios) > 0.05 and (abs(ratios - 1 - found.dw) < 0.02).all():
+        if np.ptp(ratios) > 0.05 and (abs(ratios - 1 - dw) < 0.02).all():
             raise table.error(
                 "the outcome is post over pre, so these columns hold the sizes of responses and "
                 "not spike times. Give the timing in a column lag_ms."
             )
-
-
-def _refuse_summaries(table: Table) -> None:
-    first = int(len(table.header) > 1 and labels_rows(table, 0))
-    for row, cell in enumerate(table.text(first)):
-        if key(cell) in ("total", "totals", "grand_total", "sum", "mean", "average", "sem", "sd"):
-            raise table.error(f"{cell!r} marks a summary, not a measurement. Remove the row.", row)

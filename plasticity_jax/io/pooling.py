@@ -1,37 +1,19 @@
-"""Decide which rows of a table of measurements belong to one condition, and average them."""
+"""Decide which rows of a table of measurements belong to one condition, and average them.
 
-import collections
-import re
+Rows are pooled in two steps: the sweeps of a cell, and then the cells of a condition. So `n`
+counts cells, and the standard error is that between cells.
+"""
+
+import itertools
 from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
+import pandas as pd
 
-from plasticity_jax.core.errors import InputError, warn
-from plasticity_jax.io import columns
-from plasticity_jax.io.cells import key
+from plasticity_jax.core.errors import warn
+from plasticity_jax.io import schema
 from plasticity_jax.io.outcomes import Outcomes
 from plasticity_jax.io.table import Table
-
-_TREATMENT = re.compile(
-    r"(^|_)(conditions?|groups?|drugs?|treatments?|treated|blockers?|(ant)?agonists?|inhibitors?"
-    r"|pharmacology|genotype|strain|solution|dose|conc|concentration|location|pathway|cell_?type"
-    r"|d?_?ap[v5]|mk_?801|dopamine)(_|$)"
-)
-_PROVENANCE = re.compile(
-    r"(^|_)(animal|mouse|rat|subject|slice|culture|coverslip|litter|sex|age|date|day|file(name)?"
-    r"|experimenter|rig|recording|session|id|check|quality)s?(_|$)"
-)
-
-
-def normalised(text: str) -> str:
-    """Put text in lower case, and remove its spaces and a final full stop."""
-    return "".join(text.lower().split()).rstrip(".")
-
-
-def labels_in(table: Table, column: int) -> list[str]:
-    """Return a column as text. Entries that are equal once `normalised` get one spelling."""
-    first: dict[str, str] = {}
-    return [first.setdefault(normalised(cell), cell) for cell in table.text(column)]
 
 
 def grouped(keys: Iterable[Hashable]) -> list[list[int]]:
@@ -46,116 +28,142 @@ def _differs(cells: list[str], groups: list[list[int]]) -> bool:
     return any(len({cells[row] for row in rows}) > 1 for rows in groups)
 
 
-def distinguishing_columns(
-    table: Table, rest: list[int], groups: list[list[int]], labelled: bool
-) -> list[int]:
-    """Return the unused columns that tell conditions apart among rows of one protocol.
+def cell_of(table: Table, found: dict[str, int]) -> list[str]:
+    """Return a name for each row's cell, or a blank. Ids may start anew in each animal or file."""
+    if "cell" not in found:
+        return [""] * len(table)
+    origins = [k for k, x in enumerate(table.header) if schema.role(x, schema.OTHERS) == "origin"]
+    parts = zip(
+        *map(table.labels, [found["cell"], *origins]), *filter(None, [table.files]), strict=True
+    )
+    return [own[0] and repr(own) for own in parts]
 
-    Such a column is named for a treatment. In a table without labels, it may also be any text
-    that sorts the rows into groups, unless it only says where a cell came from.
+
+def told_apart(
+    table: Table,
+    found: dict[str, int],
+    rest: list[int],
+    names: list[str],
+    protocols: Sequence[Hashable],
+) -> tuple[list[str], list[int]]:
+    """Add to each row's name what tells it from other rows with the same name and protocol.
+
+    That is any of the unused columns, `rest`, that is named for a treatment, or that holds a dose
+    or a timing with few values. In a table without labels, it is also any text that sorts the
+    cells into groups, unless it only says where a cell came from.
+
+    Return the names, and the columns that are still unused.
     """
-    found = []
+    groups, apart = grouped(zip(names, protocols, strict=True)), []
+    owners = [cell or row for row, cell in enumerate(cell_of(table, found))]
     for column in rest:
-        name, cells = key(table.header[column]), labels_in(table, column)
-        if columns.is_remark(name) or not _differs(cells, groups):
-            continue
-        sizes = collections.Counter(cells).values()
-        sorts = table.numbers_if_any(column) is None and len(sizes) <= len(cells) / 2
-        # A dose or a timing that was set takes few values, unlike one that was measured.
-        setting = re.search(r"_([nμum]m|ms|hz)$", name) and len(sizes) <= len(cells) / 2
-        treatment = setting or _TREATMENT.search(name)
-        if treatment or (sorts and not labelled and not _PROVENANCE.search(name)):
-            found.append(column)
-    if found:
+        name, cells = table.header[column], table.labels(column)
+        role = schema.role(name, schema.OTHERS)
+        # What was set takes few values, unlike what was measured in each cell.
+        few = 2 * len(set(cells)) <= len(set(zip(owners, cells, strict=True)))
+        setting = schema.heading(name).unit in ("mM", "um", "ms", "Hz")
+        text = not role and "condition" not in found and table.numbers_if_any(column) is None
+        if (role == "treatment" or (few and (setting or text))) and _differs(cells, groups):
+            apart.append(column)
+    for column in [*apart, *(found[x] for x in ("condition",) if x in found)]:
+        # Under a merged cell, a label is followed by blanks. A blank could as well be a control.
+        cells = table.labels(column)
+        if cells[0] and not any(a and a == b for a, b in itertools.pairwise(cells)):
+            blanks = grouped(zip(cells, protocols, strict=True))
+            if pooled := [rows[0] for rows in blanks if len(rows) > 1 and not cells[rows[0]]]:
+                advice = "If a label stands for the rows under it, fill it down; if not, give one."
+                raise table.error(
+                    f"rows with no label would be pooled. {advice}", pooled[0], column
+                )
+    for column in apart:
+        # With many such columns, labels stay short by leaving out the names of those with text.
+        brief = len(apart) > 2 and table.numbers_if_any(column) is None
+        words = (("" if brief else f"{table.header[column]}=") + x for x in table.labels(column))
+        names = [f"{x}, {word}" if x else word for x, word in zip(names, words, strict=True)]
+    if apart:
         warn(
-            f"{table.source}: rows with one protocol differ in {columns.listed(table, found)}, so "
-            "they are separate conditions. A rule predicts the same for all of them: keep only "
-            "the rows that it should explain (where=, --where), let its parameters differ (by=, "
-            "--by), or delete the column to pool them."
+            f"{table.source}: rows with one protocol differ in {table.listed(apart)}, so they are "
+            "separate conditions. A rule predicts the same for all of them: keep only the rows "
+            "that it should explain (where=, --where), let its parameters differ (by=, --by), or "
+            "delete the column to pool them."
         )
-    return found
+    return names, [column for column in rest if column not in apart]
 
 
-def warn_of_pooling(
-    table: Table, rest: list[int], groups: list[list[int]], label: int | None, cell: int | None
-) -> Sequence[int]:
-    """Name what differs among rows that are averaged, and return those columns."""
-    differing = [column for column in rest if _differs(labels_in(table, column), groups)]
-    if differing:
+def warn_of_pooling(table: Table, rest: list[int], groups: list[list[int]]) -> list[int]:
+    """Name the columns of `rest` that differ among rows that are averaged. Return the others."""
+    if differing := [column for column in rest if _differs(table.labels(column), groups)]:
         warn(
-            f"{table.source}: rows that differ in {columns.listed(table, differing)} were pooled. "
+            f"{table.source}: rows that differ in {table.listed(differing)} were pooled. "
             "To keep them apart, label them in a column called condition."
         )
-    if label is not None and any(names := table.text(label)):
-        blank = [rows[0] for rows in groups if len(rows) > 1 and not names[rows[0]]]
-        if blank:
-            warn(
-                f"{table.where(blank[0], label)}: rows with no label were pooled with each other. "
-                "If a label stands for the rows under it, as a merged cell does, fill it down."
-            )
-    if cell is not None:
-        ids = table.text(cell)
-        for rows in groups:
-            name, count = collections.Counter(ids[row] for row in rows).most_common(1)[0]
-            if name and count > 1:
-                warn(
-                    f"{table.where(rows[0], cell)}: cell {name!r} has {count} rows in one "
-                    "condition. They were pooled, and each was counted as a cell."
-                )
-                break
-    return differing
+    return [column for column in rest if column not in differing]
 
 
-def rows_are_cells(table: Table, found: Outcomes, conditions: int, numbered: bool) -> bool:
-    """Whether each row is one recorded cell, and not the mean of several."""
-    if not np.isnan(found.sem).all() or (found.n > 1).any():
+def rows_are_cells(table: Table, found: dict[str, int], outcomes: Outcomes, sets: int) -> bool:
+    """Whether each row is one cell or sweep, and not a mean. `sets` counts the conditions."""
+    if not np.isnan(outcomes.sem).all() or (outcomes.n > 1).any():
         return False
-    return bool(numbered or (found.n == 1).all() or len(table) >= 1.5 * conditions)
+    return bool("cell" in found or (outcomes.n == 1).all() or len(table) >= 1.5 * sets)
 
 
-def standard_errors(table: Table, found: Outcomes, assumed: float | None) -> np.ndarray | None:
+def standard_errors(table: Table, outcomes: Outcomes, assumed: float | None) -> np.ndarray | None:
     """For rows that are means: check that each has an outcome, and return their s.e.m."""
-    if (blank := np.isnan(found.dw)).any():
-        raise table.error("the outcome is missing.", int(blank.argmax()), found.dw_column)
-    if found.sem_column is None and assumed is None and len(table) > 2:
+    table.refuse(np.isnan(outcomes.dw), "the outcome is missing.", outcomes.dw_column)
+    blank, column = np.isnan(outcomes.sem), outcomes.sem_column
+    if assumed is not None:
+        return np.where(blank, assumed, outcomes.sem)
+    if column is None and len(table) > 2:
         warn(f"{table.source} has no column sem, so all rows get the same weight.")
         return None
-    if (blank := np.isnan(found.sem)).any() and assumed is None:
-        lack = "there is no column sem" if found.sem_column is None else "the s.e.m. is missing"
-        raise table.error(
-            f"{lack}. Fill it in, or assume a value with sem= (--sem). If each row is one cell, "
-            "number them in a column called cell.",
-            int(blank.argmax()),
-            found.sem_column,
-        )
-    return np.where(blank, assumed or np.nan, found.sem)
+    lack = "there is no column sem" if column is None else "the s.e.m. is missing"
+    table.refuse(
+        blank,
+        f"{lack}. Fill it in, or assume a value with sem= (--sem). If each row is one cell, "
+        "number them in a column called cell.",
+        column,
+    )
+    return outcomes.sem
 
 
 def average(
-    table: Table, found: Outcomes, groups: list[list[int]], assumed: float | None
+    table: Table,
+    found: dict[str, int],
+    outcomes: Outcomes,
+    groups: list[list[int]],
+    assumed: float | None,
 ) -> tuple[list[int], np.ndarray, np.ndarray | None, np.ndarray]:
-    """Return a row of each condition, and the mean, standard error and count of its cells."""
-    blank = np.isnan(found.dw)
-    if blank.all():
-        raise table.error("the outcome is missing.", 0, found.dw_column)
+    """Return a row of each condition, and the mean, standard error and count of its cells.
+
+    If most conditions have a single cell, each cell is returned, with no error.
+    """
+    blank, column = np.isnan(outcomes.dw), outcomes.dw_column
+    table.refuse(blank & blank.all(), "the outcome is missing.", column)
     if blank.any():
-        where = table.where(int(blank.argmax()), found.dw_column)
+        where = table.where(int(blank.argmax()), column)
         warn(f"{where}: cells with no outcome are left out ({blank.sum()} in all).")
-    groups = [kept for rows in groups if (kept := [row for row in rows if not blank[row]])]
-    n = np.array([len(rows) for rows in groups])
+    names = cell_of(table, found)
+    rows = pd.DataFrame(
+        dict(group=number, cell=names[row] or str(row), row=row, dw=outcomes.dw[row])
+        for number, own in enumerate(groups)
+        for row in own
+        if not blank[row]
+    )
+    cells = rows.groupby(["group", "cell"]).agg(row=("row", "min"), dw=("dw", "mean"))
+    by_group = cells.groupby("group")
+    first, n = by_group["row"].min().tolist(), by_group.size().to_numpy()
     if assumed is None and (n == 1).mean() > 0.5:
-        rows = np.flatnonzero(~blank).tolist()
-        return rows, found.dw[rows], None, np.ones(len(rows))
-    squares = np.array([found.dw[rows].var() * len(rows) for rows in groups])
-    sem = np.sqrt(squares / np.maximum(n - 1, 1) / n)
+        cells = cells.sort_values("row")  # pyright: ignore[reportCallIssue]
+        return cells["row"].tolist(), cells["dw"].to_numpy(), None, np.ones(len(cells))
+    variance = np.nan_to_num(by_group["dw"].var().to_numpy())
+    sem = np.sqrt(variance / n)
     if (flat := sem < 1e-12).any() and assumed is None:
-        where = table.where(groups[flat.argmax()][0], found.dw_column)
+        row = first[flat.argmax()]
         if flat.all():
-            raise InputError(f"{where}: the cells do not vary, so the s.e.m. is 0. Give sem=.")
+            raise table.error("the cells do not vary, so the s.e.m. is 0. Give sem=.", row, column)
         warn(
-            f"{where}: this condition has one cell, or cells that do not vary, so it takes the "
-            f"pooled scatter of the others ({flat.sum()} such in all)."
+            f"{table.where(row, column)}: this condition has one cell, or cells that do not vary, "
+            f"so it takes the pooled scatter of the others ({flat.sum()} such in all)."
         )
-    pooled = assumed or np.sqrt(squares.sum() / (n - 1)[~flat].sum() / n)
-    means = np.array([found.dw[rows].mean() for rows in groups])
-    return [rows[0] for rows in groups], means, np.where(flat, pooled, sem), n
+    pooled = assumed or np.sqrt(np.average(variance[~flat], weights=n[~flat] - 1) / n)
+    return first, by_group["dw"].mean().to_numpy(), np.where(flat, pooled, sem), n

@@ -6,22 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from plasticity_jax.io.cells import key
-from plasticity_jax.io.mapping import Role
+from plasticity_jax.io import schema
+from plasticity_jax.io.outcomes import KINDS
+from plasticity_jax.io.schema import CONDITIONS, heading, key
 from plasticity_jax.io.table import Table
-
-# In order: the first pattern that is found in a name claims the column.
-_HINTS = {
-    "sem": r"(^|_)(sem|se|stderr|err|error)(_|$)",
-    "burst_period_s": r"period|ibi|inter_?(sweep|burst|train)",
-    "lag_ms": r"(^|_)(dt|lag|delay|timing|offset|delta_?t|δt|isi)(_|$)",
-    "freq_hz": r"freq|(^|_)(hz|rate)(_|$)",
-    "pairs_per_burst": r"(stim|pulse|spike|pair)\w*_(train|burst)|(train|burst)_(size|length)",
-    "n_bursts": r"sweep|(^|_)(n|num|number)_(of_)?(train|episode|block)",
-    "n_pairs": r"pairing|pairs|trials|repet",
-    "dw": r"eps[pc]|weight|change|ltp|plasticity|outcome|result|effect|strength|ratio|gain",
-}
-_OUTCOMES = ("change", "ratio", "percent")
 
 
 def _outcome(values: np.ndarray) -> str:
@@ -33,41 +21,32 @@ def _outcome(values: np.ndarray) -> str:
     return "percent_of_baseline" if percent else "ratio"
 
 
-def _by_name(table: Table, role: Role, numbers: dict[int, np.ndarray]) -> dict[str, int]:
+def _guesses(table: Table) -> dict[str, int]:
+    """Return a column for some of our names: by the schema's hints, or by place if unnamed."""
+    columns = ((k, table.numbers_if_any(k)) for k in range(len(table.header)))
+    numbers = {k: x for k, x in columns if x is not None and not np.isnan(x).all()}
+    if schema.are_placeholders([table.header[k] for k in numbers]) and len(numbers) in (2, 3):
+        names = ("lag_ms", _outcome(list(numbers.values())[1]), "sem")
+        return dict(zip(names, numbers, strict=False))
     found: dict[str, int] = {}
     for column, values in numbers.items():
-        name = key(table.header[column])
-        ours = next((k for k, hint in _HINTS.items() if re.search(hint, name)), None)
-        if ours == "dw":
-            ours = _outcome(values)
+        name = table.header[column]
+        unit = heading(name).unit
+        hinted = (x for x in CONDITIONS if x.hint and re.search(x.hint, key(name)))
+        ours = next((x.role for x in hinted if schema.fits(unit, x)), None)
         if ours == "burst_period_s" and np.nanmin(values) >= 200:
             ours = "burst_period_ms"
-        if ours and not role(table.header[column]):
-            found.setdefault(ours, column)
+        if ours and not schema.role(name, CONDITIONS):
+            found.setdefault(_outcome(values) if ours == "dw" else ours, column)
     return found
 
 
-def _by_value(numbers: dict[int, np.ndarray]) -> dict[str, int]:
-    """Take unnamed columns for a lag, an outcome and its error, if they could be those."""
-    order = list(numbers)
-    if len(order) not in (2, 3):
-        return {}
-    found = {"lag_ms": order[0], _outcome(numbers[order[1]]): order[1]}
-    return found | ({"sem": order[2]} if len(order) == 3 and (numbers[order[2]] > 0).all() else {})
-
-
-def propose(table: Table, role: Role) -> str:
+def propose(table: Table) -> str:
     """Return a sentence that ends an error message, or nothing if there is no good guess."""
-    have = {role(name) for name in table.header}
-    if have & set(_OUTCOMES):
-        have |= set(_OUTCOMES)
-    columns = ((k, table.numbers_if_any(k)) for k in range(len(table.header)))
-    numbers = {k: x for k, x in columns if x is not None and not np.isnan(x).all()}
-    found = _by_name(table, role, numbers)
-    if not found:
-        found = _by_value({k: x for k, x in numbers.items() if not role(table.header[k])})
-    found = {ours: column for ours, column in found.items() if role(ours) not in have}
-    have |= set(map(role, found))
+    have = {schema.role(name, CONDITIONS) for name in table.header}
+    have |= set(KINDS) if have & set(KINDS) else set()
+    found = {k: x for k, x in _guesses(table).items() if schema.role(k, CONDITIONS) not in have}
+    have |= {schema.role(name, CONDITIONS) for name in found}
     constants = {}
     if "lag_ms" in have:
         name = Path(table.source).name

@@ -1,30 +1,23 @@
 """Read spike times from a user's file."""
 
 import re
-from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from plasticity_jax.core import units
 from plasticity_jax.core.errors import InputError, unknown, warn
-from plasticity_jax.io import columns, recordings, sources, units
-from plasticity_jax.io.cells import key
-from plasticity_jax.io.columns import are_ids
+from plasticity_jax.io import files, recordings, schema
+from plasticity_jax.io.delimited import INDEX
 from plasticity_jax.io.recordings import Recording
-from plasticity_jax.io.table import Table, read_table
+from plasticity_jax.io.schema import SPIKES, heading
+from plasticity_jax.io.table import Table, are_ids, frame_of
+from plasticity_jax.io.voltage import like_a_membrane
 
 _SHORTEST_INTERVAL = 1.0  # ms: no neuron fires a quarter of its spikes closer than this.
 _SLOWEST_SAMPLING = 2.0  # ms: beside a voltage, times this close together are its samples.
-_MEASURE = re.compile(
-    r"(^|_)(isis?|iei|intervals?|durations?|(half_?)?widths?|tau|rise|decay|counts?|bins?"
-    r"|lags?|delays?|periods?|amp|amplitudes?|heights?|thresholds?)(_|$)"
-)
-
-
-class _Spikes(NamedTuple):
-    source: str
-    senders: np.ndarray | None
-    times: np.ndarray
+_NOBODY = -1  # The sender of spikes in a file that names none.
 
 
 def read_spikes(
@@ -45,34 +38,26 @@ def read_spikes(
         path: The file, or an object of Neo's. A list of files, or a pattern with `*`, is read as
             one recording.
         unit: `ms`, `s`, `us` or `min`. By default the header's, or else ms; times that look
-            like seconds then draw a warning.
+            like seconds are then refused.
         sender: The neuron to read, if the file has several.
         column: The column or array of times, if the names do not make it clear.
-        sheet: The sheet of a workbook.
+        sheet: The sheet of a workbook, or the struct of a MATLAB file.
         decimal: The decimal mark, `.` or `,`, for a file that leaves it in doubt.
     """
     paths = recordings.items(path)
-    source, senders, times = _merge(
-        [_read(one, unit, column, sheet, decimal, sender is None) for one in paths]
-    )
-    if sender is None or senders is None or sender not in senders:
-        sources.warn_of_other_threads(paths)
-    if senders is None:
-        if sender is not None and times.size:
-            raise InputError(
-                f"{source}: sender {sender} was asked for, but the file names no senders."
-            )
-        return times
+    source, senders, times = _read(paths, unit, column, sheet, decimal, sender is None)
     present = np.unique(senders)
+    if sender not in present:
+        files.warn_of_other_threads(paths)
     listed = ", ".join(
-        map(str, present if len(present) < 9 else [*present[:3], "...", present[-1]])
+        map(str, [*present[:3], "...", present[-1]] if present[8:].size else present)
     )
     if sender is None:
         if len(present) > 1:
-            raise InputError(
-                f"{source}: there are {len(present)} senders ({listed}). Choose one sender."
-            )
+            raise InputError(f"{source}: there are {len(present)} senders ({listed}). Choose one.")
         return times
+    if _NOBODY in present:
+        raise InputError(f"{source}: sender {sender} was asked for, but the file names no senders.")
     if present.size and sender not in present:
         warn(f"{source}: sender {sender!r} has no spikes. The senders are {listed}.")
     return times[senders == sender]
@@ -92,153 +77,161 @@ def read_raster(
     The files and arguments are those of `read_spikes`.
     """
     paths = recordings.items(path)
-    _, senders, times = _merge([_read(one, unit, column, sheet, decimal, False) for one in paths])
-    sources.warn_of_other_threads(paths)
-    return np.zeros(len(times), int) if senders is None else senders, times
-
-
-def _merge(parts: list[_Spikes]) -> _Spikes:
-    """Join the files of one recording, in order of time and then of sender."""
-    source = parts[0].source + (f" and {len(parts) - 1} more" if len(parts) > 1 else "")
-    parts = [part for part in parts if part.times.size] or parts[:1]
-    if len(parts) == 1:
-        return parts[0]._replace(source=source)
-    times = np.concatenate([part.times for part in parts])
-    owners = [part.senders for part in parts if part.senders is not None]
-    if not owners:
-        warn(f"{source}: the files name no senders, so they were pooled as one neuron's spikes.")
-        return _Spikes(source, None, np.sort(times))
-    if bare := [part.source for part in parts if part.senders is None]:
-        raise InputError(f"{bare[0]} names no senders, but the other files do. Read it alone.")
-    ids, files = np.unique(np.concatenate([np.unique(x) for x in owners]), return_counts=True)
-    if files.max() > 1:
-        warn(
-            f"{source}: sender {ids[files.argmax()]} is in {files.max()} files, and its spikes "
-            "were pooled. If the files are different runs, read each alone."
-        )
-    senders = np.concatenate(owners)
-    order = np.lexsort((senders, times))
-    return _Spikes(source, senders[order], times[order])
+    _, senders, times = _read(paths, unit, column, sheet, decimal, False)
+    files.warn_of_other_threads(paths)
+    return np.maximum(senders, 0), times
 
 
 def _read(
-    path: Path,
+    paths: list[Any],
     unit: str | None,
     column: str | None,
     sheet: str | None,
     decimal: str | None,
     one_train: bool,
-) -> _Spikes:
-    def known(name: str) -> bool:
-        return name == column or units.is_time(name) or units.is_sender(name)
+) -> tuple[str, np.ndarray, np.ndarray]:
+    """Return a name for a recording, and its senders and times, by time and then by sender."""
 
-    unit = units.check_unit(unit, units.TIME)
-    if recordings.needs_neo(path):
-        if unit or column:
-            warn(f"{recordings.source_of(path)} states its own unit and trains, which were used.")
-        return _Spikes(recordings.source_of(path), *recordings.spikes(path))
-    table = read_table(path, known=known, sheet=sheet, decimal=decimal)
+    def known(name: str) -> bool:
+        return name == column or schema.role(name, SPIKES) in ("time", "sender", "index")
+
+    unit, parts = units.stated(unit, "ms"), []
+    sources = list(map(recordings.source_of, paths))
+    for number, path in enumerate(paths):
+        if not recordings.is_recording(path):
+            table = files.read_table(path, known=known, sheet=sheet, decimal=decimal)
+            senders, times = _from_table(table, unit, column, one_train)
+        elif column:
+            raise InputError(f"{sources[number]} has no columns. Choose a train with sender=.")
+        else:
+            senders, times = recordings.spikes(path)
+            if unit:
+                warn(f"{sources[number]} states its own unit, which was used.")
+        senders = np.full(len(times), _NOBODY) if senders is None else senders.astype(int)
+        parts.append((senders, times, np.full(len(times), number)))
+    senders, times, origins = map(np.concatenate, zip(*parts, strict=True))
+    source = sources[0] + f" and {len(paths) - 1} more" * (len(paths) > 1)
+    if (bare := senders == _NOBODY).any() and not bare.all():
+        lacking = sources[origins[bare][0]]
+        raise InputError(f"{lacking} names no senders, but the other files do. Read it alone.")
+    if len(paths) > 1 and _overlap(senders, times, origins):
+        raise InputError(
+            f"{source}: a neuron has spikes from the same stretch of time in several files. They "
+            "would mix into one train, so read each file alone."
+        )
+    order = np.lexsort((senders, times))
+    return source, senders[order], times[order]
+
+
+def _overlap(senders: np.ndarray, times: np.ndarray, parts: np.ndarray) -> bool:
+    """Whether the parts of some sender's train overlap in time, and so are separate trains."""
+    spans = pd.Series(times).groupby([senders, parts]).agg(["min", "max"]).sort_values("min")
+    return bool((spans["min"] <= spans["max"].groupby(level=0).shift()).any())
+
+
+def _from_table(
+    table: Table, unit: str | None, wanted: str | None, one_train: bool
+) -> tuple[np.ndarray | None, np.ndarray]:
     names = table.header
     if not len(table):
-        if names and not any(known(name) or _has_unit(name) or not name for name in names):
-            warn(f"{table.source} holds no spike times, only text such as {names[0][:60]!r}.")
-        return _Spikes(table.source, None, np.empty(0))
+        if names and not any(schema.role(x, SPIKES) or heading(x).unit or not x for x in names):
+            raise table.error(f"it holds no spike times, only text such as {names[0][:60]!r}.")
+        return None, np.empty(0)
     if len(table) == 1 and not any(names):
         row = np.concatenate([table.numbers(index) for index in range(len(names))])
         if len(row) > 2 or not are_ids(row).any():  # The times are all on one line.
-            table = Table(table.source, ("",), np.repeat(table.lines, len(row)), [row])
+            table = Table(table.source, ("",), frame_of([row], np.repeat(table.lines, len(row))))
 
-    sender_column, time_column = _columns(table, column)
-    rest = columns.unused(table, [sender_column, time_column])
-    if sender_column is not None and _is_row_index(table, sender_column, one_train):
-        sender_column = None
-    times = units.times_in_ms(table, time_column, unit)
+    roles = [schema.role(name, SPIKES) for name in table.header]
+    who, when = _columns(table, roles, wanted)
+    times, rest = table.quantity(when, "ms", unit), table.unused([who, when])
     present = ~np.isnan(times)
-    senders = None
-    if sender_column is not None:
-        senders = table.numbers(sender_column)
-        if (lone := np.flatnonzero(present == np.isnan(senders))).size:
-            raise table.error("a spike needs both a sender and a time.", lone[0])
-        if (wrong := np.flatnonzero(present & ~are_ids(senders))).size:
-            message = f"a sender is a whole number from 0, got {senders[wrong[0]]:g}."
-            raise table.error(message, wrong[0], sender_column)
+    senders = np.zeros(len(table)) if who is None else table.numbers(who)
+    if who is not None:
+        table.refuse(present == np.isnan(senders), "a spike needs both a sender and a time.")
+        table.refuse(present & ~are_ids(senders), "a sender is a whole number from 0: {}.", who)
+        counts = len(table) > 2 and senders[0] in (0, 1) and (np.diff(senders) == 1).all()
+        if counts and roles[who] != "sender":
+            if not one_train:
+                problem = "are these row numbers, or senders that fire once each?"
+                raise table.error(f"{problem} Call the column row or sender.", None, who)
+            who, senders = None, np.zeros(len(table))  # One neuron was asked for.
     elif (gaps := np.flatnonzero(~present[:-1] & present[1:])).size:
-        warn(f"{table.where(gaps[0], time_column)}: a time is missing, and was left out.")
+        warn(f"{table.where(gaps[0], when)}: a time is missing, and was left out.")
+    senders, times = senders[present], times[present]
 
-    order = np.flatnonzero(present)[np.argsort(times[present], kind="stable")]
-    senders, times = None if senders is None else senders[order].astype(int), times[order]
-    if column is None:
-        _refuse_sampled_signals(table, time_column, rest, senders, times)
-    _warn_of_other_columns(table, time_column, rest, senders is not None, column is not None)
-    if unit is None and units.split_unit(table.header[time_column], units.TIME)[1] in (None, "ms"):
-        _warn_of_seconds(table, senders, times)
-    return _Spikes(table.source, senders, times)
+    if wanted is None:
+        _refuse_sampled_signals(table, roles, when, rest, times[senders == senders[:1]])
+    else:  # The user picked one train, so the others need no warning.
+        rest = [k for k in rest if roles[k] not in (None, "time", "train")]
+    for k in (k for k in rest if roles[k] in ("sweep", "part", "treatment")):
+        if _overlap(senders, times, np.array(table.labels(k))[present]):
+            raise table.error(
+                "rows that differ here would mix into one train. Split the file or, if these "
+                "numbers tell neurons or trials apart, call the column sender.",
+                column=k,
+            )
+    brian2 = {"i", "t"} <= set(names) and table.source.lower().endswith(".npz")
+    rest = [k for k in rest if not (brian2 and roles[k] == "measure")]  # Its spike counts.
+    table.warn_of_unused(rest, f", and read the times from {table.listed([when])}.")
+    if unit is None and heading(table.header[when]).unit in (None, "ms") and times.size:
+        steps = pd.Series(times).sort_values().groupby(pd.Series(senders)).diff().to_numpy()
+        crowded = (steps > 0).any() and np.quantile(steps[steps > 0], 0.25) < _SHORTEST_INTERVAL
+        if brian2 or crowded or 0 < abs(times).max() < _SHORTEST_INTERVAL:
+            why = "Brian2 saves seconds" if brian2 else f"the last is {times.max():g}"
+            table.doubt(when, f"the times look like seconds ({why}). State the unit, s or ms.")
+    return None if who is None else senders, times
 
 
-def _has_unit(name: str) -> bool:
-    return units.split_unit(name, units.TIME)[1] is not None
-
-
-def _names_no_spike_times(name: str) -> bool:
-    """Whether a name says that its column holds another quantity than the times of spikes."""
-    if re.search(r"(^|_)(times?|timestamps?)(_|$)", key(name)) and not _MEASURE.search(key(name)):
-        return False
-    electrical = columns.names_voltage(name) or columns.names_other_quantity(name)
-    labelled = re.search(r"(^|_)(spikes?|t)(_|$)", key(name)) or _has_unit(name)
-    return bool(_MEASURE.search(key(name)) or (electrical and not labelled))
-
-
-def _columns(table: Table, wanted: str | None) -> tuple[int | None, int]:
+def _columns(table: Table, roles: list[str | None], wanted: str | None) -> tuple[int | None, int]:
     """Return the column of senders, if there is one, and the column of times."""
-    names = table.header
-    every = range(len(names))
-    own = [k for k in every if not columns.labels_rows(table, k)] or list(every)
-    if wanted is None and columns.are_placeholders(names[k] for k in own):
-        if len(own) == 2:
-            return _unnamed_pair(table, *own)
-        if len(own) == 1:
-            return None, own[0]
-    senders = [k for k in every if units.is_sender(names[k])]
-    if len(senders) > 1:  # An `index` or `id` beside a `neuron` only counts the rows.
-        senders = [i for i in senders if names[i].lower() not in ("index", "id")] or senders
-    # A text column with one value throughout names the recording, not a sender.
-    senders = [k for k in senders if table.levels(k) > 1 or table.numbers_if_any(k) is not None]
+    names, every = table.header, range(len(roles))
+    own = [k for k in every if not table.labels_rows(k)] or list(every)
+    if wanted is None and len(names) == 1 and re.search(r"\d[.,]\d", names[0]):
+        raise table.error(
+            f"is {names[0]!r} a heading or a spike time? Put time_ms above the times."
+        )
+    unnamed = schema.are_placeholders([names[k] for k in own if names[k] != INDEX])
+    if wanted is None and unnamed and len(own) < 3:
+        return (None, own[0]) if len(own) == 1 else _unnamed_pair(table, *own)
+
+    def having(*among: str | None) -> list[int]:
+        return [k for k in every if roles[k] in among]
+
+    # An `id` beside a `neuron` only counts the rows. Text that never changes names the recording.
+    senders = having("sender") or having("index")
+    senders = [
+        k for k in senders if table.numbers_if_any(k) is not None or len({*table.labels(k)}) > 1
+    ]
     if wanted is not None:
         if (found := table.find(wanted)) is None:
             raise unknown("column", wanted, filter(None, names))
         times, senders = [found], [k for k in senders if k != found]
-    elif len(names) == 1:
-        if _names_no_spike_times(names[0]) or (senders and are_ids(table.numbers(0)).all()):
-            raise table.error(
-                f"there is a column {names[0]!r}, but none of spike times. If it does hold them, "
-                "choose it with column=."
-            )
-        if re.search(r"\d[.,]\d|\s\d+$", names[0]):
-            warn(f"{table.source}: {names[0]!r} was taken as a heading, not as a spike time.")
-        return None, 0
-    elif names == ("index", ""):  # A Series of pandas, whose index does not count the rows.
-        return _unnamed_pair(table, 0, 1)
-    else:
-        others = [k for k in own if names[k] and k not in senders]
-        times = [index for index in others if units.is_time(names[index])]
-        times = times or [index for index in others if _has_unit(names[index])] or others
-        times = [] if len(times) == 1 and _names_no_spike_times(names[times[0]]) else times
-    if "time_offset" in names and "time_step" in names:
-        raise table.error("the times are in steps. Record them with NEST's time_in_steps off.")
+    elif not (times := having("time")):
+        timed = [k for k in having(None) if heading(names[k]).unit in units.like("ms")]
+        if not (times := having("train") + timed):
+            table.roles(SPIKES)  # This refuses a time in the wrong unit, with the better message.
+            # A name that says nothing will do, if no other column could be meant.
+            rest = [k for k in own if roles[k] not in ("sender", "index", "remark")]
+            times = [k for k in rest if len(rest) == 1 and not (roles[k] or heading(names[k]).unit)]
+        if len(names) == 1 and senders and not are_ids(table.numbers(0)).all():
+            return None, 0  # One train under a heading such as `neuron`.
     if len(times) != 1 or len(senders) > 1:
         seen = ", ".join(map(repr, names)) if any(names) else f"{len(names)} unnamed columns"
-        raise table.error(
-            f"cannot tell which column holds the spike times, among {seen}. Call it time_ms "
-            "(and the neuron's column sender), or choose it with column=.",
-            0,
-        )
+        problem = f"cannot tell which column holds the spike times, among {seen}"
+        if len(names) == 1:
+            problem = f"there is a column {seen}, but none of spike times"
+        advice = "Call it time_ms (and the neuron's column sender), or choose it with column=."
+        raise table.error(f"{problem}. {advice}")
+    if "time_step" in names:
+        raise table.error("the times are in steps. Record them with NEST's time_in_steps off.")
     return (senders[0] if senders else None), times[0]
 
 
 def _unnamed_pair(table: Table, first: int, second: int) -> tuple[int, int]:
     """NEST writes the sender first and NEURON the time; whole numbers show which is which."""
     left, right = (values[~np.isnan(values)] for values in map(table.numbers, (first, second)))
-    if len(left) > 2 and (np.diff(left) > 0).all() and columns.like_a_membrane(right):
+    if len(left) > 2 and (np.diff(left) > 0).all() and like_a_membrane(right):
         raise _sampled_signal_error(table, [second])
     ids = [bool(are_ids(values).all()) for values in (left, right)]
     if ids == [False, True] and len(table) > 1:
@@ -253,92 +246,31 @@ def _unnamed_pair(table: Table, first: int, second: int) -> tuple[int, int]:
     )
 
 
-def _is_row_index(table: Table, column: int, one_train: bool) -> bool:
-    """Whether to read an ambiguously named column of 0, 1, 2, ... as row numbers."""
-    if key(table.header[column]) not in ("", "index", "idx", "id"):
-        return False
-    if not columns.counts_rows(table.numbers(column)):
-        return False
-    taken = "row numbers" if one_train else "senders that fire once each"
-    warn(
-        f"{table.where(None, column)}: the values count up, and were read as {taken}. To be "
-        "sure, call the column sender or row."
-    )
-    return one_train
-
-
 def _sampled_signal_error(table: Table, signals: list[int]) -> InputError:
     return table.error(
-        f"the rows are samples of {columns.listed(table, signals)}, not spikes. Read voltages "
+        f"the rows are samples of {table.listed(signals)}, not spikes. Read voltages "
         "with read_voltage. If each row is a spike, name its time with column=."
     )
 
 
 def _refuse_sampled_signals(
-    table: Table, column: int, rest: list[int], senders: np.ndarray | None, times: np.ndarray
+    table: Table, roles: list[str | None], when: int, rest: list[int], times: np.ndarray
 ) -> None:
-    """Refuse a recording that has a row for every sample, and not for every spike."""
-    if senders is None and len(times) > 4 and np.ptp(times) == 1 and np.isin(times, (0, 1)).all():
+    """Refuse a recording that has a row for every sample. `times` are those of one sender."""
+    if len(times) > 4 and set(times) == {0, 1}:
         raise table.error("the values are all 0 or 1. Give the times of the spikes, not bins.")
-    unnamed = senders is None and columns.are_placeholders([table.header[column]])
-    if unnamed and columns.like_a_membrane(times) and (np.diff(table.numbers(column)) < 0).any():
-        warn(f"{table.source}: the values were read as spike times, but look like voltages.")
-    own = times if senders is None else times[senders == senders[:1]]
-    even = columns.evenly_spaced(own)
-    dense = len(own) > 1 and 0 < np.median(np.diff(own)) <= _SLOWEST_SAMPLING
-    from_nest = table.header[:2] == ("sender", "time_ms")
-    signals = []
+    if not roles[when] and like_a_membrane(times) and (np.diff(times) < 0).any():
+        raise table.error("the values look like voltages. If they are times, put time_ms above.")
+    steps = np.diff(np.sort(times))
+    even = len(steps) > 1 and steps.min() > 0 and np.ptp(steps) <= 0.02 * steps.min()
+    dense = len(steps) > 0 and 0 < np.median(steps) <= _SLOWEST_SAMPLING
+    from_nest, signals = table.header[:2] == ("sender", "time_ms"), []
     for k in rest:
-        name, values = table.header[k], table.numbers_if_any(k)
-        if values is None or _MEASURE.search(key(name)) or "peak" in key(name):
-            continue
-        voltage, varies = columns.names_voltage(name), len(np.unique(values)) > 1
-        recorded = from_nest and re.fullmatch(r"[VIg]_\w+|weights", name)
-        flags = dense and np.isin(values, (0, 1)).all()
-        regular = even and varies and (voltage or flags or columns.names_other_quantity(name))
-        membrane = (dense and voltage) or ((even or dense) and columns.like_a_membrane(values))
-        if recorded or regular or membrane:
-            signals.append(k)
+        if roles[k] != "measure" and (values := table.numbers_if_any(k)) is not None:
+            named = roles[k] in ("voltage", "signal")
+            sampled = (named and np.ptp(values) > 0) or like_a_membrane(values)
+            flags = dense and set(values) == {0, 1} and not roles[k]
+            if (named and from_nest) or (sampled and (even or dense)) or (flags and even):
+                signals.append(k)
     if signals:
         raise _sampled_signal_error(table, signals)
-
-
-def _is_train(table: Table, column: int) -> bool:
-    name = table.header[column]
-    if units.is_time(name) or _has_unit(name) or key(name) in ("pre", "post"):
-        return True
-    values = table.numbers_if_any(column)
-    return values is not None and bool((np.diff(values[~np.isnan(values)]) > 0).all())
-
-
-def _warn_of_other_columns(
-    table: Table, column: int, rest: list[int], has_senders: bool, chosen: bool
-) -> None:
-    names = table.header
-    if chosen:  # The user picked one train, so the others need no warning.
-        rest = [k for k in rest if not _is_train(table, k)]
-    if {"i", "t"} <= set(names):  # Brian2 saves its spike counts beside the spikes.
-        rest = [k for k in rest if names[k] not in ("count", "N")]
-    rest = [k for k in rest if not columns.is_remark(names[k])]
-    why = f", and read the times from {columns.listed(table, [column])}."
-    if groups := [k for k in rest if 1 < table.levels(k) < len(table)]:
-        why += f" Rows that differ in {columns.listed(table, groups)} were pooled."
-        if not has_senders:
-            why += f" If {columns.listed(table, groups[:1])} tells neurons apart, call it sender."
-    columns.warn_of_unused(table, rest, why)
-
-
-def _warn_of_seconds(table: Table, senders: np.ndarray | None, times: np.ndarray) -> None:
-    owners = np.zeros(len(times)) if senders is None else senders
-    order = np.argsort(owners, kind="stable")
-    intervals = np.diff(times[order])[np.diff(owners[order]) == 0]
-    intervals = intervals[intervals > 0]
-    crowded = intervals.size and np.quantile(intervals, 0.25) < _SHORTEST_INTERVAL
-    brief = times.size and 0 < abs(times).max() < _SHORTEST_INTERVAL
-    from_brian2 = {"i", "t"} <= set(table.header) and table.source.lower().endswith(".npz")
-    if crowded or brief or from_brian2:
-        why = "Brian2 saves seconds" if from_brian2 else f"the last is {times[-1]:g}"
-        warn(
-            f"{table.source}: the times were read as ms, but look like seconds ({why}). "
-            "State the unit, s or ms."
-        )

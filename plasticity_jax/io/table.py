@@ -1,17 +1,75 @@
-"""Read a table as people save it: CSV, TSV, plain text, xlsx, or arrays from NumPy or MATLAB."""
+"""A table as it was read: names, and cells that know their place in the file."""
 
 import dataclasses
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
-from plasticity_jax.core.errors import InputError, unknown, warn
-from plasticity_jax.io import dialects, layout, parsing, sources
-from plasticity_jax.io.cells import MISSING, clean, is_number, is_value, key, readings
-from plasticity_jax.io.layout import Known
+from plasticity_jax.core import units
+from plasticity_jax.core.errors import InputError, warn
+from plasticity_jax.io import schema
+from plasticity_jax.io.schema import Schema, key
+
+Known = Callable[[str], object]
+"""Says whether a cell is a column name that a reader expects."""
+
+MISSING = ("", "nan", "na", "n/a", "#n/a", "n.a.", "null", "none", "-", "--", "—")
+SAMPLE = 300
+"""How many rows are looked at to find the separator, the header and the decimal mark."""
+
+
+def _spelling(decimal: str, groups: str) -> re.Pattern[str]:
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}([{groups}])\d{{3}}(?:\1\d{{3}})*)"
+    return re.compile(rf"[+-]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+-]?\d+)?")
+
+
+_NUMBERS = {".": _spelling(".", ", '"), ",": _spelling(",", ". '")}
+_VALUE = re.compile(r"[(~<>=+-]*\s?[.,]?\d|(nan|#?n/a|[+-]?inf(inity)?|#[a-z/0]+[!?])$", re.I)
+
+
+def marks(cell: str) -> str:
+    """Return the decimal marks under which a cell is a number.
+
+    >>> marks("1,5"), marks("1,500"), marks("1,500.5"), marks("many")
+    (',', '.,', '.', '')
+    """
+    return "".join([mark for mark, spelling in _NUMBERS.items() if spelling.fullmatch(cell)])
+
+
+def is_value(cell: str) -> bool:
+    """Whether a cell is meant as a value, not a name: `10 ms`, `NaN` and `#REF!` are."""
+    return bool(_VALUE.match(cell))
+
+
+def normalised(text: str) -> str:
+    """Return what is left of a label when case, spaces and the spelling of a number are ignored.
+
+    >>> normalised("Low Mg."), normalised("10,0"), normalised("1e1")
+    ('lowmg', '10', '10')
+    """
+    if re.fullmatch(r"[+-]?\d+([.,]\d*)?([eE][+-]?\d+)?", text):
+        return _written(float(text.replace(",", ".")))
+    return "".join(text.lower().split()).rstrip(".")
+
+
+def _written(cell: str | float) -> str:
+    if isinstance(cell, str):
+        return cell
+    return "" if np.isnan(cell) else repr(float(cell)).removesuffix(".0")
+
+
+def are_ids(values: np.ndarray) -> np.ndarray:
+    """Which values are whole numbers from 0."""
+    return (values == np.round(values)) & (values >= 0) & (values < 2**53)
+
+
+def frame_of(columns: Iterable[Sequence[str] | np.ndarray], lines: Iterable[int]) -> pd.DataFrame:
+    """Build the frame of a `Table`. Each column is float64, or else text."""
+    series = (pd.Series(x, dtype=getattr(x, "dtype", object)) for x in columns)
+    return pd.DataFrame(dict(enumerate(series))).set_axis(pd.Index(lines))
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,44 +81,45 @@ class Table:
     Attributes:
         source: The file, and the sheet if any, as messages name it.
         header: The name of each column as written; empty where a column has none.
-        lines: The line of the file on which each row starts.
+        frame: The cells, as text or float64. Its index is the line on which each row starts.
+        row_word: What messages call a row.
+        decimal: The decimal mark, if the user stated it.
+        usual_mark: The decimal mark to assume if no cell shows it.
         files: The file of each row, if the table was joined from several.
     """
 
     source: str
     header: tuple[str, ...]
-    lines: np.ndarray
-    _columns: Sequence[np.ndarray]
-    _row_word: str = "line"  # What messages call a row.
-    _stated_mark: str | None = None  # The decimal mark that the user gave.
-    _marks: frozenset[str] = frozenset()  # The decimal marks that the file is seen to use.
+    frame: pd.DataFrame
+    row_word: str = "line"
+    decimal: str | None = None
+    usual_mark: str = "."
     files: tuple[str, ...] = ()
 
     def __len__(self) -> int:
-        return len(self.lines)
+        return len(self.frame)
 
     @property
-    def cells(self) -> Sequence[np.ndarray]:
-        """The columns as they were read: text, or numbers."""
-        return self._columns
+    def lines(self) -> np.ndarray:
+        """The line of the file on which each row starts."""
+        return self.frame.index.to_numpy()
 
-    def with_columns(self, header: Sequence[str], cells: Sequence[np.ndarray]) -> "Table":
-        """Return the same rows with other columns."""
-        return dataclasses.replace(self, header=tuple(header), _columns=cells)
+    def cells(self, column: int) -> np.ndarray:
+        """Return a column as it was read: text, or float64."""
+        return self.frame.iloc[:, column].to_numpy()
+
+    def with_column(self, column: int | None, name: str, cells: Sequence | np.ndarray) -> "Table":
+        """Return the table with one column replaced or, for None, added."""
+        at = len(self.header) if column is None else column
+        frame = self.frame.copy(deep=False)
+        frame[at] = frame_of([cells], self.lines)[0]
+        header = (*self.header[:at], name, *self.header[at + 1 :])
+        return dataclasses.replace(self, header=header, frame=frame)
 
     def take(self, rows: np.ndarray) -> "Table":
         """Return some of the rows."""
         files = self.files and tuple(self.files[row] for row in rows)
-        cells = [own[rows] for own in self._columns]
-        return dataclasses.replace(self, lines=self.lines[rows], _columns=cells, files=files)
-
-    def plain_text(self, column: int) -> list[str]:
-        """Return a column as text in which numbers have a decimal point and no grouping."""
-        if (values := self.numbers_if_any(column)) is None:
-            commas = (self._stated_mark or "".join(self._marks)) == ","
-            cells = self.text(column)
-            return [re.sub(r"(?<=\d),(?=\d)", ".", x) if commas else x for x in cells]
-        return ["" if np.isnan(x) else repr(x).removesuffix(".0") for x in values.tolist()]
+        return dataclasses.replace(self, frame=self.frame.iloc[rows], files=files)
 
     def find(self, *names: str) -> int | None:
         """Return the column with one of these names, whatever its case and punctuation."""
@@ -72,222 +131,176 @@ class Table:
                 return found[0]
         return None
 
+    def roles(self, meanings: Schema) -> dict[str, list[int]]:
+        """Return the columns that have each role.
+
+        A name such as `lag (mV)` has a role's spelling but not its unit. It is refused, unless
+        another column has the role. `pre` and `post` are exempt: they also name responses.
+        """
+        found: dict[str, list[int]] = {}
+        for column, name in enumerate(self.header):
+            found.setdefault(schema.role(name, meanings) or "", []).append(column)
+        for column in found.get("", ()):
+            for meant in schema.spelt_as(self.header[column], meanings)[:1]:
+                if meant.unit in ("ms", "Hz", "%") and not meant.lists and meant.role not in found:
+                    raise self.error(schema.misfit(self.header[column], meant))
+        return found
+
     def where(self, row: int | None = None, column: int | None = None) -> str:
         """Name a place, such as `data.csv, line 7, column 'sem'`."""
         parts = [self.files[row] if self.files and row is not None else self.source]
         if row is not None:
-            parts.append(f"{self._row_word} {self.lines[row]}")
+            parts.append(f"{self.row_word} {self.lines[row]}")
         if column is not None and len(self.header) > 1:
-            parts.append(f"column {self.header[column] or column + 1!r}")
+            parts.append(self.listed([column]))
         return ", ".join(parts)
+
+    def listed(self, columns: Iterable[int]) -> str:
+        """Name some columns for a message."""
+        names = [repr(self.header[column][:60] or column + 1) for column in columns]
+        shown = names if len(names) <= 20 else [*names[:20], f"and {len(names) - 20} more"]
+        return f"column{'s' * (len(names) > 1)} {', '.join(shown)}"
 
     def error(self, message: str, row: int | None = None, column: int | None = None) -> InputError:
         """Build an error that names the place."""
         return InputError(f"{self.where(row, column)}: {message}")
 
+    def refuse(self, wrong: np.ndarray, message: str, column: int | None = None) -> None:
+        """Raise an error at the first row that is `wrong`. `{}` stands for its cell."""
+        if wrong.any():
+            row = int(wrong.argmax())
+            cell = "" if column is None else self.text(column)[row][:60]
+            raise self.error(message.replace("{}", cell), row, column)
+
     def text(self, column: int, limit: int | None = None) -> list[str]:
         """Return a column's cells, or the first `limit` of them, as text."""
-        return [clean(str(cell)) for cell in self._columns[column][:limit]]
+        return [_written(cell) for cell in self.cells(column)[:limit]]
+
+    def labels(self, column: int) -> list[str]:
+        """Return a column as text, with one spelling for cells that are equal if `normalised`."""
+        codes, cells = pd.factorize(self.cells(column), use_na_sentinel=False)
+        cells, chosen = list(map(_written, cells)), {}
+        for cell in sorted(cells, key=lambda x: x.endswith(".")):
+            chosen.setdefault(normalised(cell), cell)
+        spelt = [chosen[normalised(cell)] for cell in cells]
+        return [spelt[code] for code in codes]
 
     def numbers(self, column: int, unit: str = "") -> np.ndarray:
         """Return a column as float64, with NaN for blanks and `n/a`. Cells may end in `unit`."""
-        values = self._convert_vectorised(self._columns[column])
-        if values is None:
-            cells = [_without(unit, cell) for cell in self.text(column)]
-            values = self._convert_cells(cells, range(len(cells)), column)
-        if (infinite := np.flatnonzero(np.isinf(values))).size:
-            raise self.error("the value is infinite.", infinite[0], column)
-        return values
+        values = self.cells(column)
+        if values.dtype.kind != "f":
+            values = self._parse(pd.Series(values, dtype=object), column, unit)
+        self.refuse(np.isinf(values), "the value is infinite.", column)
+        return values.astype(float)
 
     def numbers_if_any(self, column: int) -> np.ndarray | None:
         """Return a column as `numbers` does, or None if it holds anything else."""
-        if not all(is_value(x) or x.lower() in MISSING for x in self.text(column, layout.SAMPLE)):
-            return None
         try:
             return self.numbers(column)
         except InputError:
             return None
 
-    def is_empty(self, column: int) -> bool:
-        """Whether every cell of a column is blank."""
-        cells = self._columns[column]
-        return bool((cells == "" if cells.dtype.kind == "T" else np.isnan(cells)).all())
+    def unit(self, column: int, to: str, stated: str | None = None) -> str | None:
+        """Return a column's unit: the `stated` one, or else its name's. It must be like `to`."""
+        name = self.header[column]
+        written = schema.heading(name).unit or schema.foreign_unit(name)
+        if stated and written in units.UNITS and stated != written:
+            warn(f"{self.where(None, column)}: read in {stated}, though the header says {written}.")
+        if not stated and written and written not in units.like(to):
+            meant = schema.Column(f"a {units.UNITS[to].dimension}", to, "")
+            raise self.error(schema.misfit(name, meant, written))
+        return stated or written
 
-    def levels(self, column: int) -> int:
-        """Return how many different cells a column has."""
-        return len(np.unique(self._columns[column]))
+    def quantity(self, column: int, to: str, stated: str | None = None) -> np.ndarray:
+        """Return a column's numbers in the unit `to`, which they are in if nothing says else."""
+        unit = self.unit(column, to, stated) or to
+        return units.convert(self.numbers(column, unit), unit, to)
 
     def lists(self, column: int, unit: str = "") -> list[np.ndarray]:
         """Return the list of numbers in each cell, such as `0;20;40`. A blank is an empty list."""
-        items, rows = [], []
-        for row, cell in enumerate(self.text(column)):
-            bare = re.sub(r"^\[(.*)\]$", r"\1", cell)
-            parts = [_without(unit, part.strip()) for part in bare.split(";")]
-            if len(parts) == 1:
-                parts = re.split(r",?\s+", parts[0])
-                unsure = self._stated_mark != "," and not self._commas_outside(column)
-                if unsure and len(parts) == 1 and "," in parts[0]:
-                    raise self.error(
-                        f"{cell!r} is a list or a number with a decimal comma. Separate values "
-                        "with ';' and write decimals with a point.",
-                        row,
-                        column,
-                    )
-            parts = [part for part in parts if part.lower() not in MISSING]
-            items += parts
-            rows += [row] * len(parts)
-        values = self._convert_cells(items, rows, column)
-        return np.split(values, np.searchsorted(rows, np.arange(len(self))))[1:]
+        cells = pd.Series(self.text(column), dtype=object).str.strip("[]")
+        if self.mark(column) != ",":
+            self.refuse(
+                cells.str.fullmatch(r"[^;\s]*,[^;\s]*").to_numpy(bool),
+                "'{}' is a list or a number with a decimal comma. Separate values with ';' and "
+                "write decimals with a point.",
+                column,
+            )
+        if unit:
+            cells = cells.str.replace(rf"(?i)(?<=\d)\s*{unit}\b", "", regex=True)
+        items = cells.map(lambda x: re.split(r"\s*;\s*" if ";" in x else r",?\s+", x)).explode()
+        values = pd.Series(self._parse(items, column), items.index).dropna()
+        self.refuse(
+            np.isin(range(len(self)), values.index[np.isinf(values)]), "{} is infinite.", column
+        )
+        return np.split(values.to_numpy(), values.index.searchsorted(np.arange(len(self))))[1:]
 
-    def _commas_outside(self, column: int) -> bool:
-        others = [cells for index, cells in enumerate(self._columns) if index != column]
-        return _marks_used(others) == {","}
+    def _parse(self, cells: pd.Series, column: int, unit: str = "") -> np.ndarray:
+        """Read text as numbers. The index of `cells` is the row of each.
 
-    def _convert_vectorised(self, cells: np.ndarray) -> np.ndarray | None:
-        """Convert a column of regular numbers without a Python loop, or else return None."""
-        if cells.dtype.kind != "T":
-            return cells.astype(float)
-        if (self._stated_mark or "".join(self._marks)) == ",":
-            if (np.strings.find(cells, ".") >= 0).any():
-                return None
-            cells = np.strings.replace(cells, ",", ".")
-        if (np.strings.find(cells, "_") >= 0).any():  # Python would read 1_2 as 12.
-            return None
-        try:
-            return np.where(cells == "", "nan", cells).astype(float)
-        except ValueError:
-            return None
+        A column has one decimal mark. Cells such as `0,5` show it, and `1,250` does not. If no
+        cell of the column does, the other columns decide. `1,250` is then read as thousands only
+        if another cell groups its digits that way, and is otherwise refused.
+        """
 
-    def _convert_cells(self, cells: list[str], rows: Sequence[int], column: int) -> np.ndarray:
-        options = [readings(cell) for cell in cells]
-        certain = [(c, *found) for c, found in zip(cells, options, strict=True) if len(found) == 1]
-        marks = {mark for _, mark in certain}
-        grouping = {
-            sign for cell, mark in certain for sign in ".," if sign in cell.replace(mark, "")
-        }
-        mark = self._stated_mark or next((mark for _, mark in certain), None)
-        values = np.full(len(cells), np.nan)
-        for index, (cell, found) in enumerate(zip(cells, options, strict=True)):
-            if cell.lower() in MISSING:
-                continue
-            if not found:
-                raise self.error(f"{cell[:60]!r} is not a number.", rows[index], column)
-            if mark and mark not in found:
-                message = f"{cell!r} is not a number with {mark!r} as the decimal mark."
-                raise self.error(f"{message} Use one mark throughout.", rows[index], column)
-            own = mark or "."
-            if len(set(found.values())) > 1 and not self._stated_mark:
-                # The comma in 1,250 groups thousands if others in this column do. It is a
-                # decimal mark if the file uses it as one. Otherwise the number is ambiguous.
-                sign = "," if "," in cell else "."
-                used = marks or self._marks or {"."}
-                if sign not in grouping and not (used == {sign} or sign == "." in used):
-                    raise self.error(
-                        f"{cell!r} is either {found['.']:g} or {found[',']:g}. Write it without "
-                        "a thousands separator, or state the decimal mark with decimal=.",
-                        rows[index],
-                        column,
-                    )
-                own = own if sign in grouping else sign
-            values[index] = found[own]
-        return values
+        def refuse(wrong: pd.Series, message: str) -> None:
+            if wrong.any():
+                at = int(wrong.to_numpy().argmax())
+                cell = cells.iloc[at][:60]
+                raise self.error(f"{cell!r} {message}", int(np.asarray(cells.index)[at]), column)
 
+        if unit:
+            cells = cells.str.replace(rf"(?i)(?<=\d)\s*{re.escape(unit)}$", "", regex=True)
+        blank, found = cells.str.lower().isin(MISSING), cells.map(marks)
+        infinite = cells.str.fullmatch(r"(?i)[+-]?inf(inity)?")  # The callers refuse it.
+        refuse(~blank & ~infinite & (found == ""), "is not a number.")
+        sure = found.isin([".", ","])
+        mark = self.decimal or next(iter(found[sure]), None) or self.mark(column)
+        other = "," if mark == "." else "."
+        refuse(
+            found == other,
+            f"is not a number with {mark!r} as the decimal mark. Use one mark throughout.",
+        )
+        grouped = cells.str.contains(other, regex=False)
+        if not self.decimal and not (grouped & sure).any():
+            digits = float(re.sub(r"[.,]", "", next(iter(cells[grouped]), "0")))
+            refuse(
+                grouped,
+                f"is either {digits:g} or {digits / 1000:g}. Write it without a thousands "
+                "separator, or state the decimal mark with decimal=.",
+            )
+        plain = cells.str.translate(str.maketrans(mark, ".", f"{other} '"))
+        return plain.mask(blank, "nan").to_numpy(object).astype(float)
 
-def _without(unit: str, cell: str) -> str:
-    return cell[: -len(unit)].rstrip() if unit and cell.lower().endswith(unit.lower()) else cell
+    def mark(self, column: int) -> str:
+        """Return the decimal mark that the user stated, or else that the other columns use."""
+        sample = self.frame.iloc[:: 1 + len(self) // SAMPLE, :SAMPLE]
+        others = sample.drop(columns=self.frame.columns[column], errors="ignore").to_numpy().flat
+        seen = {marks(x.rstrip("% ")) for x in others if isinstance(x, str)} & {".", ","}
+        return self.decimal or (seen.pop() if len(seen) == 1 else self.usual_mark)
 
+    def labels_rows(self, column: int) -> bool:
+        """Whether a column only numbers the rows, as the index that pandas and R write does."""
+        named = schema.role(self.header[column], (schema.ROW,)) or self.header[column] == "index"
+        values = self.numbers_if_any(column) if named else None
+        return values is not None and len(np.unique(values[are_ids(values)])) == len(values)
 
-def _marks_used(columns: Sequence[np.ndarray]) -> frozenset[str]:
-    """Return the decimal marks of the numbers that can be read in only one way."""
-    sample = (cells[:: max(1, len(cells) // layout.SAMPLE)] for cells in columns[: layout.SAMPLE])
-    options = (readings(clean(str(cell)).rstrip("% ")) for cells in sample for cell in cells)
-    return frozenset(mark for found in options if len(found) == 1 for mark in found)
+    def unused(self, used: Iterable[int | None]) -> list[int]:
+        """Return the other columns, except those that are empty or only number the rows."""
+        rest = sorted(set(range(len(self.header))) - set(used))
+        filled = (k for k in rest if (pd.notna(self.cells(k)) & (self.frame[k] != "")).any())
+        return [k for k in filled if not self.labels_rows(k)]
 
+    def warn_of_unused(self, columns: Iterable[int], why: str = ".") -> None:
+        """Name the columns that a reader left out, except remarks. `why` ends the sentence."""
+        if named := [k for k in columns if not schema.role(self.header[k], (schema.REMARK,))]:
+            warn(f"{self.source}: ignored {self.listed(named)}{why}")
 
-def read_table(
-    path: str | Path,
-    *,
-    known: Known = lambda name: False,
-    sheet: str | None = None,
-    decimal: str | None = None,
-) -> Table:
-    """Read a file's table, working out its format, encoding, separator and decimal mark.
+    def doubt(self, column: int, message: str) -> None:
+        """Report values that look as if they were in another unit than they were read in.
 
-    Titles, comments, blank rows and repeats of the header are left out. A row of units under the
-    header joins it, as in `lag (ms)`. An empty file gives a table with no rows.
-
-    Args:
-        path: The file. Its content decides how it is read, not its extension.
-        known: Says whether a cell is a column name that the caller expects. It tells the header
-            from titles and metadata, and the sheet with the data from the others.
-        sheet: The sheet of a workbook; by default the visible one with most known columns.
-        decimal: The decimal mark, `.` or `,`, for a file that leaves it in doubt.
-    """
-    if decimal not in (None, ".", ","):
-        raise InputError(f"decimal must be '.' or ',', got {decimal!r}.")
-    path = sources.as_path(path)
-    data = sources.read_bytes(path)
-    if (arrays := sources.as_arrays(path, data)) is not None:
-        return Table(str(path), *parsing.from_arrays(str(path), arrays), "index")
-    if data.startswith(b"PK"):
-        return _from_sheets(str(path), sources.as_sheets(path, data), known, sheet)
-    text = sources.as_text(path, data)
-    del data
-    if dialect := dialects.recognise(text, str(path)):
-        separator, place = dialect
-    else:
-        if declared := re.match(r'"?sep=(.)"?[,;\t ]*\n', text):
-            text, separator = text[declared.end() - 1 :], declared[1]
-        else:
-            separator = layout.find_separator(text, str(path), known, decimal)
-        rows = layout.head(layout.split(text, separator, str(path)))
-        place = layout.find_layout(rows, known)
-        place = dialects.with_numbered_columns(rows, place, str(path))
-    if decimal != "," and (regular := parsing.from_numeric_text(text, separator, place)):
-        return Table(str(path), *regular)
-    records = layout.split(text, separator, str(path))
-    header, lines, columns = parsing.from_records(records, place, str(path))
-    marks = _marks_used(columns)
-    if not marks and separator == ";" and any((np.strings.find(c, ",") > 0).any() for c in columns):
-        marks = frozenset(",")
-    return Table(str(path), header, lines, columns, "line", decimal, marks)
-
-
-def _from_sheets(
-    source: str, sheets: dict[str, sources.Sheet], known: Known, sheet: str | None
-) -> Table:
-    heads = {name: layout.head(found.rows) for name, found in sheets.items()}
-    places = {name: layout.find_layout(rows, known) for name, rows in heads.items()}
-    if not sheets:
-        raise InputError(f"{source} has no sheet of cells.")
-    if sheet is None:
-        counts = {k: sum(bool(known(x)) for x in places[k].header) for k in sheets if heads[k]}
-        sheet = _likeliest_sheet(source, sheets, heads, counts)
-    elif sheet not in sheets:
-        raise unknown("sheet", sheet, sheets)
-    source = f"{source}, sheet {sheet!r}"
-    if sheets[sheet].hides_rows:
-        warn(f"{source}: some rows are hidden or filtered out in Excel. They were read too.")
-    place = dialects.with_numbered_columns(heads[sheet], places[sheet], source)
-    header, lines, columns = parsing.from_records(sheets[sheet].rows, place, source)
-    return Table(source, header, lines, columns, "row", None, _marks_used(columns) | {"."})
-
-
-def _likeliest_sheet(
-    source: str,
-    sheets: dict[str, sources.Sheet],
-    heads: dict[str, list[sources.Record]],
-    counts: dict[str, int],
-) -> str:
-    """Choose by the `counts` of known column names, and prefer a visible sheet that has data."""
-    shown = [name for name in counts if not sheets[name].hidden]
-    numbers = (is_number(x) for name in shown for _, cells in heads[name] for x in cells)
-    among = shown if any(counts[name] for name in shown) or any(numbers) else list(counts)
-    sheet = max(among, key=lambda name: counts[name], default=next(iter(sheets)))
-    # A hidden sheet is mentioned only if it has more known columns than the one chosen.
-    others = [k for k in counts if k != sheet and counts[k] >= counts[sheet] + (k not in among)]
-    if others or sheets[sheet].hidden:
-        rest = f" and not {', '.join(map(repr, others))}" if others else ""
-        kind = "hidden sheet" if sheets[sheet].hidden else "sheet"
-        warn(f"{source}: read {kind} {sheet!r}{rest}. Choose another with sheet=.")
-    return sheet
+        If the column's name states the unit, the name decides, and this is only a warning.
+        """
+        if not schema.heading(self.header[column]).unit:
+            raise self.error(message, column=column)
+        warn(f"{self.where(None, column)}: {message}")

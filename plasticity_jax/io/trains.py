@@ -1,24 +1,20 @@
-"""Read trains of responses, from which short-term plasticity is fitted: one row per pulse."""
+"""Read trains of responses, from which short-term plasticity is fitted: one row per pulse.
 
-import re
+The rows of one cell and sweep are a *series*. Series with the same label and the same intervals
+are repeats of one *train*. A pulse's size is its mean response over the mean first response of the
+same series, so it does not depend on how large the cells are that lack that pulse.
+"""
+
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from plasticity_jax.io import pooling, units
-from plasticity_jax.io.cells import key
-from plasticity_jax.io.conditions import protocol_column
-from plasticity_jax.io.outcomes import outcome_column
+from plasticity_jax.io import outcomes, pooling, schema
 from plasticity_jax.io.table import Table
 from plasticity_jax.protocols.protocol import Protocol
 
-_NAMES = {
-    "train": r"(train|protocol|pattern)(_(id|name))?",
-    "pulse": r"(pulse|stimulus)(_(no|number|index))?",
-    "amplitude": r"((mean|norm|normali[sz]ed)_)?((eps[pc]|ips[pc])_)?(amplitude|response)"
-    r"(_[pn]a|_mv)?",
-}
-_ABOUT_ONE = (0.7, 1.4)  # First responses in this range have been normalised already.
+_UNCOUNTED = "the pulses of this train do not count up from 1. Each needs a row."
 
 
 class Trains(NamedTuple):
@@ -30,115 +26,166 @@ class Trains(NamedTuple):
     n: np.ndarray
     trains: list[str]
     rows: list[int]
-    used: list[int]
-    notes: list[str]
-
-
-def train_column(name: str) -> str | None:
-    """Say whether a column holds the `train`, the `pulse` number, its `time` or its `amplitude`."""
-    found = next((k for k, pattern in _NAMES.items() if re.fullmatch(pattern, key(name))), None)
-    return found or ("time" if units.is_time(name) else None)
-
-
-def _columns(table: Table) -> dict[str, int]:
-    found: dict[str, int] = {}
-    for column, name in enumerate(table.header):
-        spread = "sem" if key(name).startswith("sem_") else outcome_column(name)
-        if role := train_column(name) or protocol_column(name) or spread:
-            if role in found and role in ("amplitude", "time", "sem"):
-                raise table.error(f"two columns give the {role}. Keep only one.", column=column)
-            found.setdefault(role, column)
-    return found
 
 
 def holds_trains(table: Table) -> bool:
     """Whether a table has responses to pulses, and no protocol of long-term plasticity."""
-    roles = {train_column(name) or protocol_column(name) for name in table.header}
-    timed = "time" in roles or {"pulse", "freq_hz"} <= roles
-    return "amplitude" in roles and timed and not roles & {"lag_ms", "pre_ms"}
-
-
-def _filled(table: Table, column: int, values: np.ndarray, positive: bool = False) -> np.ndarray:
-    if (wrong := np.isnan(values) | (positive & (values <= 0))).any():
-        demand = "a number greater than 0" if positive else "a number"
-        raise table.error(f"this must be {demand}.", int(wrong.argmax()), column)
-    return values
+    roles = {x.role for name in table.header for x in schema.spelt_as(name, schema.TRAINS)}
+    timed = "t_ms" in roles or {"pulse", "freq_hz"} <= roles
+    paired = any(schema.role(x, schema.CONDITIONS) in ("lag_ms", "pre_ms") for x in table.header)
+    return "amplitude" in roles and timed and not paired
 
 
 def _timing(table: Table, found: dict[str, int]) -> tuple[np.ndarray, list[str]]:
-    """Return the time of each row's pulse, and the name of its train."""
-    names = [""] * len(table)
+    """Return the time of each row's pulse, and the label of its train."""
+    rates, names = np.ones(len(table)), [""] * len(table)
     if "freq_hz" in found:
-        rates = _filled(table, found["freq_hz"], table.numbers(found["freq_hz"], "Hz"), True)
+        rates = table.quantity(found["freq_hz"], "Hz")
+        table.refuse(~(rates > 0), "this must be a number greater than 0.", found["freq_hz"])
         names = [f"{rate:g} Hz" for rate in rates]
-    if "time" in found:
-        times = _filled(table, found["time"], units.times_in_ms(table, found["time"], None))
-    else:
-        times = _filled(table, found["pulse"], table.numbers(found["pulse"])) * 1e3 / rates  # pyright: ignore
-    label = found.get("train", table.find("condition", "label", "file"))
-    if label is not None:
-        own = pooling.labels_in(table, label)
+    column = found.get("t_ms", found.get("pulse", 0))
+    times = table.quantity(column, "ms") if "t_ms" in found else table.numbers(column) * 1e3 / rates
+    table.refuse(np.isnan(times), "this must be a number.", column)
+    labels = [found[x] for x in ("condition", "train") if x in found]
+    if labels := labels or [k for k in [table.find("file")] if k is not None and table.files]:
+        own = [", ".join(filter(None, x)) for x in zip(*map(table.labels, labels), strict=True)]
         varies = len(set(zip(own, names, strict=True))) > len(set(own))
         names = [f"{x}, {rate}" if varies else x for x, rate in zip(own, names, strict=True)]
-    return times, [name or "train" for name in names]
+    return times, names
 
 
-def read_trains(table: Table, groups: list[str], assumed: float | None) -> Trains:
-    """Read each train. Rows for the same pulse, as from several cells, are averaged."""
-    found = _columns(table)
-    times, names = _timing(table, found)
-    names = [f"{x}: {name}" if x else name for x, name in zip(groups, names, strict=True)]
-    sizes = _filled(table, found["amplitude"], table.numbers(found["amplitude"]))
-    n = table.numbers(found["n"]) if "n" in found else np.full(len(table), np.nan)
-    errors = None
-    if (spread := found.get("sem", found.get("sd") if "n" in found else None)) is not None:
-        errors = table.numbers(spread) / (1 if "sem" in found else np.sqrt(n))
-    protocols, rows, results, scaled = [], [], [], False
-    for train in pooling.grouped(names):
-        ordered = sorted(train, key=lambda row: times[row])
-        pulses = [[ordered[k] for k in own] for own in pooling.grouped(times[ordered].tolist())]
-        spikes = times[[own[0] for own in pulses]] - times[ordered[0]]
+def _series(table: Table, rows: pd.DataFrame, anonymous: bool) -> list[pd.DataFrame]:
+    """Split the rows of one label into series, each in order of time and counted from its start."""
+    found = []
+    for _, own in rows.groupby(["cell", "sweep"], sort=False):
+        repeats = own.groupby("time").cumcount()
+        # Without a column for them, repeats can be told apart only if each has every pulse.
+        if repeats.any() and (own["time"].value_counts().nunique() > 1 or not anonymous):
+            problem = "this pulse has a row already."
+            advice = "Tell the rows apart in a column train, cell or sweep."
+            raise table.error(f"{problem} {advice}", int(own["row"][repeats > 0].iloc[0]))
+        found += [x.sort_values("time") for _, x in own.groupby(repeats)]
+    return [x.assign(time=np.round(x["time"] - x["time"].iloc[0], 6)) for x in found]
+
+
+def _trains(
+    table: Table, found: dict[str, int], series: list[pd.DataFrame]
+) -> list[tuple[np.ndarray, pd.DataFrame]]:
+    """Gather series by their intervals. Return each train's spikes, and its rows with a `place`.
+
+    A series that lacks some rows joins a longer one: at its pulse numbers if it has them, at its
+    times if the table names the train, and otherwise only if it is the other's beginning.
+    """
+    trains: list[tuple[np.ndarray, list[pd.DataFrame]]] = []
+    lowest = min(x["pulse"].iloc[0] for x in series)
+    for own in sorted(series, key=len, reverse=True):
+        times, places, row = own["time"].to_numpy(), np.arange(len(own)), int(own["row"].iloc[0])
         if "pulse" in found:
-            numbers = table.numbers(found["pulse"])[[own[0] for own in pulses]]
-            if numbers[0] not in (0, 1) or (np.diff(numbers) != 1).any():
-                message = "the pulses of this train do not count up from 1. Each needs a row."
-                raise table.error(message, train[0], found["pulse"])
-        if len(spikes) < 2 or np.median(np.diff(spikes)) < 0.5:
-            message = "a train needs two or more pulses, in ms unless the column's name says s."
-            raise table.error(message, train[0])
-        if (first := sizes[pulses[0]].mean()) == 0:
-            raise table.error("the first response is 0.", pulses[0][0], found["amplitude"])
-        unit = 1.0 if _ABOUT_ONE[0] < first < _ABOUT_ONE[1] else first
-        scaled |= unit != 1
-        results.append((pulses, first))
-        protocols += [Protocol(spikes[: k + 1]) for k in range(len(pulses))]
-        rows += [own[0] for own in pulses]
+            places = (own["pulse"] - lowest).to_numpy()
+            if lowest not in (0, 1) or places[0] != 0 or not (np.diff(places) >= 1).all():
+                raise table.error(_UNCOUNTED, row, found["pulse"])
+        for spikes, members in trains:
+            named = "train" in found and "pulse" not in found
+            at = np.searchsorted(spikes, times) if named else places.astype(int)
+            if at[-1] < len(spikes) and (spikes[at] == times).all():
+                members.append(own.assign(place=at))
+                break
+        else:
+            if places[-1] != len(own) - 1:
+                raise table.error(_UNCOUNTED, row, found["pulse"])
+            if len(own) < 2 or np.median(np.diff(times)) < 0.5:
+                message = "a train needs two or more pulses, in ms unless the column's name says s."
+                raise table.error(message, row)
+            trains.append((times, [own.assign(place=np.arange(len(own)))]))
+    joined = [(spikes, pd.concat(_with_first(table, x) for x in own)) for spikes, own in trains]
+    return sorted(joined, key=lambda train: train[1]["row"].min())
 
-    means, sems, counts = [], [], []
-    for pulses, first in results:
-        unit = first if scaled else 1.0
-        for own in pulses:
-            if errors is not None and len(own) > 1:
-                message = "this pulse has a row already. Tell the trains apart in a column train."
-                raise table.error(message, own[1])
-            scatter = sizes[own].std(ddof=1) / np.sqrt(len(own)) if len(own) > 1 else np.nan
-            means.append(sizes[own].mean() / unit)
-            sems.append((scatter if errors is None else errors[own[0]]) / abs(unit))
-            counts.append(n[own[0]] if len(own) == 1 else len(own))
-    sem = np.array(sems)
-    # A first response that is 1 by definition has no error. The model gives 1 there too, so
-    # any s.e.m. will do.
-    exact = np.array(
-        [p.pre.size == 1 and abs(x - 1) < 1e-9 for p, x in zip(protocols, means, strict=True)]
+
+def _with_first(table: Table, series: pd.DataFrame) -> pd.DataFrame:
+    if np.isnan(first := series["size"].iloc[0]):
+        raise table.error("the first response is missing.", int(series["row"].iloc[0]))
+    # Sweeps are averaged within their cell. Without cells, each series counts as one.
+    owner = series["cell"].iloc[0] or str(series["row"].iloc[0])
+    return series.assign(first=first, owner=owner).dropna(subset="size")
+
+
+def _pulses(table: Table, rows: pd.DataFrame) -> pd.DataFrame:
+    """Return each pulse of a train, with its size and error relative to the first response."""
+    if rows["owner"].nunique() == 1:  # The sweeps of a single cell are all there is to compare.
+        rows = rows.assign(owner=rows["row"])
+    cells = rows.groupby(["place", "owner"])[["row", "size", "first", "error", "n"]]
+    by_pulse = cells.mean().assign(row=cells.min()["row"]).groupby("place")
+    mean, count = by_pulse.mean(), by_pulse.size()
+    if (mean["first"] == 0).any():
+        raise table.error("the first response is 0.", int(rows["row"].min()))
+    error = (by_pulse["size"].sem() / abs(mean["first"])).where(count > 1)
+    return pd.DataFrame(
+        dict(
+            row=by_pulse["row"].min(),
+            size=mean["size"] / mean["first"],
+            sem=error.fillna(mean["error"] / abs(mean["first"])),
+            n=mean["n"].where(count == 1, count),
+        )
     )
+
+
+def read_trains(
+    table: Table, found: dict[str, int], groups: list[str], used: list[int], assumed: float | None
+) -> Trains:
+    """Read each train.
+
+    Args:
+        found: The column of each role.
+        groups: The group of each row.
+        used: The columns that chose or grouped the rows.
+        assumed: The s.e.m. of responses that have none.
+    """
+    times, names = _timing(table, found)
+    names = [": ".join(filter(None, x)) for x in zip(groups, names, strict=True)]
+    names, rest = pooling.told_apart(
+        table, found, table.unused([*used, *found.values()]), names, times.tolist()
+    )
+    table.warn_of_unused(rest)
+    unit = schema.heading(table.header[found["amplitude"]]).unit or ""
+    n, spread = outcomes.counts(table, found.get("n")), found.get("sem", found.get("sd"))
+    n, errors = np.where(np.isnan(n) & ("cell" in found), 1, n), np.full(len(table), np.nan)
+    if spread is not None:
+        errors = table.quantity(spread, unit) if unit else table.numbers(spread)
+        if not unit and (own := schema.heading(table.header[spread]).unit):
+            raise table.error(f"this is in {own}, but the amplitudes have no unit.", None, spread)
+    rows = pd.DataFrame(
+        dict(
+            row=range(len(table)),
+            cell=pooling.cell_of(table, found),
+            sweep=table.labels(found["sweep"]) if "sweep" in found else "",
+            time=times,
+            pulse=table.numbers(found["pulse"]) if "pulse" in found else 0,
+            size=table.numbers(found["amplitude"], unit),
+            error=errors if "sem" in found else errors / np.sqrt(n),
+            n=n,
+        )
+    )
+    protocols, labels, parts = [], [], []
+    for own in pooling.grouped(names):
+        trains = _trains(table, found, _series(table, rows.iloc[own], spread is None))
+        for number, (spikes, members) in enumerate(trains, start=1):
+            parts.append(pulses := _pulses(table, members))
+            protocols += [Protocol(spikes[: place + 1]) for place in pulses.index]
+            name = (names[own[0]] or "train") + f" #{number}" * (len(trains) > 1)
+            labels += [name] * len(pulses)
+    result = pd.concat(parts)
+    sem, first_rows = result["sem"].to_numpy(), result["row"].astype(int).tolist()
+    sizes, counts = result["size"].to_numpy(), result["n"].to_numpy()
     if (usable := sem > 1e-12).any() or assumed:
+        # A pulse that was measured only once takes the scatter between repeats of the others.
+        scatter = np.mean((sem * np.sqrt(counts))[usable]) if spread is None and usable.any() else 0
+        fill = assumed or (scatter or np.nan) / np.sqrt(np.nan_to_num(counts, nan=1))
+        # A first response is 1 by definition, and so is the model's. Any s.e.m. will do there.
         typical = np.median(sem[usable]) if usable.any() else 1.0
-        sem = np.where(usable, sem, np.where(exact, typical, assumed or np.nan))
+        sem = np.where(usable, sem, np.where(result.index == 0, typical, fill))
         if (lacking := np.isnan(sem)).any():
             message = "the s.e.m. is missing or 0. Fill it in, or assume a value with sem= (--sem)."
-            raise table.error(message, rows[lacking.argmax()], spread)
-    used = [found[k] for k in (*_NAMES, "time", "freq_hz", "sem", "sd", "n") if k in found]
-    notes = ["Each train was divided by its first response."] if scaled else []
-    weighted = sem if np.isfinite(sem).all() and (sem > 1e-12).all() else None
-    trains = [names[row] for row in rows]
-    return Trains(protocols, np.array(means), weighted, np.array(counts), trains, rows, used, notes)
+            raise table.error(message, first_rows[lacking.argmax()], spread)
+    return Trains(
+        protocols, sizes, sem if usable.any() or assumed else None, counts, labels, first_rows
+    )

@@ -1,27 +1,28 @@
 """Read voltage traces from a user's file."""
 
 import dataclasses
+import itertools
 import math
 import re
-from pathlib import Path
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
+from plasticity_jax.core import units
 from plasticity_jax.core.errors import InputError, warn
-from plasticity_jax.io import columns, recordings, sources, units
-from plasticity_jax.io.cells import is_value, key
+from plasticity_jax.io import files, recordings, schema
+from plasticity_jax.io.delimited import INDEX
 from plasticity_jax.io.recordings import Recording
-from plasticity_jax.io.table import Table, read_table
+from plasticity_jax.io.schema import VOLTAGES, heading, key
+from plasticity_jax.io.table import SAMPLE, Table, are_ids, is_value
+from plasticity_jax.io.variables import natural
 
-_COUNTER = re.compile(r"index|sample|row|unnamed_\d+")
-_GROUP = re.compile(r"(sweep|trial|episode|run|site|compartment|channel)(_?(id|no|number))?")
-# Names that usually mean a gating variable, a stimulus or a marker, but could mean a site.
-_DOUBTFUL = re.compile(
-    r"(.*_)?([ghimnsuw]|ge|gi|im|ca|stim(ulus)?|spikes?|fired|step|record)(_?\d+)*"
-)
 _SAME_SAMPLE = 1e-3  # mV
+_LARGEST = 1000  # mV. No membrane stands this.
 _FASTEST_SAMPLING = 0.002  # ms. A shorter step suggests that the times are in seconds.
+_DIVIDERS = ("sender", "sweep", "part", "index")  # Roles that say which trace a row belongs to.
 
 
 class _Trace(NamedTuple):
@@ -43,8 +44,8 @@ def read_voltage(
 ) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """Read one voltage trace per site, as `{site: (times, values)}` in ms and mV, as float64.
 
-    The file has a column of times and a column for each site, or a column of times before each
-    site's. Samples may be unevenly spaced, and shorter traces padded with blanks or NaN. A site
+    The file has a column of times and a column for each site, or a column of times for each
+    site. Samples may be unevenly spaced, and shorter traces padded with blanks or NaN. A site
     takes its column's name without the unit; unnamed columns become `site_1`, `site_2`, ...
 
     Args:
@@ -52,278 +53,283 @@ def read_voltage(
             and its other formats, and its objects. A list, or a pattern with `*`, is read as one
             recording.
         unit: `mV`, `V` or `uV`. By default the header's, or else mV; values that look like
-            volts then draw a warning.
+            volts are then refused.
         time_unit: `ms`, `s`, `us` or `min`. By default the header's, or else ms.
         dt: The sampling interval in ms, for a file with no column of times.
-        sheet: The sheet of a workbook.
+        sheet: The sheet of a workbook, or the struct of a MATLAB file.
         decimal: The decimal mark, `.` or `,`, for a file that leaves it in doubt.
     """
-    unit, time_unit = units.check_unit(unit, units.VOLTAGE), units.check_unit(time_unit, units.TIME)
+    unit, time_unit = units.stated(unit, "mV"), units.stated(time_unit, "ms")
     if dt is not None and not 0 < dt < math.inf:
         raise InputError(f"dt must be greater than 0 ms, got {dt:g}.")
-    paths = recordings.items(path)
-    found = [x for one in paths for x in _read(one, unit, time_unit, dt, sheet, decimal)]
-    if not found:
+    paths, found = recordings.items(path), []
+    for one in paths:
+        if not recordings.is_recording(one):
+            table = files.read_table(one, known=_is_known, sheet=sheet, decimal=decimal)
+            # NEST leaves an empty file for a thread that has no recorded neuron.
+            found += _from_table(table, unit, time_unit, dt) if len(table) else []
+        elif time_unit or dt:
+            raise InputError(f"{recordings.source_of(one)} has its own times. Leave yours out.")
+        else:
+            found += _from_recording(one, unit)
+    if empty := [f"{x.site}_{x.group}".strip("_") for x in found if not x.times.size]:
+        warn(f"{found[0].source}: left out {', '.join(map(repr, empty[:20]))}: no samples.")
+    if len(empty) == len(found):
         raise InputError(f"{paths[0]}: there are no voltage samples in the file.")
-    sources.warn_of_other_threads(paths)
+    files.warn_of_other_threads(paths)
     several = len({trace.group for trace in found}) > 1
     traces: dict[str, _Trace] = {}
-    for trace in found:
+    for trace in (x for x in found if x.times.size):
         site = f"{trace.site}_{trace.group}" if several and trace.group else trace.site
         if (first := traces.setdefault(site, trace)) is not trace:
             where = " and ".join(dict.fromkeys([first.source, trace.source]))
-            raise InputError(
-                f"{where}: two columns are called {site!r}. Give each site its own name."
-            )
-    step = min(np.median(np.diff(trace.times)) for trace in found)
-    if step <= _FASTEST_SAMPLING and time_unit is None and dt is None:
-        warn(
-            f"{found[0].source}: the samples are {step:g} ms apart, so the times look like "
-            "seconds. State the unit of time, s or ms."
-        )
+            raise InputError(f"{where}: two columns are called {site!r}. Name them apart.")
     return {site: (trace.times, trace.values) for site, trace in traces.items()}
 
 
-def _read(
-    path: Path,
-    unit: str | None,
-    time_unit: str | None,
-    dt: float | None,
-    sheet: str | None,
-    decimal: str | None,
-) -> list[_Trace]:
-    if recordings.needs_neo(path):
-        source = recordings.source_of(path)
-        if unit or time_unit or dt:
-            warn(f"{source} states its own units and times, which were used.")
-        return [_Trace(source, site, "", *samples) for site, *samples in recordings.voltages(path)]
-    table = read_table(path, known=_is_known, sheet=sheet, decimal=decimal)
-    if not len(table):  # As NEST leaves the file of a thread that has no recorded neuron.
-        return []
-    table = table if dt is not None else _with_inferred_names(table)
-    time_columns = _time_columns(table, time_unit, dt)
-    groups, group_columns = _groups(table, time_columns[min(time_columns)])
-    rest = [c for c in range(len(table.header)) if c not in time_columns and c not in group_columns]
-    sites = _sites(table, rest)
-
-    traces = []
-    for number, column in enumerate(sites, start=1):
-        name, values = _millivolts(table, column, unit)
-        name = name or f"site_{number}"
-        time_column = max((c for c in time_columns if c < column), default=min(time_columns))
-        for group, rows in groups.items():
-            if np.isnan(values[rows]).all():
-                site = f"{name}_{group}" if len(groups) > 1 else name
-                warn(f"{table.source}: site {site!r} has no samples, so it was left out.")
-            else:
-                samples = _trace(table, column, time_columns[time_column], values, rows)
-                traces.append(_Trace(table.source, name, group, *samples))
-    if not traces:
-        seen = f" among {', '.join(map(repr, table.header))}" if any(table.header) else ""
-        raise table.error(f"there is no column of voltages{seen}. End its name with _mV.")
-    ignored = columns.unused(table, [*time_columns, *group_columns, *sites])
-    columns.warn_of_unused(table, ignored, " (not a voltage). To read one, end its name with _mV.")
-    return traces
-
-
-def _with_inferred_names(table: Table) -> Table:
-    """Infer the columns of times, senders and row numbers in a table without useful names."""
-    names = list(table.header)
-    own = [k for k in range(len(names)) if not columns.labels_rows(table, k)]
-    if (
-        names[0] in ("", "index")
-        and any(names)
-        and 0 in own
-        and not any(map(_is_time_column, names))
-    ):
-        times = table.numbers_if_any(0)  # A table of pandas, indexed by time.
-        names[0] = "time" if times is not None and _is_increasing(times) else names[0]
-    elif len(own) > 1 and columns.are_placeholders(names[k] for k in own):
-        first, second = table.numbers(own[0]), table.numbers_if_any(own[1])
-        timed = len(own) > 2 and second is not None and (second >= 0).all()
-        if timed and second is not None and _are_senders(first, second):
-            names[own[0]], names[own[1]] = "sender", "time"
-            names[own[2]] = "V_m" if len(own) == 3 else names[own[2]]
-        elif timed and second is not None and _are_row_numbers(first, second):
-            warn(f"{table.source}: the first column was read as row numbers, the second as times.")
-            names[own[0]], names[own[1]] = "row", "time"
-        elif not any(names[k] for k in own) or (first[0] >= 0 and _is_increasing(first)):
-            names[own[0]] = "time"
-            for k in own[2:-1]:  # Each site may have its own times before it.
-                values = table.numbers_if_any(k)
-                if values is not None and values[0] == first[0] and _is_increasing(values):
-                    names[k] = "time"
-    return dataclasses.replace(table, header=tuple(names))
-
-
-def _is_increasing(values: np.ndarray) -> bool:
-    steps = np.diff(values[~np.isnan(values)])
-    return bool(steps.size and (steps > 0).all())
-
-
-def _are_senders(ids: np.ndarray, times: np.ndarray) -> bool:
-    """Whether each id recurs at increasing times, as in a voltmeter of NEST 2."""
-    if not columns.are_ids(ids).all():
-        return False
-    order = np.argsort(ids, kind="stable")
-    steps = np.diff(times[order])[np.diff(ids[order]) == 0]
-    return bool(2 * len(steps) >= len(ids) and (steps > 0).all())
-
-
-def _are_row_numbers(first: np.ndarray, second: np.ndarray) -> bool:
-    return columns.counts_rows(first) and columns.evenly_spaced(second)
-
-
-def _is_time_column(name: str) -> bool:
-    named = units.is_time(name) and not key(name).startswith("spike")
-    suffixed = units.split_unit(name, units.TIME)[1] in ("ms", "s", "us")
-    prefixed = re.fullmatch(r"(t|time)_\w+|\w+_time", key(name))
-    return bool(named or ((suffixed or prefixed) and not _has_voltage_unit(name)))
-
-
-def _has_voltage_unit(name: str) -> bool:
-    return units.split_unit(name, units.VOLTAGE)[1] is not None
+def like_a_membrane(values: np.ndarray) -> bool:
+    """Whether the median of the values is a plausible membrane potential in mV."""
+    values = values[~np.isnan(values)]
+    return bool(values.size and -120 < np.median(values) < -20)
 
 
 def _is_known(name: str) -> bool:
-    return units.is_time(name) or (_has_voltage_unit(name) and not is_value(name))
+    said = schema.role(name, VOLTAGES) == "time" or heading(name).unit in units.like("mV")
+    return (said or schema.role(name, VOLTAGES) == "voltage") and not is_value(name)
 
 
-def _time_columns(table: Table, unit: str | None, dt: float | None) -> dict[int, np.ndarray]:
-    """Return the times in ms by column. Times computed from `dt` have the key -1."""
-    found = [column for column, name in enumerate(table.header) if _is_time_column(name)]
-    if table.header[:2] == ("sender", "time_ms"):  # NEST also records such as `t_ref_remaining`.
-        found = [1]
-    if dt is not None:
-        if len(table.header) > 1 and not any(table.header):
-            first = table.numbers(0)
-            found = [0] if first[0] >= 0 and (np.diff(first) > 0).all() else []
-        if found:
-            raise table.error("dt was given, but the file has its own times.", None, found[0])
-        return {-1: dt * np.arange(len(table))}
-    if not found:
-        raise table.error("no column is called time. Name one time_ms, or give the interval dt.")
-    return {column: units.times_in_ms(table, column, unit) for column in found}
-
-
-def _is_group(table: Table, column: int) -> bool:
-    """Whether a column says which neuron, site or sweep a row belongs to."""
-    name = table.header[column]
-    if not (_GROUP.fullmatch(key(name)) or units.is_sender(name)):
-        return False
-    values = table.numbers_if_any(column)
-    if values is None:
-        return not any(map(is_value, table.text(column, 1000)))
-    return bool(columns.are_ids(values).all())
-
-
-def _groups(table: Table, times: np.ndarray) -> tuple[dict[str, np.ndarray], list[int]]:
-    """Return the rows of each sender or sweep, and the columns that identify them."""
-    found = [] if (sender := table.find("sender", "senders")) is None else [sender]
-    if (np.diff(times) <= 0).any():
-        others = (k for k in range(len(table.header)) if k != sender and _is_group(table, k))
-        found += [k for k in others if 1 < table.levels(k) <= len(table) / 2]
-    groups = {"": np.arange(len(table))}
-    for column in found:
-        values = table.numbers(column) if column == sender else table.numbers_if_any(column)
-        if values is not None and np.isnan(values).any():
-            raise table.error("the sender is missing.", int(np.isnan(values).argmax()), column)
-        labels = np.array(table.text(column)) if values is None else values
-        parts = {}
-        for group, rows in groups.items():
-            rows = rows[np.argsort(labels[rows], kind="stable")]
-            ids, starts = np.unique(labels[rows], return_index=True)
-            for label, own in zip(ids, np.split(rows, starts[1:]), strict=True):
-                name = label if values is None else f"{label:.15g}"
-                parts[f"{group}_{name}" if group else str(name)] = own
-        groups = parts
-    return groups, found
-
-
-def _sites(table: Table, candidates: list[int]) -> list[int]:
-    """Return the columns that hold voltages: by their names, or failing that by their values."""
-    sure, unsure = [], []
-    if any(columns.names_voltage(table.header[k]) for k in candidates):  # Beside V, I is a current.
-        candidates = [k for k in candidates if key(table.header[k]) not in ("i", "im")]
-    for column in candidates:
-        name, cells = table.header[column], [cell for cell in table.text(column, 1000) if cell]
-        values = table.numbers_if_any(column)
-        counter = _COUNTER.fullmatch(key(name)) or (not name and column == 0 and any(table.header))
-        if counter or columns.labels_rows(table, column) or columns.names_other_quantity(name):
-            continue
-        if _has_voltage_unit(name):
-            sure.append(column)
-        elif values is None:  # Text, or numbers with a unit or with an error that is raised later.
-            if any(map(is_value, cells)) and not columns.is_remark(name):
-                sure.append(column)
-        elif len(table) > 2 and np.isfinite(values).sum() == 1 and not np.isnan(values[0]):
-            continue  # A setting that was saved beside the traces.
-        elif columns.names_voltage(name) or _in_range(name, values):
-            sure.append(column)
-        elif not (_is_group(table, column) or _is_time_column(name)):
-            unsure.append(column)
-    if not sure:
-        return [k for k in unsure if not _is_marker(table, k)]
-    # Beside a voltage, a column that is never negative is probably something else.
-    doubted = [k for k in unsure if not table.is_empty(k) and not (table.numbers(k) < 0).any()]
-    from_nest = key(table.header[0]) == "sender"
-    dropped = [k for k in unsure if from_nest or _DOUBTFUL.fullmatch(key(table.header[k]))]
-    if doubted := [k for k in doubted if k not in dropped]:
-        warn(
-            f"{table.source}: read {columns.listed(table, doubted)} as voltage, though no value "
-            "is negative. To be sure, end the name with its unit, such as _mV or _pA."
-        )
-    return sorted({*sure, *unsure} - set(dropped))
-
-
-def _in_range(name: str, values: np.ndarray) -> bool:
-    """Whether values are membrane potentials in mV or, if the name suits a site, in V."""
-    site = not _DOUBTFUL.fullmatch(key(name))
-    return columns.like_a_membrane(values) or (site and columns.like_a_membrane(1e3 * values))
-
-
-def _is_marker(table: Table, column: int) -> bool:
-    doubtful = _DOUBTFUL.fullmatch(key(table.header[column]))
-    return bool(doubtful and np.isin(table.numbers(column), (0, 1)).all())
-
-
-def _millivolts(table: Table, column: int, stated: str | None) -> tuple[str, np.ndarray]:
-    header = table.header[column]
-    name, written = units.split_unit(header, units.VOLTAGE)
-    values = table.numbers(column, stated or written or "mV")
-    peak = np.nanmax(abs(values), initial=0)
-    if written == "V" and not units.bracketed(header) and peak >= 1:
-        name, written = header, None  # In `soma_v`, v is the quantity and not its unit.
-    unit = units.choose_unit(table, column, stated, written) or "mV"
-    peak *= units.VOLTAGE[unit]
-    if stated is None and (0 < peak < 1 or peak > 1000):
-        doubt = "look like volts" if peak < 1 else "are too large for a membrane"
-        warn(
-            f"{table.where(None, column)}: the values were read as {unit}, but {doubt} (the "
-            f"largest is {peak:g} mV in size). State the unit."
-        )
-    return name, units.convert(values, units.VOLTAGE[unit])
-
-
-def _trace(
-    table: Table, column: int, times: np.ndarray, values: np.ndarray, rows: np.ndarray
+def _checked(
+    times: np.ndarray, values: np.ndarray, error: Callable[[str, int], InputError]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Cut off the padding at both ends, drop repeated samples, and check what remains."""
-    filled = np.flatnonzero(~np.isnan(values[rows]))
-    rows = rows[filled[0] : filled[-1] + 1]
+    """Cut off a trace's padding, drop repeated samples, and check what remains.
+
+    `error` builds the error for a message and the index of a sample.
+    """
+    if not (filled := np.flatnonzero(~np.isnan(values))).size:
+        return np.empty(0), np.empty(0)
+    rows = np.arange(filled[0], filled[-1] + 1)
     # NEURON's variable-step method records a sample before and after each event.
     repeated = (np.diff(times[rows]) == 0) & (abs(np.diff(values[rows])) <= _SAME_SAMPLE)
     rows = rows[np.append(~repeated, True)]
     times, values = times[rows], values[rows]
-    if len(rows) < 2:
-        raise table.error("a trace needs at least two samples.", rows[0], column)
     faults = {
+        "a trace needs at least two samples.": np.array([len(rows) < 2]),
         "this sample has no time.": np.isnan(times),
         "a sample is missing inside the trace. Fill it in, or delete the row.": np.isnan(values),
         "the time does not increase. Give each sweep its own column, and the times enough "
         "digits.": np.diff(times, prepend=-np.inf) <= 0,
+        f"the values reach {np.nanmax(abs(values)):g} mV in size, which is too large for a "
+        "membrane. State their true unit with unit=.": abs(values) > _LARGEST,
     }
     for message, wrong in faults.items():
         if wrong.any():
-            raise table.error(message, int(rows[wrong.argmax()]), column)
+            raise error(message, int(rows[wrong.argmax()]))
     return times, values
+
+
+def _from_recording(item: Any, stated: str | None) -> list[_Trace]:
+    source, traces, others = recordings.source_of(item), [], []
+    for name, times, values, written in recordings.channels(item):
+        if (unit := units.symbol(written) or "") not in units.like("mV"):
+            others.append(f"{name!r} ({written})")
+            continue
+        if stated and stated != unit and not traces:
+            warn(f"{source}: read in {stated}, though the file says {unit}.")
+
+        def error(message: str, sample: int, name: str = name) -> InputError:
+            return InputError(f"{source}, {name!r}, sample {sample}: {message}")
+
+        samples = _checked(times, units.convert(values, stated or unit, "mV"), error)
+        traces.append(_Trace(source, name, "", *samples))
+    listed = ", ".join(others[:20])
+    if not traces:
+        raise InputError(f"{source} holds no voltage" + (f", only {listed}." if others else "."))
+    if others:
+        warn(f"{source}: ignored {listed}: not a voltage.")
+    return traces
+
+
+def _from_table(
+    table: Table, unit: str | None, time_unit: str | None, dt: float | None
+) -> list[_Trace]:
+    table = _with_inferred_names(table, dt)
+    clocks = _clocks(table, time_unit, dt)
+    groups, dividers = _groups(table, next(iter(clocks.values())))
+    sites = _sites(table, [k for k in range(len(table.header)) if k not in (*clocks, *dividers)])
+    own_clock, traces = _pair(table, list(clocks), sites), []
+    for number, (column, name, values) in enumerate(_millivolts(table, sites, unit), start=1):
+        for group, rows in groups.items():
+            samples = _checked(
+                clocks[own_clock[column]][rows],
+                values[rows],
+                lambda message, k, r=rows, c=column: table.error(message, int(r[k]), c),
+            )
+            traces.append(_Trace(table.source, name or f"site_{number}", group, *samples))
+    ignored = table.unused([*clocks, *dividers, *sites])
+    table.warn_of_unused(ignored, " (not a voltage). To read one, end its name with _mV.")
+    return traces
+
+
+def _rises(values: np.ndarray | None) -> bool:
+    steps = np.empty(0) if values is None else np.diff(values[~np.isnan(values)])
+    return bool(steps.size and (steps > 0).all())
+
+
+def _with_inferred_names(table: Table, dt: float | None) -> Table:
+    """Name the times, and any senders or row numbers, where the file's names say nothing."""
+    # `tsoma` and `tSoma` are times if there is a `vsoma` or `vSoma` to go with them.
+    twins = {x[1:].lower(): x for x in table.header if x[1:2].isalpha() and x[0] in "vV"}
+    names = [
+        f"t_{heading(twins[x[1:].lower()]).stem}" if x[:1] in "tT" and x[1:].lower() in twins else x
+        for x in table.header
+    ]
+    own = [k for k in range(len(names)) if not table.labels_rows(k)]
+    indexed = names[0] in (INDEX, "index") and dt is None and _rises(table.numbers_if_any(0))
+    if indexed and not any(schema.role(x, VOLTAGES) == "time" for x in names):
+        # pandas' index holds the times, unless it only counts the rows.
+        names[0] = names[0] if (np.diff(table.numbers(0)) == 1).all() else "time"
+    if len(own) > 1 and "time" not in names and schema.are_placeholders([names[k] for k in own]):
+        first, second = table.numbers(own[0]), table.numbers_if_any(own[1])
+        if len(own) > 2 and second is not None and are_ids(first).all() and (second >= 0).all():
+            steps = pd.Series(second).groupby(first).diff().dropna().to_numpy()
+            if 2 * len(steps) >= len(table) and (steps > 0).all():  # A voltmeter of NEST 2.
+                names[own[0]], names[own[1]] = "sender", "time"
+                names[own[2]] = "V_m" if len(own) == 3 else names[own[2]]
+            elif (np.diff(first) == 1).all() and len(table) > 2 and _rises(second):
+                names[own[0]], names[own[1]] = "row", "time"
+        unnamed = dt is None and not any(names[k] for k in own)
+        if "time" not in names and (unnamed or (first[0] >= 0 and _rises(first))):
+            for k in [own[0], *own[2:-1]]:  # Each site may have its own times before it.
+                values = table.numbers_if_any(k)
+                if k == own[0] or (_rises(values) and table.numbers(k)[0] == first[0]):
+                    names[k] = "time"
+    return dataclasses.replace(table, header=tuple(names))
+
+
+def _clocks(table: Table, unit: str | None, dt: float | None) -> dict[int, np.ndarray]:
+    """Return the times in ms by column. Times computed from `dt` have the key -1."""
+    found = [
+        column
+        for column, name in enumerate(table.header)
+        if (role := schema.role(name, VOLTAGES)) == "time"
+        or (not role and heading(name).unit in ("ms", "s", "us"))
+    ]
+    # A bare `s` beside `time` is a variable.
+    found = [column for column in found if heading(table.header[column]).stem] or found
+    if dt is not None:
+        if found:
+            raise table.error("dt was given, but the file has its own times.", None, found[0])
+        return {-1: dt * np.arange(len(table))}
+    if not found:
+        table.roles(VOLTAGES)  # This refuses a time in the wrong unit, with the better message.
+        raise table.error("no column is called time. Name one time_ms, or give the interval dt.")
+    clocks = {column: table.quantity(column, "ms", unit) for column in found}
+    for column, times in clocks.items():
+        steps = np.diff(np.unique(times[~np.isnan(times)]))
+        if unit is None and steps.size and (step := np.median(steps)) <= _FASTEST_SAMPLING:
+            problem = f"the samples are {step:g} ms apart, so the times look like seconds."
+            table.doubt(column, f"{problem} State time_unit, s or ms.")
+    return clocks
+
+
+def _pair(table: Table, clocks: list[int], sites: list[int]) -> dict[int, int]:
+    """Return the column of times for each site.
+
+    Names decide: `t_dend` belongs to `v_dend`, wherever it stands. The sites that are left take
+    the times that are left: the only column or, in a table laid out as time, site, time, site,
+    the nearest to their left.
+    """
+    if len(clocks) == 1:
+        return dict.fromkeys(sites, clocks[0])
+
+    def words(column: int) -> set[str]:
+        found = re.findall(r"\d+|[^\W\d_]+", key(heading(table.header[column]).stem))
+        return set(found) - {"t", "ts", "time", "times", "timestamp", "timestamps"}
+
+    pairs, own = {}, {clock: words(clock) for clock in clocks}
+    for site, name in ((site, words(site)) for site in sites):
+        fitting = [clock for clock in clocks if own[clock] and own[clock] <= name]
+        best = [x for x in fitting if all(own[y] <= own[x] for y in fitting)]
+        pairs |= {site: best[0]} if len(best) == 1 else {}
+    free = [clock for clock in clocks if clock not in pairs.values()]
+    rest = [site for site in sites if site not in pairs]
+    if len(free) == 1 or not rest:
+        return pairs | dict(itertools.product(rest, free))
+    nearest = {site: max((x for x in free if x < site), default=-1) for site in rest}
+    ordered = table.row_word != "index" or len({table.header[clock] for clock in free}) == 1
+    if not ordered or set(nearest.values()) != set(free):
+        raise table.error(
+            f"cannot tell which times go with {table.listed(rest)}. Name each pair alike, as "
+            "t_soma and v_soma."
+        )
+    return pairs | nearest
+
+
+def _groups(table: Table, times: np.ndarray) -> tuple[dict[str, np.ndarray], list[int]]:
+    """Return the rows of each sender or sweep, and the columns that identify them."""
+    labels, restarts = {}, (np.diff(times) <= 0).any()
+    for column, name in enumerate(table.header):
+        nest = key(name) in ("sender", "senders")
+        if nest or (restarts and schema.role(name, VOLTAGES) in _DIVIDERS):
+            own, values = table.labels(column), table.numbers_if_any(column)
+            whole = values is None or are_ids(values[~np.isnan(values)]).all()
+            if nest or (whole and 1 < len(set(own)) <= len(table) / 2):
+                table.refuse(np.array(own) == "", "the sender or sweep is missing.", column)
+                labels[column] = own if values is None else values.astype(int).astype(str)
+    if not labels:
+        return {"": np.arange(len(table))}, []
+    rows = pd.DataFrame(labels).groupby(list(labels)).indices
+    groups = {"_".join(np.atleast_1d(name)): np.asarray(own) for name, own in rows.items()}  # pyright: ignore
+    return {name: groups[name] for name in sorted(groups, key=natural)}, list(labels)
+
+
+def _sites(table: Table, candidates: list[int]) -> list[int]:
+    """Return the columns that hold voltages.
+
+    A unit decides first, then a name. Values are asked only about a name that could mean either,
+    such as `m` or `cell`, and about the further variables that NEST records beside `V_m`.
+    """
+    sure, unsure = [], []
+    for column in candidates:
+        name = table.header[column]
+        unit, role = heading(name).unit, schema.role(name, VOLTAGES)
+        if len(table) > 2 and np.flatnonzero(pd.notna(table.cells(column))).tolist() == [0]:
+            continue  # A single number: a setting that was saved beside the traces.
+        if unit or role == "voltage":
+            sure += [column] if not unit or unit in units.like("mV") else []
+        elif key(name) == "i" or role not in (None, "state", "sender", "sweep", "part"):
+            continue
+        elif not any(map(is_value, table.text(column, SAMPLE))) and any(table.labels(column)):
+            continue  # Text.
+        elif not role and table.find("sender") is None:
+            sure.append(column)
+        elif (values := table.numbers_if_any(column)) is not None and not are_ids(values).all():
+            resting = like_a_membrane(values) or (role != "state" and like_a_membrane(1e3 * values))
+            (sure if resting else unsure).append(column)
+    if not (sure or unsure):
+        seen = f" among {', '.join(map(repr, table.header))}" if any(table.header) else ""
+        raise table.error(f"there is no column of voltages{seen}. End its name with _mV.")
+    return sure or unsure
+
+
+def _millivolts(
+    table: Table, sites: list[int], stated: str | None
+) -> list[tuple[int, str, np.ndarray]]:
+    """Return each site's column, name and values. Those that may be in volts must say."""
+    found, bare = [], {}
+    for column in sites:
+        header = table.header[column]
+        name, written, _ = heading(header)
+        values = table.numbers(column, stated or written or "mV")
+        peak = np.nanmax(abs(values), initial=0)
+        if written == "V" and re.search(r"(?i)[\s_.]v([_.]\d+)?(\(.*\))?$", header) and peak >= 1:
+            name, written = header, None  # In `soma_v`, v may be the quantity and not its unit.
+        if written:
+            table.unit(column, "mV", stated)  # It warns if the two differ.
+        elif not stated and peak:
+            bare[column] = peak < 1, like_a_membrane(1e3 * values)
+        found.append((column, name, units.convert(values, stated or written or "mV", "mV")))
+    for column, (small, resting) in bare.items():
+        if resting or (small and all(x for x, _ in bare.values())):
+            raise table.error("the values look like volts. State the unit, V or mV.", None, column)
+    return found

@@ -148,6 +148,8 @@ def test_a_missing_sem_can_be_assumed(read):
         (f"{PAIRS},dw,sem|5,0,60,0.2,0.1", "column 'freq_hz': the frequency must be greater"),
         (f"{PAIRS},dw,sem|5,1,2.5,0.2,0.1", "column 'n_pairs': the count must be a whole"),
         (f"{PAIRS},dw,sem|,1,60,0.2,0.1", "line 2, column 'lag_ms': the lag is missing"),
+        ("pre_ms,post_ms,dw,sem|0,10,0.2,0.1", "the number of repeats is missing"),
+        ("lag,freq,pairs,dw,sem|0.01,1,60,0.2,0.1", "look like seconds"),
         ("lag_ms,freq_hz,dw,sem|5,1,0.2,0.1", "the number of repeats is missing"),
         ("pre_ms,post_ms,n_repeats,dw,sem|0,5,60,0.2,0.1", "the time between repeats is missing"),
         ("pre_ms,post_ms,dw,sem|,,0.2,0.1", "line 2, column 'pre_ms': the row has no spikes"),
@@ -169,7 +171,6 @@ def test_mistakes_are_named(read, text, message):
     ("text", "message"),
     [
         (f"{PAIRS},dw,sem|0.01,1,60,0.2,0.1|-0.02,1,60,-0.2,0.1", "look like seconds"),
-        ("pre_ms,post_ms,dw,sem|0,10,0.2,0.1", "given only once"),
         ("pre_ms,post_ms,n_repeats,repeat_hz,dw,sem|0;30,10,60,50,0.2,0.1", "They overlap"),
         (f"{PAIRS},dw,sem|5,1,60,1.3,.1|9,1,60,1.1,.1|-5,1,60,0.7,.1", "look like ratios"),
     ],
@@ -227,7 +228,6 @@ def test_a_treatment_is_not_pooled_with_its_control(read, name, control, treated
         ("animal", "aabb", "differ in column 'animal' were pooled"),
         ("Rs", "9876", "differ in column 'Rs' were pooled"),
         ("note", "abcd", "differ in column 'note' were pooled"),
-        ("cell", "1122", "cell '1' has 2 rows"),
         ("age", "9999", "ignored column 'age'"),
     ],
 )
@@ -237,9 +237,9 @@ def test_pooled_rows_that_differ_are_named(read, name, cells, message):
         assert read(f"{name},{PAIRS},dw{rows}").dw == pytest.approx([0.25])
 
 
-def test_labels_left_blank_under_a_merged_cell_are_named(read):
+def test_labels_left_blank_under_a_merged_cell_are_refused(read):
     rows = "|1,control,10,1,60,0.6|2,,10,1,60,0.4|3,APV,10,1,60,0.1|4,,10,1,60,-0.1"
-    with pytest.warns(pj.PlasticityWarning, match="line 3.*rows with no label were pooled"):
+    with pytest.raises(pj.InputError, match="line 3.*rows with no label would be pooled"):
         read(f"cell,condition,{PAIRS},dw{rows}", sem=0.1)
 
 
@@ -273,11 +273,10 @@ def test_a_protocol_is_never_read_in_part(read, text, message):
     ("text", "message"),
     [
         (f"{PAIRS},pre_ms,post_ms,dw,sem|5,1,60,0,10,0.2,0.1", "lag is not that of the spike"),
-        (f"{PAIRS},post_ms,dw,sem|10,1,60,10;30,0.2,0.1", "ignored column 'post_ms'"),
-        (f"{PAIRS},dw,ratio,sem|5,1,60,0.2,1.5,0.1", "ignored column 'ratio'"),
-        ("Δt (pre - post) (ms),freq,pairs,dw,sem|5,1,60,0.2,0.1", "post time minus the pre"),
+        (f"{PAIRS},post_ms,dw,sem|10,1,60,10;30,0.2,0.1", "does not say which of these spikes"),
+        (f"{PAIRS},dw,ratio,sem|5,1,60,0.2,1.5,0.1", "1.5 contradicts the column 'dw'"),
     ],
 )
-def test_a_column_that_loses_is_named(read, text, message):
-    with pytest.warns(pj.PlasticityWarning, match=message):
+def test_columns_that_disagree_are_refused(read, text, message):
+    with pytest.raises(pj.InputError, match=message):
         read(text)

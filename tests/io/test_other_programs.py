@@ -12,8 +12,8 @@ from scipy.io import savemat
 
 from plasticity_jax.core import memory
 from plasticity_jax.core.errors import InputError, PlasticityWarning
+from plasticity_jax.io.files import read_table
 from plasticity_jax.io.spikes import read_raster, read_spikes
-from plasticity_jax.io.table import read_table
 from plasticity_jax.io.voltage import read_voltage
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -44,10 +44,9 @@ def raster(path):
 
 def test_the_numbered_header_of_pandas_is_not_data(file):
     pairs, trace = pd.DataFrame([[3, 11.0], [1, 14.2], [3, 31.7]]), pd.DataFrame(TRACE).T
-    with pytest.warns(PlasticityWarning, match="header that pandas writes, and left out"):
-        assert read_spikes(file(pd.Series(TIMES).to_csv(index=False))).tolist() == TIMES
-        assert raster(file(pairs.to_csv(index=False))) == [[3, 1, 3], TIMES]
-        assert traces(file(trace.to_csv(index=False))) == {"site_1": TRACE}
+    assert read_spikes(file(pd.Series(TIMES).to_csv(index=False))).tolist() == TIMES
+    assert raster(file(pairs.to_csv(index=False))) == [[3, 1, 3], TIMES]
+    assert traces(file(trace.to_csv(index=False))) == {"site_1": TRACE}
     assert raster(file(pairs.to_csv())) == [[3, 1, 3], TIMES]
     assert traces(file(trace.to_csv())) == {"site_1": TRACE}
 
@@ -56,8 +55,9 @@ def test_a_first_spike_at_0_is_kept(file):
     assert read_spikes(file("0.0\n11.0\n14.2\n")).tolist() == [0, 11, 14.2]
     assert read_spikes(file("\t0\n\t50\n\t100\n")).tolist() == [0, 50, 100]
     assert read_spikes(file("0\n50\n100\n")).tolist() == [0, 50, 100]
-    with pytest.warns(PlasticityWarning, match="line 1: 0 was read as data, but may be"):
-        assert read_spikes(file("0\n11\n14.2\n")).tolist() == [0, 11, 14.2]
+    assert read_spikes(file("0\n11\n14.2\n")).tolist() == [0, 11, 14.2]
+    with pytest.raises(InputError, match="line 1: 0 is either data or the header that pandas"):
+        read_spikes(file("0\n11.5\n14.2\n"))
 
 
 @pytest.mark.parametrize(
@@ -79,10 +79,9 @@ def test_row_labels_are_neither_senders_nor_times(file, text):
 @pytest.mark.parametrize("header", ["", "index,time\n"])
 def test_a_column_that_counts_up_is_in_doubt(file, header):
     path = file(f"{header}0,11.5\n1,14.2\n2,31.7\n")
-    with pytest.warns(PlasticityWarning, match="read as row numbers"):
-        assert read_spikes(path).tolist() == [11.5, 14.2, 31.7]
-    with pytest.warns(PlasticityWarning, match="senders that fire once each"):
-        assert raster(path)[0] == [0, 1, 2]
+    assert read_spikes(path).tolist() == [11.5, 14.2, 31.7]
+    with pytest.raises(InputError, match="row numbers, or senders that fire once each"):
+        raster(path)
 
 
 @pytest.mark.parametrize(
@@ -111,11 +110,11 @@ def test_columns_beside_spikes_are_named(file):
     with pytest.warns(PlasticityWarning, match="ignored columns 'peak_mV', 'width_ms'"):
         text = "time_ms,peak_mV,width_ms\n11,31,1.1\n14.2,28,1.2\n31.7,30,1.3\n"
         assert read_spikes(file(text)).tolist() == TIMES
-    with pytest.warns(PlasticityWarning, match="differ in column 'drug' were pooled"):
+    with pytest.raises(InputError, match="column 'drug': rows that differ here would mix"):
         read_raster(file("sender,time,drug\n1,10,none\n1,20,none\n1,15,APV\n"))
     with pytest.warns(PlasticityWarning, match="ignored column 'cell'"):
         assert read_spikes(file("cell,time\nc1,11\nc1,14.2\nc1,31.7\n")).tolist() == TIMES
-    with pytest.warns(PlasticityWarning, match="look like voltages"):
+    with pytest.raises(InputError, match="look like voltages"):
         read_spikes(file("-70\n-50\n-65\n"))
 
 
@@ -131,8 +130,7 @@ def test_only_voltages_are_sites(file):
         assert list(traces(file("time,Vm,Im\n0,-70,-50\n1,-60,-50\n"))) == ["Vm"]
     sites = ["50 pA", "current clamp", "I_cell", "CA1", "m"]
     assert list(traces(file(f"t,{','.join(sites)}\n0{',-70' * 5}\n1{',-60' * 5}\n"))) == sites
-    with pytest.warns(PlasticityWarning, match="read column 'x' as voltage"):
-        assert list(traces(file("time,soma,x\n0,-70,2\n1,-60,3\n"))) == ["soma", "x"]
+    assert list(traces(file("time,soma,x\n0,-70,2\n1,-60,3\n"))) == ["soma", "x"]
     with pytest.raises(InputError, match="no column of voltages among"):
         read_voltage(file(f"{NEST}\tg_ex\n1\t1.0\t0\n1\t2.0\t3\n"))
 
@@ -166,8 +164,7 @@ def test_traces_that_share_columns_or_names(file):
     text = 'ATF\t1.0\n1\t3\n"Signals="\t"IN 0"\t"IN 2"\n"Time (ms)"' + '\t"Trace #1 (mV)"' * 2
     found = traces(file(f"{text}\n0\t-70\t-60\n1\t-69\t-61\n"))
     assert list(found) == ["IN 0 Trace #1", "IN 2 Trace #1"]
-    with pytest.warns(PlasticityWarning, match="first column was read as row numbers"):
-        assert traces(file(pd.DataFrame(TRACE).T.to_csv(header=False))) == {"site_1": TRACE}
+    assert traces(file(pd.DataFrame(TRACE).T.to_csv(header=False))) == {"site_1": TRACE}
 
 
 def test_spikes_of_nest_2(file):
@@ -184,7 +181,7 @@ def test_a_file_for_each_thread(file, tmp_path):
     assert read_spikes(paths, sender=1).tolist() == [14.2]
     with pytest.warns(PlasticityWarning, match="is one of 3 files"):
         read_raster(paths[0])
-    with pytest.warns(PlasticityWarning, match="sender 2 is in 2 files"):
+    with pytest.raises(InputError, match="same stretch of time in several files"):
         read_raster([paths[0], file(NEST + rows[0])])
     wrong = {
         "twice": paths * 2,

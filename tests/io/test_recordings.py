@@ -45,7 +45,7 @@ def test_matlab_7_3_with_a_struct_a_cell_array_and_text(tmp_path):
         pj.read_voltage(path)
 
 
-def abf(path, sweeps):
+def abf(path, sweeps, listed=True):
     """Write one channel in mV, sampled every 0.1 ms, as version 1 of Axon's binary format."""
     header = bytearray(8192)
     count, length = np.shape(sweeps)
@@ -53,7 +53,7 @@ def abf(path, sweeps):
         (0, "4sfhi", b"ABF ", 1.83, 5, count * length),
         (16, "ii", count, 20200101),
         (40, "i", 17),
-        (92, "iih", 16, count, 1),
+        (92, "iih", 16, count * listed, 1),
         (120, "hf", 1, 100.0),
         (138, "i", length),
         (410, "16h", 0, *[-1] * 15),
@@ -74,6 +74,12 @@ def test_abf_sweeps_each_start_at_zero(neo, tmp_path):
     (tmp_path / "cut.abf").write_bytes((tmp_path / "cell.bin").read_bytes()[:300])
     with pytest.raises(pj.InputError, match="Neo cannot read"):
         pj.read_voltage(tmp_path / "cut.abf")
+
+
+def test_abf_sweeps_are_kept_apart_without_a_list_of_their_starts(neo, tmp_path):
+    found = pj.read_voltage(abf(tmp_path / "cell.abf", [VOLTS, VOLTS + 2], listed=False))
+    assert list(found) == ["Vm_1", "Vm_2"]
+    np.testing.assert_array_equal(found["Vm_2"], [[0, 0.1, 0.2, 0.3], VOLTS + 2])
 
 
 def test_without_neo_the_error_names_the_extra(tmp_path, monkeypatch):

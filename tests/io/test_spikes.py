@@ -83,7 +83,7 @@ def test_arrays(tmp_path):
     indices, seconds = np.array([0, 1, 0]), np.array([0.0103, 0.02, 5.0])
     np.savez(path := tmp_path / "brian.npz", i=indices, t=seconds, count=[2, 1], N=2)
     assert read_spikes(path, "s", 0).tolist() == [10.3, 5000.0]
-    with pytest.warns(PlasticityWarning, match="Brian2 saves seconds"):
+    with pytest.raises(InputError, match="Brian2 saves seconds"):
         read_raster(path)
 
     pairs = np.array([indices, [10.5, 20, 30]])
@@ -109,13 +109,9 @@ def test_pickled_arrays_are_refused(tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("0.010\n0.035\n0.5\n12.5\n", "look like seconds"),
         ("time_ms\n0.02\n", "look like seconds"),
         ("10\nn/a\n30\n", "line 2: a time is missing"),
         ("NaN\n20\n30\n", "line 1: a time is missing"),
-        ("ca. 10.5\n20\n30\n", "taken as a heading"),
-        ("nothing recorded\n", "holds no spike times"),
-        ("trial,time_ms\n1,10\n1,20\n2,15\n", "If column 'trial' tells neurons apart"),
     ],
 )
 def test_warnings(file, text, message):
@@ -135,6 +131,10 @@ def test_a_stated_unit_decides(file):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
+        ("0.010\n0.035\n0.5\n12.5\n", "look like seconds"),
+        ("ca. 10.5\n20\n30\n", "a heading or a spike time"),
+        ("nothing recorded\n", "holds no spike times"),
+        ("trial,time_ms\n1,10\n1,20\n2,15\n", "column 'trial': .* call the column sender"),
         ("10.5,20.5\n30.5,40.5\n", "line 1: cannot tell whether"),
         ("10 0\n20 1\n30 0\n", "line 1: cannot tell whether"),
         ("pre_ms,post_ms\n10,20\n", "among 'pre_ms', 'post_ms'"),

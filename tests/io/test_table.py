@@ -2,9 +2,9 @@ import numpy as np
 import openpyxl
 import pytest
 
-from plasticity_jax.core.errors import InputError, PlasticityWarning
-from plasticity_jax.io.cells import key
-from plasticity_jax.io.table import read_table
+from plasticity_jax.core.errors import InputError
+from plasticity_jax.io.files import read_table
+from plasticity_jax.io.schema import key
 
 CLEAN = "name,post_ms,dw\nfirst µ,0;20.5;40,-0.25\nsecond,,1.5\nthird,10,\n"
 SEMICOLONS = 'name;post_ms;dw\nfirst µ;"0;20,5;40";-0,25\nsecond;;1,5\nthird;10;\n'
@@ -136,8 +136,8 @@ def test_workbook(tmp_path):
     other["D4"].number_format = "0%"
     other["C6"] = "=5+5"
     book.save(path)
-    with pytest.warns(PlasticityWarning, match="read sheet 'data' and not 'data Copy'"):
-        check(read_table(path, known=known))
+    with pytest.raises(InputError, match="2 sheets of data: 'data', 'data Copy'"):
+        read_table(path, known=known)
     found = read_table(path, known=known, sheet="data Copy")
     assert found.numbers(2, "%")[0] == -25
     with pytest.raises(InputError, match=r"row 6.*'=5\+5' is not a number"):

@@ -67,14 +67,14 @@ def test_arrays_of_unequal_length(tmp_path):
     assert as_lists(read_voltage(path)) == {"soma": SOMA, "dend": DEND}
 
 
-def test_volts_and_seconds_draw_a_warning_unless_stated(read):
+def test_volts_and_seconds_are_refused_unless_stated(read):
     text = "time,dend\n0,-0.069\n0.000025,-0.04025\n"
-    with pytest.warns(PlasticityWarning, match="look like volts"):
+    with pytest.raises(InputError, match="look like volts"):
         read(text, time_unit="s")
-    with pytest.warns(PlasticityWarning, match="look like seconds"):
+    with pytest.raises(InputError, match="look like seconds"):
         read(text, unit="V")
     assert read(text, unit="V", time_unit="s") == {"dend": DEND}
-    with pytest.warns(PlasticityWarning, match="too large"):
+    with pytest.raises(InputError, match="too large"):
         read("time,dend (V)\n0,-69\n1,-40\n")
     with pytest.warns(PlasticityWarning, match="not a voltage"):
         assert read("time,dend,I (pA)\n0,-69,0\n0.025,-40.25,200\n") == {"dend": DEND}
