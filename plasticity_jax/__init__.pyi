@@ -129,7 +129,7 @@ from .io.measurements import Measurements as Measurements
 from .io.measurements import read_measurements as read_measurements
 from .io.spikes import read_raster as read_raster
 from .io.spikes import read_spikes as read_spikes
-from .io.table import read_table as read_table
+from .io.files import read_table as read_table
 from .io.voltage import read_voltage as read_voltage
 from .text import read_text as read_text
 

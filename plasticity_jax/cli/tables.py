@@ -32,7 +32,9 @@ Sem = Annotated[
     float | None,
     typer.Option(metavar="FRACTION", help="The s.e.m. to assume where a row has none."),
 ]
-Sheet = Annotated[str | None, typer.Option(metavar="NAME", help="A workbook's sheet.")]
+Sheet = Annotated[
+    str | None, typer.Option(metavar="NAME", help="A workbook's sheet, or a MATLAB file's struct.")
+]
 Decimal = Annotated[
     str | None, typer.Option(metavar="MARK", help="The file's decimal mark, if in doubt.")
 ]

@@ -10,7 +10,7 @@ import itertools
 import re
 import statistics
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -307,7 +307,7 @@ def _frame(rows: Iterable[Row], head: Head, source: str) -> pd.DataFrame:
 def _named(source: str, head: Head, frame: pd.DataFrame, **options: str | None) -> Table:
     """Put the names above the cells, and drop the columns that have neither."""
     frame = frame.reindex(columns=range(max(len(head.names), frame.shape[1])), fill_value="")
-    filled = frame.notna() & (frame != "")
+    filled: Any = frame.notna() & (frame != "")
     if head.names and (beyond := filled.iloc[:, len(head.names) :].any(axis=1)).any():
         raise InputError(
             f"{source}, line {beyond.idxmax()}: this row has more values than the header on line "
@@ -319,7 +319,7 @@ def _named(source: str, head: Head, frame: pd.DataFrame, **options: str | None) 
     header = [names[k] for k in used]
     if any(header) and not header[0]:
         header[0] = INDEX
-    frame = frame[used].set_axis(range(len(used)), axis=1)
+    frame = frame.loc[:, used].set_axis(range(len(used)), axis=1)
     if len(frame) and key(last := str(frame.iloc[-1, 0])) in ("total", "totals", "grand_total"):
         place = f"{source}, {options.get('row_word', 'line')} {frame.index[-1]}"
         raise InputError(f"{place}: {last!r} marks a summary, not a measurement. Remove the row.")

@@ -111,9 +111,7 @@ def _new_name(table: Table, ours: str, theirs: str) -> str:
 
 def _renamed(table: Table, columns: Mapping[str, str | int]) -> Table:
     chosen = {ours: column_of(table, theirs) for ours, theirs in columns.items()}
-    outcomes = {"dw", "ratio", "percent"}
-    taken = set(map(_role, chosen))
-    taken |= outcomes if taken & outcomes else set()
+    taken = {role for ours in chosen for role in schema.alternatives(_role(ours))}
     header = (f"unused {x}" if _role(x) in taken else x for x in table.header)
     result, done = dataclasses.replace(table, header=tuple(header)), set()
     for ours, column in chosen.items():  # A column that is named twice is copied.
@@ -126,7 +124,7 @@ def _renamed(table: Table, columns: Mapping[str, str | int]) -> Table:
 def _with_errors_apart(table: Table) -> Table:
     """Turn cells such as `145 ± 8 (7)` into an outcome, a column `sem` or `sd`, and one `n`."""
     for column, name in enumerate(table.header):
-        if _role(name) not in ("dw", "ratio", "percent", "amplitude"):
+        if _role(name) not in (*schema.OUTCOMES, "amplitude"):
             continue
         cells = pd.Series(table.text(column), dtype=object)
         parts = cells.str.extract(_WITH_ERROR)
@@ -163,11 +161,12 @@ def _with_constant(table: Table, name: str, value: object) -> Table:
         return table.with_column(None, name, cells)
     own = table.header[column := same[0]]
     blank = np.array([cell.lower() in MISSING for cell in table.text(column)])
-    if not blank.any() or (heading(name).unit or "") not in (heading(own).unit or "", "Hz"):
-        raise table.error(
-            f"{name} cannot be set, since the column {own!r} gives it. To choose rows, use where= "
-            "(--where)."
-        )
+    if not blank.any():
+        advice = "To choose rows, use where= (--where)."
+        raise table.error(f"{name} cannot be set, since the column {own!r} gives it. {advice}")
+    usual = {"ms": "ms", "Hz": "Hz"}.get(getattr(schema.find(name, _OURS), "unit", ""))
+    if (heading(name).unit or usual) != (heading(own).unit or usual):
+        raise table.error(f"{name} and the column {own!r} differ in unit. Set it under that name.")
     if marks(text) and (numbers := table.numbers_if_any(column)) is not None:
         return table.with_column(column, own, np.where(blank, float(text), numbers))
     return table.with_column(column, own, np.where(blank, text, table.text(column)).tolist())

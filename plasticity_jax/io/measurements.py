@@ -12,7 +12,7 @@ from plasticity_jax.core.errors import InputError
 from plasticity_jax.core.module import require
 from plasticity_jax.io import mapping, pooling, proposal, schema
 from plasticity_jax.io.conditions import read_protocols
-from plasticity_jax.io.outcomes import KINDS, read_outcomes
+from plasticity_jax.io.outcomes import read_outcomes
 from plasticity_jax.io.schema import key
 from plasticity_jax.io.table import Table
 from plasticity_jax.io.traces import Traces, with_traces
@@ -186,7 +186,7 @@ def _columns(table: Table, meanings: schema.Schema) -> dict[str, int]:
     for role, columns in table.roles(meanings).items():
         exact = [column for column in columns if key(table.header[column]) == role]
         # Outcomes are merged, and further labels are found by `pooling`.
-        several = role in ("", *KINDS, "condition", "train", "sweep", "cell")
+        several = role in ("", *schema.OUTCOMES, "condition", "train", "sweep", "cell")
         settled = role in ("sem", "sd", "n") and len(exact) == 1
         if len(columns) > 1 and not (several or settled):
             raise table.error(f"the {table.listed(columns)} both give {role}. Keep only one.")

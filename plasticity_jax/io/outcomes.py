@@ -9,12 +9,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from plasticity_jax.core.errors import warn
+from plasticity_jax.core.errors import InputError, warn
 from plasticity_jax.io import schema
 from plasticity_jax.io.schema import heading, key
 from plasticity_jax.io.table import Table
 
-KINDS = ("dw", "ratio", "percent")
 _LARGEST = 6.0  # No protocol makes a synapse more than this many times stronger.
 _ROUNDING = 0.011  # By how much two columns may differ and still give the same outcome.
 
@@ -107,13 +106,22 @@ def read_outcomes(table: Table, found: dict[str, int]) -> Outcomes:
     """Return each row's change, error and count. `found` has the column of each role."""
     roles = enumerate(schema.role(name, schema.CONDITIONS) for name in table.header)
     ours_first = sorted(roles, key=lambda x: key(table.header[x[0]]) != "dw")
-    if not (kinds := {column: role for column, role in ours_first if role and role in KINDS}):
+    if not (
+        kinds := {column: role for column, role in ours_first if role and role in schema.OUTCOMES}
+    ):
         raise table.error(
             f"no outcome was found among the columns ({', '.join(table.header)}). Call it dw (0.25 "
             "for a rise by a quarter), ratio (1.25), change_percent (25) or percent_of_baseline "
             "(125)."
         )
-    dw, scale = _merged(table, kinds)
+    try:
+        dw, scale = _merged(table, kinds)
+    except InputError:
+        # A full column that is called just `dw` is the outcome, whatever the others may be.
+        own = ours_first[0][0]
+        if key(table.header[own]) != "dw" or np.isnan(_read(table, own)[0]).any():
+            raise
+        dw, scale = _merged(table, kinds := {own: "dw"})
     n, column = counts(table, found.get("n")), found.get("sem", found.get("sd"))
     sem = np.full(len(table), np.nan) if column is None else _spread(table, column, scale)
     if "sem" not in found:

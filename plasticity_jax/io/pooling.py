@@ -6,6 +6,7 @@ counts cells, and the standard error is that between cells.
 
 import itertools
 from collections.abc import Hashable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -149,11 +150,11 @@ def average(
         for row in own
         if not blank[row]
     )
-    cells = rows.groupby(["group", "cell"]).agg(row=("row", "min"), dw=("dw", "mean"))
-    by_group = cells.groupby("group")
+    cells: Any = rows.groupby(["group", "cell"]).agg(row=("row", "min"), dw=("dw", "mean"))
+    by_group: Any = cells.groupby("group")
     first, n = by_group["row"].min().tolist(), by_group.size().to_numpy()
     if assumed is None and (n == 1).mean() > 0.5:
-        cells = cells.sort_values("row")  # pyright: ignore[reportCallIssue]
+        cells = cells.sort_values("row")
         return cells["row"].tolist(), cells["dw"].to_numpy(), None, np.ones(len(cells))
     variance = np.nan_to_num(by_group["dw"].var().to_numpy())
     sem = np.sqrt(variance / n)

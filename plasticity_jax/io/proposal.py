@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 
 from plasticity_jax.io import schema
-from plasticity_jax.io.outcomes import KINDS
 from plasticity_jax.io.schema import CONDITIONS, heading, key
 from plasticity_jax.io.table import Table
 
@@ -43,8 +42,7 @@ def _guesses(table: Table) -> dict[str, int]:
 
 def propose(table: Table) -> str:
     """Return a sentence that ends an error message, or nothing if there is no good guess."""
-    have = {schema.role(name, CONDITIONS) for name in table.header}
-    have |= set(KINDS) if have & set(KINDS) else set()
+    have = {x for name in table.header for x in schema.alternatives(schema.role(name, CONDITIONS))}
     found = {k: x for k, x in _guesses(table).items() if schema.role(k, CONDITIONS) not in have}
     have |= {schema.role(name, CONDITIONS) for name in found}
     constants = {}

@@ -67,7 +67,7 @@ def _outcome(words: str) -> str:
 
 def _spread(words: str) -> str:
     either = rf"{_CHANGE}|{_RATIO}|{_SUBJECT}|response"
-    return rf"(({either})_)*({words})(_(of|over|across|the|cells|sweeps|{either}))*"
+    return rf"(({either})_)*({words})(_(of|the|cells|{either}))*(_(over|across)_.*)?"
 
 
 _SEM = _spread(r"s_?e_?m|se|std?_?err(or)?|standard_error|err(or)?")
@@ -157,6 +157,14 @@ CONDITIONS: Schema = (
     Column("rest_mV", "mV", "rest_mv"),
 )
 """A table with a row for each condition, cell or sweep of long-term plasticity."""
+
+OUTCOMES = ("dw", "ratio", "percent")
+
+
+def alternatives(role: str | None) -> tuple[str | None, ...]:
+    """Return the roles that give the same information as this one, itself included."""
+    return next((x for x in (OUTCOMES, ("sem", "sd")) if role in x), (role,))
+
 
 TRAINS: Schema = (
     *_LABELS,
@@ -281,17 +289,19 @@ def heading(name: str) -> Heading:
     spread = (_SPREAD.findall(name) or [""])[0]
     name = re.sub(r"(?i)(?<= [pnμum]) (?=[avs]$)", "", clean(_SPREAD.sub("", name)))  # `Soma M V`
     for found in reversed(list(_BRACKETS.finditer(name))):
-        unit = units.symbol(re.sub(r"^in\s", "", found[1]))
-        if unit and unit != "%":
-            return Heading((name[: found.start()].rstrip() + name[found.end() :]), unit, spread)
+        for part in re.split(r"[;,]", found[1]):  # As in `lag (ms; post - pre)`.
+            unit = units.symbol(re.sub(r"^\s*in\s", "", part))
+            if unit and unit != "%":
+                return Heading(name[: found.start()].rstrip() + name[found.end() :], unit, spread)
     if _PERCENT.search(key(name)):
         return Heading(name, "%", spread)
     bare = re.sub(r"\s*[(\[][^()\[\]]*[)\]]$", "", name)
     if (last := _LAST_WORD.fullmatch(bare)) and (unit := units.symbol(last[2])):
         stem = last[1] + (last[3] or "")
-        # Some words are units only in brackets: `V` alone, `cell_a`, and `sample` alone. After a
+        # Some words are units only in brackets: `V`, `cell_a`, `sample`, `v_min`. After a
         # number, a unit belongs to a label such as `50 pA`, unless the name is like `soma_1_mV`.
         word = unit == "A" or (not last[1] and unit in ("V", "steps"))
+        word |= unit == "min" and bool(re.fullmatch(_VOLTAGE.spellings, key(stem)))
         label = re.search(r"(^|[\W_])\d+$", last[1]) and not re.match(r"(?i)t(ime)?_", stem)
         if not word and not (label and unit not in units.like("mV")):
             return Heading(stem + name[len(bare) :], unit, spread)

@@ -125,7 +125,8 @@ def _read(
 
 def _overlap(senders: np.ndarray, times: np.ndarray, parts: np.ndarray) -> bool:
     """Whether the parts of some sender's train overlap in time, and so are separate trains."""
-    spans = pd.Series(times).groupby([senders, parts]).agg(["min", "max"]).sort_values("min")
+    spans: Any = pd.Series(times).groupby([senders, parts]).agg(["min", "max"])
+    spans = spans.sort_values("min")
     return bool((spans["min"] <= spans["max"].groupby(level=0).shift()).any())
 
 
@@ -157,7 +158,7 @@ def _from_table(
                 raise table.error(f"{problem} Call the column row or sender.", None, who)
             who, senders = None, np.zeros(len(table))  # One neuron was asked for.
     elif (gaps := np.flatnonzero(~present[:-1] & present[1:])).size:
-        warn(f"{table.where(gaps[0], when)}: a time is missing, and was left out.")
+        warn(f"{table.where(int(gaps[0]), when)}: a time is missing, and was left out.")
     senders, times = senders[present], times[present]
 
     if wanted is None:

@@ -142,7 +142,8 @@ class Table:
             found.setdefault(schema.role(name, meanings) or "", []).append(column)
         for column in found.get("", ()):
             for meant in schema.spelt_as(self.header[column], meanings)[:1]:
-                if meant.unit in ("ms", "Hz", "%") and not meant.lists and meant.role not in found:
+                lacking = set(schema.alternatives(meant.role)).isdisjoint(found)
+                if lacking and meant.unit in ("ms", "Hz", "%") and not meant.lists:
                     raise self.error(schema.misfit(self.header[column], meant))
         return found
 

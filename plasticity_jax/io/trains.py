@@ -5,11 +5,12 @@ are repeats of one *train*. A pulse's size is its mean response over the mean fi
 same series, so it does not depend on how large the cells are that lack that pulse.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from plasticity_jax.core import units
 from plasticity_jax.io import outcomes, pooling, schema
 from plasticity_jax.io.table import Table
 from plasticity_jax.protocols.protocol import Protocol
@@ -63,7 +64,7 @@ def _series(table: Table, rows: pd.DataFrame, anonymous: bool) -> list[pd.DataFr
         if repeats.any() and (own["time"].value_counts().nunique() > 1 or not anonymous):
             problem = "this pulse has a row already."
             advice = "Tell the rows apart in a column train, cell or sweep."
-            raise table.error(f"{problem} {advice}", int(own["row"][repeats > 0].iloc[0]))
+            raise table.error(f"{problem} {advice}", int(own.loc[repeats > 0, "row"].iloc[0]))
         found += [x.sort_values("time") for _, x in own.groupby(repeats)]
     return [x.assign(time=np.round(x["time"] - x["time"].iloc[0], 6)) for x in found]
 
@@ -109,7 +110,7 @@ def _with_first(table: Table, series: pd.DataFrame) -> pd.DataFrame:
     return series.assign(first=first, owner=owner).dropna(subset="size")
 
 
-def _pulses(table: Table, rows: pd.DataFrame) -> pd.DataFrame:
+def _pulses(table: Table, rows: Any) -> pd.DataFrame:
     """Return each pulse of a train, with its size and error relative to the first response."""
     if rows["owner"].nunique() == 1:  # The sweeps of a single cell are all there is to compare.
         rows = rows.assign(owner=rows["row"])
@@ -147,6 +148,8 @@ def read_trains(
     )
     table.warn_of_unused(rest)
     unit = schema.heading(table.header[found["amplitude"]]).unit or ""
+    if unit in (*units.like("ms"), *units.like("Hz")):
+        raise table.error(f"a response cannot be in {unit}.", None, found["amplitude"])
     n, spread = outcomes.counts(table, found.get("n")), found.get("sem", found.get("sd"))
     n, errors = np.where(np.isnan(n) & ("cell" in found), 1, n), np.full(len(table), np.nan)
     if spread is not None:

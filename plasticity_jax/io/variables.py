@@ -59,7 +59,7 @@ def matlab_7_3(data: bytes, source: str) -> Struct:
         if isinstance(node, h5py.Group):
             # Links, which could lead to other files, are not followed.
             names = [x for x in node if isinstance(node.get(x, getlink=True), h5py.HardLink)]
-            fields = (x for x in sorted(names, key=natural) if x[0] != "#")
+            fields = (x for x in sorted(map(str, names), key=natural) if x[0] != "#")
             return {x: plain(node[x]) for x in fields} if kind in ("struct", "") else None
         if node.attrs.get("MATLAB_empty"):
             return np.empty(0)

@@ -257,7 +257,7 @@ def _pair(table: Table, clocks: list[int], sites: list[int]) -> dict[int, int]:
         return pairs | dict(itertools.product(rest, free))
     nearest = {site: max((x for x in free if x < site), default=-1) for site in rest}
     ordered = table.row_word != "index" or len({table.header[clock] for clock in free}) == 1
-    if not ordered or set(nearest.values()) != set(free):
+    if not ordered or set(nearest.values()) != {x for x in free if x < max(rest)}:
         raise table.error(
             f"cannot tell which times go with {table.listed(rest)}. Name each pair alike, as "
             "t_soma and v_soma."
@@ -303,7 +303,9 @@ def _sites(table: Table, candidates: list[int]) -> list[int]:
             continue  # Text.
         elif not role and table.find("sender") is None:
             sure.append(column)
-        elif (values := table.numbers_if_any(column)) is not None and not are_ids(values).all():
+        elif (values := table.numbers_if_any(column)) is not None:
+            if are_ids(values).all() and (role != "state" or values.max() <= 1):
+                continue  # A number or a flag.
             resting = like_a_membrane(values) or (role != "state" and like_a_membrane(1e3 * values))
             (sure if resting else unsure).append(column)
     if not (sure or unsure):

@@ -173,6 +173,8 @@ def test_mistakes_are_named(read, text, message):
         (f"{PAIRS},dw,sem|0.01,1,60,0.2,0.1|-0.02,1,60,-0.2,0.1", "look like seconds"),
         ("pre_ms,post_ms,n_repeats,repeat_hz,dw,sem|0;30,10,60,50,0.2,0.1", "They overlap"),
         (f"{PAIRS},dw,sem|5,1,60,1.3,.1|9,1,60,1.1,.1|-5,1,60,0.7,.1", "look like ratios"),
+        (f"{PAIRS},dw,ratio,sem|5,1,60,0.2,1.5,0.1", "ignored column 'ratio'"),
+        (f"{PAIRS},ratio,sem,change (mV)|5,1,60,1.2,0.1,3", "ignored column 'change .mV.'"),
     ],
 )
 def test_doubts_are_warned_of(read, text, message):
@@ -239,7 +241,7 @@ def test_pooled_rows_that_differ_are_named(read, name, cells, message):
 
 def test_labels_left_blank_under_a_merged_cell_are_refused(read):
     rows = "|1,control,10,1,60,0.6|2,,10,1,60,0.4|3,APV,10,1,60,0.1|4,,10,1,60,-0.1"
-    with pytest.raises(pj.InputError, match="line 3.*rows with no label would be pooled"):
+    with pytest.raises(pj.InputError, match=r"line 3.*rows with no label would be pooled"):
         read(f"cell,condition,{PAIRS},dw{rows}", sem=0.1)
 
 
@@ -274,7 +276,6 @@ def test_a_protocol_is_never_read_in_part(read, text, message):
     [
         (f"{PAIRS},pre_ms,post_ms,dw,sem|5,1,60,0,10,0.2,0.1", "lag is not that of the spike"),
         (f"{PAIRS},post_ms,dw,sem|10,1,60,10;30,0.2,0.1", "does not say which of these spikes"),
-        (f"{PAIRS},dw,ratio,sem|5,1,60,0.2,1.5,0.1", "1.5 contradicts the column 'dw'"),
     ],
 )
 def test_columns_that_disagree_are_refused(read, text, message):

@@ -129,7 +129,7 @@ def test_each_row_gets_its_trace(write):
     data, values = traced(write, volts, trace_unit="V", trace_start_ms=1)
     assert values == [[-60, 10, -50], [-64, -30, -60]]
     assert [identity(p)[:4] for p in data.protocols] == [((0,), (), 5, 500), ((1,), (), 5, 500)]
-    with pytest.raises(pj.InputError, match="line 2: .* look like volts.* that is trace_unit"):
+    with pytest.raises(pj.InputError, match=r"line 2: .* look like volts.* that is trace_unit"):
         traced(write, volts)
 
 
@@ -144,7 +144,7 @@ def test_a_table_with_traces_gives_the_same_protocols_each_time_it_is_read(write
 
 def test_a_subtracted_baseline_must_be_declared(write):
     volts = [[-60, -60, 10, -50], [0, 1, 30, -1]]
-    with pytest.raises(pj.InputError, match="line 3: .* State trace_baseline"):
+    with pytest.raises(pj.InputError, match=r"line 3: .* State trace_baseline"):
         traced(write, volts, rest_mV=-70)
     _, values = traced(write, volts, rest_mV=-70, trace_baseline="first")
     assert values == [[-70, -70, 0, -60, -70], [-70, -69, -40, -71, -70]]

@@ -228,6 +228,11 @@ def test_a_unit_that_does_not_fit_is_refused_and_never_proposed(read, header, co
     assert not re.search(r"--column \S*(mV|pA)", str(caught.value))
 
 
+def test_a_constant_does_not_fill_a_column_in_another_unit(read):
+    with pytest.raises(pj.InputError, match="differ in unit"):
+        read("lag_ms,f (kHz),dw,sem|10,,0.2,0.1|20,0.02,0.1,0.1", constants=PAIRS)
+
+
 def test_a_mapped_column_keeps_its_percent_sign_and_its_kilohertz(read):
     columns = dict(ratio="gain (%)", freq_hz="f (kHz)")
     data = read("lag_ms,f (kHz),n_pairs,gain (%),sem|10,0.02,60,130,10", columns=columns)
@@ -243,6 +248,7 @@ def test_a_mapped_column_keeps_its_percent_sign_and_its_kilohertz(read):
         ("Δt (pre - post) (ms)", None, -10),
         ("tpost-tpre (ms)", "lag_ms", 10),
         ("tpost-tpre (ms)", None, 10),
+        ("lag (s; post - pre)", None, 10_000),
         ("delay", "pre_minus_post_ms", -10),
         ("pre-post interval", "post_minus_pre_ms", 10),
     ],
@@ -317,6 +323,7 @@ def test_a_long_recording_is_read_as_a_short_one_is(write):
     found = traces(write(text))
     assert found["soma"][1] == [*values] and found["dend"][1] == [*values[:5000]]
     assert traces(write(f"{text}|# A comment makes it take the slow way.")) == found
+    assert traces(write(text.replace(",", ";").replace(".", ","))) == found
     with pytest.raises(pj.InputError, match="line 6005, column 'soma"):
         traces(write(f"{text}|0,-70"))
 
