@@ -166,7 +166,7 @@ def _spikes(
 ) -> "np.ndarray":
     import numpy as np
 
-    from plasticity_jax.io import units
+    from plasticity_jax.core import units
     from plasticity_jax.io.spikes import read_spikes
 
     try:
@@ -181,7 +181,7 @@ def _spikes(
         raise InputError(f"{flag} must hold finite times, got {times[~np.isfinite(times)][0]}.")
     if sender is not None or column is not None:
         raise InputError(f"{flag}-sender and {flag}-column need a file, not a list of times.")
-    return units.convert(times, units.TIME[units.check_unit(unit, units.TIME) or "ms"])
+    return units.convert(times, units.stated(unit, "ms") or "ms", "ms")
 
 
 def _trace(
