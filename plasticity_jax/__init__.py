@@ -29,10 +29,8 @@ The main names:
 - Your own parts: `Rule`, `Neuron`, `Filter`, `Experiment`, `param`, `option`
 - Published models: `reproduce`, `Song`, `Vogels`, `DistalReward`, `Assemblies`, `Polychronous`
 
-Some names serve only one of the models in `plasticity_jax.papers`, although they sound general.
-Among them are `LIF` (the textbook neuron is `CurrentLIF`), `Sigmoid`, `Patterns`, `Clusters`,
-`Branch` and `Stack`. They come last in `__all__` and in `__init__.pyi`, which list every public
-name by group. Each name is imported on first use.
+The parts that serve one published model come from its package in `plasticity_jax.papers`.
+`__all__` and `__init__.pyi` list every public name by group. Each is imported on first use.
 """
 
 import re
@@ -40,13 +38,9 @@ from pathlib import Path
 
 import lazy_loader
 
-from plasticity_jax import moved
-
 __version__ = "0.2.0"
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
 # lazy_loader sorts the names. Restore the order of the stub, which has them in groups.
 _STUB = Path(__file__).with_suffix(".pyi").read_text(encoding="utf-8")
 __all__.sort(key=re.findall(r" as (\w+)", _STUB).index)  # pyright: ignore[reportUnsupportedDunderAll]
-
-moved.install()

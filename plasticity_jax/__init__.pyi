@@ -1,4 +1,4 @@
-# The public names, in groups, with the general parts first. `__all__` keeps this order.
+# The public names, in groups. `__all__` keeps this order.
 # ruff: noqa: I001
 
 # Rules
@@ -187,38 +187,5 @@ from .claims.records import Table as Table
 from .claims.records import mean_sd as mean_sd
 from .claims.report import Report as Report
 from .claims.reproduce import StudyError as StudyError
-
-# For one paper only: stimulus_response
-from .papers.stimulus_response.parts.lif import LIF as LIF
-from .papers.stimulus_response.parts.lif import BugmannLIF as BugmannLIF
-from .papers.stimulus_response.parts.receptive_fields import Stack as Stack
-from .papers.stimulus_response.parts.receptive_fields import receptive_fields as receptive_fields
-from .papers.stimulus_response.parts.resource import Redistribution as Redistribution
-
-# For one paper only: combinatorial_switch
-from .papers.combinatorial_switch.parts.clusters import Clusters as Clusters
-from .papers.combinatorial_switch.parts.gated import GatedCount as GatedCount
-from .papers.combinatorial_switch.parts.gated import GatedSet as GatedSet
-from .papers.combinatorial_switch.parts.gated import GatedTally as GatedTally
-from .papers.combinatorial_switch.parts.neurons import Branch as Branch
-from .papers.combinatorial_switch.parts.neurons import ClusterNeuron as ClusterNeuron
-from .papers.combinatorial_switch.parts.neurons import Coincidence as Coincidence
-from .papers.combinatorial_switch.parts.neurons import GuessingNeuron as GuessingNeuron
-from .papers.combinatorial_switch.parts.neurons import RampNeuron as RampNeuron
-from .papers.combinatorial_switch.parts.neurons import TwoLayerNeuron as TwoLayerNeuron
-
-# For one paper only: clique_bars
-from .papers.clique_bars.parts.cliques import Cliques as Cliques
-from .papers.clique_bars.parts.depletion import FullDepletion as FullDepletion
-from .papers.clique_bars.parts.patterns import Patterns as Patterns
-from .papers.clique_bars.parts.patterns import RandomBars as RandomBars
-from .papers.clique_bars.parts.sigmoid import Sigmoid as Sigmoid
-from .papers.clique_bars.parts.transition import TransitionGated as TransitionGated
-
-# For one paper only: bimodal_memory
-from .papers.bimodal_memory.parts.correlation import template_correlation as template_correlation
-from .papers.bimodal_memory.parts.linear_window import LinearWindowSTDP as LinearWindowSTDP
-from .papers.bimodal_memory.parts.srm import SpikeResponse as SpikeResponse
-from .papers.bimodal_memory.parts.srm import TwoSitePyramidal as TwoSitePyramidal
 
 __version__: str

@@ -18,7 +18,7 @@ PAPERS = {
 
 REPORTS = PAPERS | {
     "dendrites": "dendrites.claims:PAPER",
-    "networks": "workloads.claims.report:PAPER",
+    "networks": "papers.networks.claims:PAPER",
 }
 """All that `reproduce` knows. What is not among the papers runs only when it is named."""
 

@@ -11,4 +11,6 @@ Every paper has the same skeleton, and may add modules of its own beside it:
 
 Every paper has the same two verbs: `trained = model.train(..., seed=0)` learns, and
 `trained.respond(stimulus)` answers without learning.
+
+`networks` has studies only. They check the standard networks and the newer rules.
 """

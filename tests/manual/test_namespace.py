@@ -1,4 +1,4 @@
-"""The top-level namespace shows the general parts first."""
+"""The top-level namespace holds the general parts."""
 
 import re
 
@@ -9,10 +9,9 @@ def test_all_has_every_name_once():
     assert sorted(pj.__all__) == dir(pj)
 
 
-def test_the_names_of_one_paper_come_last():
+def test_no_name_belongs_to_one_paper():
     homes = [getattr(getattr(pj, name), "__module__", "") for name in pj.__all__]
-    of_a_paper = [home.startswith("plasticity_jax.papers.") for home in homes]
-    assert any(of_a_paper) and of_a_paper == sorted(of_a_paper)
+    assert [home for home in homes if home.startswith("plasticity_jax.papers.")] == []
 
 
 def test_the_package_docstring_names_only_what_exists():

@@ -36,7 +36,7 @@ def found():
 
 @pytest.fixture(scope="module")
 def memory():
-    return bm.train(bm.Memory(), seed=0, fixed=4, shuffled=0)
+    return bm.Memory().train(seed=0, fixed=4, shuffled=0)
 
 
 def test_the_verdicts(found):
@@ -167,7 +167,7 @@ def test_the_memory_recalls_in_both_directions(memory):
 def test_the_memory_with_its_departures_undone_is_the_papers_network():
     soma = dict(theta_associative=38, eta0_associative=22, t_abs_associative=2)
     undone = bm.Memory(a_plus=1.5e-4, winners=100, shrink=0, theta_apical=np.inf, **soma)
-    rasters = [bm.train(x, fixed=1, shuffled=0).rasters for x in (undone, bm.Model())]
+    rasters = [x.train(fixed=1, shuffled=0).rasters for x in (undone, bm.Model())]
     np.testing.assert_array_equal(*(x.associative for x in rasters))
 
 
@@ -181,7 +181,7 @@ def test_recall_needs_learning_and_apical_firing(memory):
 
 def test_the_memory_learns_the_partners_that_it_is_shown():
     pairs = bm.Pairs(GLYPHS.first, GLYPHS.second[::-1])
-    trained = bm.train(bm.Memory(), pairs, fixed=3, shuffled=0)
+    trained = bm.Memory().train(pairs, fixed=3, shuffled=0)
     counts = trained.recall(second=pairs.second)
     assert ((counts > 0) == pairs.first).mean() > 0.97
 
@@ -190,7 +190,7 @@ def test_a_sweep_over_a_users_file_equals_a_direct_run(tmp_path, unoptimised):
     path = tmp_path / "pairs.txt"
     path.write_text("".join(f"glyph {x}" for x in TEXT.split("glyph ")[1:] if x[0] in "ABC123"))
     result = pj.sweep(bm.Bimodal(top_down=False, pairs=str(path)), seeds=[4])
-    direct = runs.score(bm.train(bm.Model(theta_ca=np.inf), path, seed=4).rasters.associative)
+    direct = runs.score(bm.Model(theta_ca=np.inf).train(path, seed=4).rasters.associative)
     assert direct["gap"] > 0.1
     for name in bm.Bimodal.outputs:
         np.testing.assert_allclose(result[name].squeeze(), direct[name], atol=1e-3)
@@ -234,10 +234,9 @@ def test_a_faulty_file_is_refused(tmp_path, text, message):
     [
         (lambda x: bm.Pairs(GLYPHS.first, GLYPHS.second[:3]), "10 and 3"),
         (lambda x: bm.Pairs(255 * GLYPHS.first, GLYPHS.second), "only 0 and 1"),
-        (lambda x: bm.train(bm.Model(), GLYPHS.first), "pairs must be"),
-        (lambda x: bm.train(bm.Model(), "absent.txt"), "Cannot read absent.txt"),
-        (lambda x: bm.train(bm.Model(), fixed=-1), "count steps"),
-        (lambda x: bm.train(GLYPHS), "train needs Model"),
+        (lambda x: bm.Model().train(GLYPHS.first), "pairs must be"),
+        (lambda x: bm.Model().train("absent.txt"), "Cannot read absent.txt"),
+        (lambda x: bm.Model().train(fixed=-1), "count steps"),
         (lambda x: x.respond(GLYPHS.images[0]), r"shape \(images, 200\), got \(200,\)"),
         (lambda x: x.recall(), "first= or second="),
         (lambda x: x.recall(first=np.ones((5, 5))), r"shape \(10, 10\)"),
@@ -252,7 +251,7 @@ def test_mistakes_are_named(memory, call, message):
 def test_a_threshold_that_does_not_suit_the_bitmaps_gives_a_warning():
     inverted = bm.Pairs(~GLYPHS.first[:2], ~GLYPHS.second[:2])
     with pytest.warns(pj.PlasticityWarning, match="theta=38 does not suit .* Try 71.8"):
-        bm.train(bm.Model(), inverted, fixed=1, shuffled=0)
+        bm.Model().train(inverted, fixed=1, shuffled=0)
     assert "n_associative=200" in bm.Memory(winners=20).misfit(GLYPHS)
     assert "n_associative=20," in bm.Memory().misfit(inverted)
 
@@ -260,7 +259,7 @@ def test_a_threshold_that_does_not_suit_the_bitmaps_gives_a_warning():
 def test_train_and_respond():
     model, images = bm.Model(), bm.glyphs().images[:1]
     trained = model.train(seed=3, fixed=1, shuffled=0)
-    same = bm.train(model, None, 3, fixed=1, shuffled=0)
+    same = model.train(bm.glyphs(), seed=3, fixed=1, shuffled=0)
     spikes = trained.respond(images).associative
     assert spikes.any()
     np.testing.assert_array_equal(spikes, same.respond(images).associative)

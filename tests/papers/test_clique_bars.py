@@ -15,7 +15,6 @@ from plasticity_jax.papers.clique_bars import (
     for_overlap,
     scaled,
     simulation,
-    train,
 )
 from plasticity_jax.papers.clique_bars.claims import PAPER
 from plasticity_jax.papers.clique_bars.measures import hopping, score, separated
@@ -141,11 +140,9 @@ def test_letters_are_learned_with_the_fade_and_not_without():
 
 def test_training_in_two_parts_equals_training_at_once():
     short, long = (pj.replace(FITTED, presentations=n) for n in (30, 100))
-    state, _ = advance(long, train(None, short).state, long.bars())
+    state, _ = advance(long, short.train().state, long.bars())
     assert state.step == 5000
-    np.testing.assert_array_equal(
-        state.weights("sensory"), train(None, long).state.weights("sensory")
-    )
+    np.testing.assert_array_equal(state.weights("sensory"), long.train().state.weights("sensory"))
 
 
 def test_the_score_tells_bars_from_their_lookalikes():
@@ -161,24 +158,24 @@ def test_the_score_tells_bars_from_their_lookalikes():
 
 def test_own_patterns_are_learned_in_their_own_shape():
     patterns = np.kron(np.eye(6).reshape(6, 2, 3), np.ones((2, 2)))
-    result = train(patterns, pj.replace(CEILING, presentations=10_000))
+    result = pj.replace(CEILING, presentations=10_000).train(patterns)
     assert result.fields.shape == result.initial_fields.shape == (8, 4, 6)
     assert result.score.recovered >= 5 and score(result.initial_fields, patterns).recovered == 0
     with pytest.warns(pj.PlasticityWarning, match="ceiling of about 0.25"):
-        train(patterns, pj.replace(CEILING, presentations=1, v_max=0.1))
+        pj.replace(CEILING, presentations=1, v_max=0.1).train(patterns)
 
 
 @pytest.mark.parametrize("changes", [dict(tau_x=2.5), dict(tau_x=2.5, v_max=0.25), dict(tau_x=0.3)])
 def test_too_long_a_step_is_an_error_and_not_a_score(changes):
     with pytest.raises(pj.DivergenceError, match=r"dt = 1 ms.*Halve dt"):
-        train(None, pj.replace(FITTED, presentations=500, **changes))
+        pj.replace(FITTED, presentations=500, **changes).train()
 
 
 def test_the_experiment_agrees_with_train_and_flags_a_diverged_run(unoptimised):
     with pytest.warns(pj.PlasticityWarning, match="runs diverged"):
         result = pj.sweep("bars", tau_x=[5.0, 2.5], presentations=[40, 500], seed=3)
     sound, broken = (result.isel(tau_x=k, presentations=k) for k in (0, 1))
-    expected = train(None, pj.replace(FITTED, presentations=40), 3).score
+    expected = pj.replace(FITTED, presentations=40).train(seed=3).score
     assert sound["r_max"].item() == pytest.approx(expected.responses.max(), rel=1e-3)
     assert sound["recovered"] == 0 and np.isnan(broken["recovered"]) and broken["diverged"]
 
@@ -192,10 +189,10 @@ def test_sixteen_cliques_hop_only_above_the_predicted_bias(extension):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: train(np.zeros((2, 4))), "Every pattern is blank"),
-        (lambda: train([[0, 255]]), "must be 0 or 1"),
-        (lambda: train(seed=-1), "A seed is"),
-        (lambda: train(None, pj.replace(FITTED, n_cliques=7)), "even n_cliques"),
+        (lambda: FITTED.train(np.zeros((2, 4))), "Every pattern is blank"),
+        (lambda: FITTED.train([[0, 255]]), "must be 0 or 1"),
+        (lambda: FITTED.train(seed=-1), "A seed is"),
+        (lambda: pj.replace(FITTED, n_cliques=7).train(), "even n_cliques"),
         (lambda: pj.replace(FITTED, dt=5.0), "whole number of steps"),
         (lambda: pj.replace(FITTED, presentations=2.5), "presentations must be a whole number"),
         (lambda: pj.replace(FITTED, presentations=1e9), "So many presentations"),
@@ -213,7 +210,6 @@ def test_bad_input_is_named(call, message):
 def test_train_and_respond():
     model = pj.replace(FITTED, presentations=200)
     trained, bars = model.train(seed=3), model.bars().masks().reshape(8, 4, 4)
-    np.testing.assert_array_equal(trained.fields, train(None, model, 3).fields)
     np.testing.assert_allclose(trained.respond(bars), trained.score.responses.T)
     assert trained.respond(bars[0]).shape == (8,)
     with pytest.raises(pj.InputError, match="shape"):

@@ -43,10 +43,10 @@ pj.engines
 
 
 def test_every_paper_is_registered():
-    assert {x.parent.name for x in ROOT.glob("*/__init__.py")} == set(PAPERS)
+    assert {x.parent.name for x in ROOT.glob("*/__init__.py")} == {*PAPERS, "networks"}
 
 
-@pytest.mark.parametrize("paper", PAPERS)
+@pytest.mark.parametrize("paper", [*PAPERS, "networks"])
 def test_a_paper_imports_only_public_names(paper):
     uses = {str(x): private_uses(x.read_text("utf-8"), paper) for x in (ROOT / paper).rglob("*.py")}
     assert {file: names for file, names in uses.items() if names} == {}

@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 
 import plasticity_jax as pj
-from plasticity_jax.papers.stimulus_response.parts.lif import LIF
+from plasticity_jax.papers.stimulus_response.parts.lif import BugmannLIF
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
 
 def test_constant_input_gives_the_latency_and_intervals_of_the_closed_form():
     beta, drive = np.array([0.0, 0.5, 0.91, 1.0]), 0.5
-    populations = dict(drive=pj.Clamp(1, dict(rate=drive)), cells=LIF(4, beta=beta))
+    populations = dict(drive=pj.Clamp(1, dict(rate=drive)), cells=BugmannLIF(4, beta=beta))
     projection = pj.Projection("drive", "cells", synapse=pj.pre.rate)
     network = pj.Network(populations, dict(p=projection), dt=0.02)
     run = pj.simulate(network, 150.0, record="cells.spike")
@@ -23,7 +23,7 @@ def test_constant_input_gives_the_latency_and_intervals_of_the_closed_form():
 
 @pytest.mark.parametrize("dt", [1.0, 0.25])
 def test_a_first_spike_or_the_start_time_latches_firing_at_the_sustained_rate(dt):
-    cells = LIF(300, sustained_rate=200.0, start=np.repeat([np.inf, np.inf, 100.0], 100))
+    cells = BugmannLIF(300, sustained_rate=200.0, start=np.repeat([np.inf, np.inf, 100.0], 100))
     kick = pj.Projection("kick", "cells", np.repeat([0, 20 / dt, 0], 100)[:, None])
     network = pj.Network(dict(kick=pj.SpikeTimes(1, [50.0]), cells=cells), dict(p=kick), dt)
     run = pj.simulate(network, 1100.0, record="cells.spike")
@@ -44,4 +44,4 @@ def test_a_first_spike_or_the_start_time_latches_firing_at_the_sustained_rate(dt
 )
 def test_impossible_settings_are_refused(options, message):
     with pytest.raises(pj.InputError, match=message):
-        LIF(3, **options)
+        BugmannLIF(3, **options)

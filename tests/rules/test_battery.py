@@ -12,14 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from plasticity_jax.rules.gated import GatedCount, GatedSet, GatedTally
-from plasticity_jax.rules.linear_window import LinearWindowSTDP
-from plasticity_jax.rules.resource import Redistribution
-from plasticity_jax.rules.transition import TransitionGated
 
 import plasticity_jax as pj
 from plasticity_jax import rules as catalogue
 from plasticity_jax.engines import exact
+from plasticity_jax.papers.bimodal_memory import LinearWindowSTDP
+from plasticity_jax.papers.clique_bars import TransitionGated
+from plasticity_jax.papers.combinatorial_switch import GatedCount, GatedSet, GatedTally
+from plasticity_jax.papers.stimulus_response import Redistribution
 from plasticity_jax.rules.bounds import PowerLaw, SoftBounds
 from plasticity_jax.rules.burst import BurstDependent
 from plasticity_jax.rules.calcium import DeperroisGraupner, GraupnerBrunel

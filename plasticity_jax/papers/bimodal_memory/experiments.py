@@ -15,7 +15,6 @@ from plasticity_jax import (
 from plasticity_jax.papers.bimodal_memory.measures import discrimination
 from plasticity_jax.papers.bimodal_memory.memory import Memory
 from plasticity_jax.papers.bimodal_memory.model import Model
-from plasticity_jax.papers.bimodal_memory.protocol import train
 from plasticity_jax.papers.bimodal_memory.schedule import STEPS
 
 
@@ -40,7 +39,7 @@ class Bimodal(Experiment):
 
     def __call__(self, seed: Seed) -> dict[str, Number]:
         model = self.model if self.top_down else dataclasses.replace(self.model, theta_ca=np.inf)
-        scores = discrimination(train(model, self.pairs, seed).rasters.associative)
+        scores = discrimination(model.train(self.pairs, seed=seed).rasters.associative)
         means = {name: scores[name].mean() for name in ("same", "different", "accuracy")}
         return means | dict(curve=scores["curve"].mean(1))
 
@@ -62,5 +61,5 @@ class Recall(Experiment):
     precision: ClassVar[str] = "float32"
 
     def __call__(self, seed: Seed) -> dict[str, Number]:
-        trained = train(self.model, self.pairs, seed, fixed=self.steps, shuffled=0)
+        trained = self.model.train(self.pairs, seed=seed, fixed=self.steps, shuffled=0)
         return trained.recall_scores(self.noise, seed)

@@ -91,7 +91,13 @@ class Model(Module):
         fixed: int = STEPS,
         shuffled: int = STEPS,
     ) -> Trained:
-        """Run the paper's protocol on a new network. See the function `train` for the arguments."""
+        """Run the paper's protocol on a new network, with learning on throughout.
+
+        Args:
+            pairs: `Pairs`, or the path of a file of bitmaps. By default, the letters and digits.
+            fixed: The number of steps that show all pairs in their given order, for 100 ms each.
+            shuffled: The number of steps that follow, each in a new random order.
+        """
         if (
             not all(isinstance(n, int) and n >= 0 for n in (fixed, shuffled))
             or not fixed + shuffled

@@ -111,7 +111,20 @@ class CliqueModel(Module):
     def train(
         self, patterns: ArrayLike | None = None, *, seed: int = 0, overlay: bool = True
     ) -> Trained:
-        """Learn the bars, or these patterns. See the function `train` for the arguments."""
+        """Show the network `presentations` patterns, and return what its cliques learned.
+
+        Args:
+            patterns: Binary vectors or images, one a row. By default, the bars.
+            seed: Sets the initial state and the order of the patterns.
+            overlay: Show random unions of the patterns, with one pattern in each on average, as the
+                bars problem does. If false, show one row at a time: use that for rows that are
+                mixtures already. Without mixtures, cliques come to prefer different patterns, but
+                their weights from the other pixels do not shrink, unless the model has a `fade`.
+
+        Raises:
+            DivergenceError: The step `dt` is too long for these parameters, or the run overflowed.
+                Under `jit` or `vmap` nothing can be raised, and the fields are NaN.
+        """
         random_key(seed)  # Refuses a bad seed before it is cast.
         if patterns is None:
             stimulus = self.bars()

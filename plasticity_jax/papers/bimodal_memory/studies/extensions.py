@@ -10,7 +10,6 @@ from plasticity_jax.papers.bimodal_memory import figures
 from plasticity_jax.papers.bimodal_memory.memory import Memory
 from plasticity_jax.papers.bimodal_memory.model import Model
 from plasticity_jax.papers.bimodal_memory.pairs import Pairs, glyphs
-from plasticity_jax.papers.bimodal_memory.protocol import train
 from plasticity_jax.papers.bimodal_memory.schedule import STEPS, flipped
 from plasticity_jax.papers.bimodal_memory.simulation import Trained, show
 from plasticity_jax.papers.bimodal_memory.studies.runs import Scores, stacked
@@ -35,7 +34,7 @@ def summary(scores: Scores) -> dict[str, Any]:
 
 
 def _learn(seed: int, pairs: Pairs | None = None, **changes: float) -> Trained:
-    return train(dataclasses.replace(Memory(), **changes), pairs, seed, shuffled=0)
+    return dataclasses.replace(Memory(), **changes).train(pairs, seed=seed, shuffled=0)
 
 
 def _apart(trained: Trained, seed: int) -> Trained:

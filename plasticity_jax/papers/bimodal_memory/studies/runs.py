@@ -11,7 +11,6 @@ from plasticity_jax.papers.bimodal_memory.measures import discrimination, identi
 from plasticity_jax.papers.bimodal_memory.model import PERIOD, Model
 from plasticity_jax.papers.bimodal_memory.pairs import glyphs
 from plasticity_jax.papers.bimodal_memory.parts.correlation import template_correlation
-from plasticity_jax.papers.bimodal_memory.protocol import train
 from plasticity_jax.papers.bimodal_memory.schedule import STEPS, by_pair, flipped, schedule
 from plasticity_jax.papers.bimodal_memory.simulation import Trained, show
 
@@ -69,7 +68,7 @@ def score(responses: np.ndarray | Array) -> dict[str, Any]:
 
 def spike_measures(model: Model, seed: int) -> dict[str, Any]:
     """Run the protocol, and return the measures that need only its spikes."""
-    return _spike_measures(train(model, seed=seed))
+    return _spike_measures(model.train(seed=seed))
 
 
 def _spike_measures(trained: Trained) -> dict[str, Any]:
@@ -90,7 +89,7 @@ def _spike_measures(trained: Trained) -> dict[str, Any]:
 
 def scores(model: Model, seeds: Iterable[int]) -> Scores:
     """Run the protocol on one network for each seed."""
-    return stacked(score(train(model, seed=seed).rasters.associative) for seed in seeds)
+    return stacked(score(model.train(seed=seed).rasters.associative) for seed in seeds)
 
 
 def variant(condition: str, seeds: Iterable[int], **changes: Number) -> Scores:
@@ -100,7 +99,7 @@ def variant(condition: str, seeds: Iterable[int], **changes: Number) -> Scores:
 
 def all_measures(model: Model, seed: int) -> dict[str, Any]:
     """Run the protocol, and every test that needs its spikes or its final weights."""
-    trained = train(model, seed=seed)
+    trained = model.train(seed=seed)
     responses, pairs = trained.rasters.associative, trained.pairs
     mislabelled = responses.copy()
     mislabelled[STEPS:] = _mislabel(responses[STEPS:], seed)

@@ -18,7 +18,6 @@ from plasticity_jax.papers.clique_bars.studies.observe import (
     WITH_CEILING,
     Setting,
 )
-from plasticity_jax.papers.clique_bars.training import train
 
 
 def _history(setting: Setting, seed: int, stops: list[int]) -> list[np.ndarray]:
@@ -78,7 +77,7 @@ def noisy(settings: Settings) -> Findings:
     seeds, levels, claims, curves = settings.seeds(4, quick=1), [0.02, 0.05, 0.1], [], {}
     for setting in (FITTED_VALUES, WITH_CEILING):
         models = [replace(setting.model, noise=level) for level in levels]
-        bars = np.array([[train(None, x, seed).score.recovered for x in models] for seed in seeds])
+        bars = np.array([[x.train(seed=seed).score.recovered for x in models] for seed in seeds])
         claims.append(
             Claim(
                 id=f"bars-noise{setting.suffix}",

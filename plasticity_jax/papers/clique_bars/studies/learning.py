@@ -11,7 +11,6 @@ from plasticity_jax.papers.clique_bars.model import CliqueModel
 from plasticity_jax.papers.clique_bars.simulation import Trained, advance, fields_of
 from plasticity_jax.papers.clique_bars.studies import observe
 from plasticity_jax.papers.clique_bars.studies.observe import Setting, watch
-from plasticity_jax.papers.clique_bars.training import train
 
 SETTINGS = (observe.FITTED_VALUES, observe.WITH_CEILING, observe.AUTHORS_VALUES)
 
@@ -177,7 +176,7 @@ def _decay(setting: Setting, runs: list[Trained], undecayed: list[Trained]) -> C
 
 def _without_decay(runs: dict[str, list[Trained]], settings: Settings) -> list[Claim]:
     def undecayed(setting: Setting, seeds: np.ndarray) -> list[Trained]:
-        return [train(None, replace(setting.model, tau_decay=np.inf), seed) for seed in seeds]
+        return [replace(setting.model, tau_decay=np.inf).train(seed=seed) for seed in seeds]
 
     fitted = undecayed(observe.FITTED_VALUES, settings.seeds(8, quick=2))
     author = undecayed(observe.AUTHORS_VALUES, settings.seeds(16, quick=2))
@@ -202,7 +201,7 @@ def _without_decay(runs: dict[str, list[Trained]], settings: Settings) -> list[C
 def learning(settings: Settings) -> Findings:
     """Train in all three settings, and test the trained networks."""
     seeds = settings.seeds(16, quick=2)
-    runs = {x.label: [train(None, x.model, seed) for seed in seeds] for x in SETTINGS}
+    runs = {x.label: [x.model.train(seed=seed) for seed in seeds] for x in SETTINGS}
     claims = []
     for setting in SETTINGS:
         own = runs[setting.label]

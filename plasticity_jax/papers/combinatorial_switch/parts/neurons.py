@@ -4,7 +4,8 @@ A model has three parts: `Clusters` says which synapses lie together, a synapse 
 file is the local nonlinearity, and a neuron from this file is the soma.
 
 >>> import plasticity_jax as pj
->>> xor = pj.Clusters.from_counts([[2, -1], [-1, 2]])
+>>> from plasticity_jax.papers.combinatorial_switch import Clusters
+>>> xor = Clusters.from_counts([[2, -1], [-1, 2]])
 >>> excited = Coincidence(pj.pre.spike, xor.excitatory)
 >>> inputs = pj.Clamp(2, dict(spike=lambda t: jnp.array([t // 2, t % 2])))
 >>> dendrite = pj.Projection("inputs", "cell", connectivity=xor, synapse=excited, instant=True)

@@ -51,21 +51,21 @@ class BugmannLIF(Neuron):
             shape = np.shape(getattr(self, name))
             require(
                 shape in ((), (1,), (self.n,)),
-                f"LIF.{name} must be one number, or one for each of {self.n} neurons: {shape}.",
+                f"BugmannLIF.{name} must be a number, or one for each of {self.n} neurons: {shape}.",
             )
         if self.sustained_rate is None:
-            require(self.start == np.inf, "LIF.start sets the latch, so it needs a sustained_rate.")
+            require(self.start == np.inf, "BugmannLIF.start, the latch, needs a sustained_rate.")
         else:
             require(
                 self.sustained_rate * self.refractory <= 1e3,
-                "LIF.sustained_rate cannot exceed one spike in each refractory period.",
+                "BugmannLIF.sustained_rate cannot exceed one spike in each refractory period.",
             )
 
     def init(self, tick: Tick) -> NeuronState:
         if self.sustained_rate is not None:
             require(
                 self.sustained_rate * tick.dt <= 1e3,
-                f"LIF.sustained_rate cannot exceed one spike a step, or {1e3 / tick.dt:g} Hz.",
+                f"BugmannLIF.sustained_rate cannot exceed one spike a step, {1e3 / tick.dt:g} Hz.",
             )
         zeros = np.zeros(self.n)
         return dict(
@@ -96,11 +96,3 @@ class BugmannLIF(Neuron):
 
     def signals(self, state: NeuronState) -> dict[str, Array]:
         return super().signals(state) | {"soma.v": state["v"], "fired": state["onset"] >= 0}
-
-
-class LIF(BugmannLIF):
-    """`BugmannLIF` under a shorter name. It is not the textbook neuron: by default a spike resets
-    v to 91% of the threshold, and v goes on integrating while the neuron is refractory.
-
-    `beta=0` resets to rest. `ConductanceLIF` is the standard neuron of network models.
-    """

@@ -2,7 +2,7 @@
 
 import importlib
 
-from plasticity_jax.claims.records import Paper, Study
+from plasticity_jax import Paper, Study
 
 STUDIES: list[str] = [
     "distal-reward",
@@ -20,7 +20,8 @@ A module has `study(settings)`, and lists its `DEPARTURES` from the paper in pla
 """
 
 _MODULES = {
-    name: importlib.import_module(f"{__package__}.{name.replace('-', '_')}") for name in STUDIES
+    name: importlib.import_module(f"{__package__}.studies.{name.replace('-', '_')}")
+    for name in STUDIES
 }
 
 PAPER = Paper(
