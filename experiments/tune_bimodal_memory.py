@@ -75,7 +75,7 @@ if __name__ == "__main__":
     job = Search("bimodal_memory", __doc__, generations=34, population=12, seeds=1, held_out=12)
     free = {name: (*ends, "log") for name, ends in RANGES.items()}
     middle = {name: sqrt(low * high) for name, (low, high) in RANGES.items()}
-    found, ours = job.run(criteria, Model(), free, middle)
+    found, ours = job.run(criteria, Model().suited(), free, middle)
     for name, means in dict(found=found.outputs, ours=ours.mean()).items():
         missed = [key for key, (low, high) in CRITERIA.items() if not low <= means[key] <= high]
         print(f"Missed by the held-out means, {name}: {', '.join(missed) or 'none'}")

@@ -83,6 +83,7 @@ from .core.paths import replace as replace
 from .engines.scan import scan as scan
 from .engines.xla import jit as jit
 from .core.precision import using_precision as using_precision
+from .engines.precise import precise as precise
 from .engines.transform import Transform as Transform
 
 # Signals and filters

@@ -11,6 +11,7 @@ from plasticity_jax.core.neuron import Neuron
 from plasticity_jax.core.paths import replace
 from plasticity_jax.core.rule import Rule, chain
 from plasticity_jax.core.types import Number, Seed
+from plasticity_jax.engines.precise import precise
 from plasticity_jax.engines.simulate import simulate
 from plasticity_jax.network.connectivity import Sparse
 from plasticity_jax.network.network import Network
@@ -140,6 +141,7 @@ class Assemblies(Experiment):
         )
         return Network(populations, projections, self.dt)
 
+    @precise
     def __call__(self, seed: Seed) -> dict[str, Number]:
         network, spikes = self.network(seed), ["exc.spike", "inh.spike"]
         run = simulate(network, self.duration, seed, record=spikes, every=self.duration)

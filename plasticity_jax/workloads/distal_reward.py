@@ -9,6 +9,7 @@ from plasticity_jax.core.neuron import Neuron
 from plasticity_jax.core.rule import chain
 from plasticity_jax.core.signal import Signal
 from plasticity_jax.core.types import Number, Seed
+from plasticity_jax.engines.precise import precise
 from plasticity_jax.network.network import Network
 from plasticity_jax.network.projection import ENGINES, Projection
 from plasticity_jax.neurons.sources import Poisson
@@ -65,6 +66,7 @@ class DistalReward(Experiment):
         )
         return Network(populations, projections, 1.0, self.engine)
 
+    @precise
     def __call__(self, seed: Seed) -> dict[str, Number]:
         rate, w = measure(self.network(seed), self.duration, seed)
         return dict(rate=rate, w_mean=w.mean(), w_std=w.std())

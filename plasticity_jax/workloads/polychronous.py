@@ -9,6 +9,7 @@ from plasticity_jax.core.module import option, param
 from plasticity_jax.core.neuron import Neuron
 from plasticity_jax.core.rule import chain
 from plasticity_jax.core.types import Number, Seed
+from plasticity_jax.engines.precise import precise
 from plasticity_jax.network.connectivity import Sparse
 from plasticity_jax.network.network import Network
 from plasticity_jax.network.projection import ENGINES, Projection
@@ -61,6 +62,7 @@ class Polychronous(Experiment):
         populations: dict[str, Neuron] = dict(cells=cells(n), kicks=Poisson(n, self.kick_rate))
         return Network(populations, projections, 1.0, self.engine)
 
+    @precise
     def __call__(self, seed: Seed) -> dict[str, Number]:
         rate, w = measure(self.network(seed), self.duration, seed)
         low, high = w < 0.1 * self.w_max, w > 0.9 * self.w_max

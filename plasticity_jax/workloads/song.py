@@ -2,14 +2,12 @@
 
 from typing import ClassVar
 
-import jax
-
 from plasticity_jax.core.experiment import Experiment
 from plasticity_jax.core.memory import require_room
 from plasticity_jax.core.module import option, param
 from plasticity_jax.core.rule import chain
-from plasticity_jax.core.tick import random_key
 from plasticity_jax.core.types import Number, Seed
+from plasticity_jax.engines.precise import precise
 from plasticity_jax.engines.simulate import simulate
 from plasticity_jax.network.network import Network
 from plasticity_jax.network.projection import ENGINES, Projection
@@ -17,6 +15,7 @@ from plasticity_jax.neurons.conductance import ConductanceLIF
 from plasticity_jax.neurons.sources import Poisson
 from plasticity_jax.rules.bounds import Clip
 from plasticity_jax.rules.stdp import PairSTDP
+from plasticity_jax.workloads.draws import uniform
 
 
 class Song(Experiment):
@@ -52,8 +51,7 @@ class Song(Experiment):
         """Build the network, with initial weights drawn uniformly for this seed."""
         what = f"Song with n_inputs={self.n_inputs}"
         require_room(128 * self.n_inputs, what, "Use fewer inputs.")
-        share = jax.random.uniform(random_key(seed), (1, self.n_inputs), "float32")
-        w = self.w_max * share.astype(float)
+        w = uniform(seed, (1, self.n_inputs), 0.0, self.w_max)
         stdp = PairSTDP(self.a_plus, self.depression_ratio * self.a_plus, self.tau, self.tau)
         return Network(
             dict(inputs=Poisson(self.n_inputs, self.input_rate), cell=self.cell),
@@ -62,6 +60,7 @@ class Song(Experiment):
             self.engine,
         )
 
+    @precise
     def __call__(self, seed: Seed) -> dict[str, Number]:
         network = self.network(seed)
         run = simulate(network, self.duration, seed, record="cell.spike", every=self.duration)

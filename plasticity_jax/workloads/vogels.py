@@ -10,8 +10,8 @@ from plasticity_jax.core.memory import require_room
 from plasticity_jax.core.module import option, param
 from plasticity_jax.core.paths import replace
 from plasticity_jax.core.rule import Rule, chain
-from plasticity_jax.core.tick import random_key
 from plasticity_jax.core.types import Number, Seed
+from plasticity_jax.engines.precise import precise
 from plasticity_jax.engines.simulate import simulate
 from plasticity_jax.network.connectivity import Sparse
 from plasticity_jax.network.network import Network
@@ -19,6 +19,7 @@ from plasticity_jax.network.projection import ENGINES, Projection
 from plasticity_jax.neurons.conductance import ConductanceLIF
 from plasticity_jax.rules.bounds import Clip
 from plasticity_jax.rules.stdp import InhibitorySTDP
+from plasticity_jax.workloads.draws import uniform
 
 
 class Vogels(Experiment):
@@ -58,8 +59,7 @@ class Vogels(Experiment):
                 "cells", "cells", w, chain(*stages), synapses, site, learn_first=bool(stages)
             )
 
-        share = jax.random.uniform(random_key(seed), (n,), np.float32).astype(float)
-        v_start = self.cell.v_reset + share * (self.cell.v_threshold - self.cell.v_reset)
+        v_start = uniform(seed, (n,), self.cell.v_reset, self.cell.v_threshold)
         projections = dict(
             excitatory=part(from_exc, self.w_exc, "exc"),
             inhibitory=part(~from_exc & ~to_exc, self.w_inh, "inh"),
@@ -68,6 +68,7 @@ class Vogels(Experiment):
         cells = replace(self.cell, n=n, v_start=v_start)
         return Network(dict(cells=cells), projections, self.dt, self.engine)
 
+    @precise
     def __call__(self, seed: Seed) -> dict[str, Number]:
         network = self.network(seed)
         run = simulate(network, self.duration, seed, record="cells.spike", every=self.duration)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import io
+import warnings
 from importlib import resources
 from types import SimpleNamespace
 
@@ -120,14 +121,14 @@ def by_hand(m, weights, images):
 
 
 def test_every_spike_and_weight_agrees_with_plain_numpy():
-    model, images = bm.Model(a_plus=0.003, a_minus=0.002), GLYPHS.images[:3]
+    model, images = bm.Model(a_plus=0.003, a_minus=0.002).suited(), GLYPHS.images[:3]
     start = model.init(GLYPHS.sizes, 3)
     raster, weights = by_hand(model, [start.weights(name) for name in PLASTIC], images)
     state, rasters = show(model, GLYPHS.sizes, start, images)
     assert all(x.sum() > 1000 for x in rasters)
     np.testing.assert_array_equal(np.concatenate(rasters, -1).reshape(raster.shape), raster)
     for name, w in zip(PLASTIC, weights, strict=True):
-        np.testing.assert_allclose(state.weights(name), w, atol=1e-5)
+        np.testing.assert_allclose(state.weights(name), w, atol=1e-12)
         assert np.abs(w - np.asarray(start.weights(name))).max() > 0.01
 
 
@@ -167,7 +168,7 @@ def test_the_memory_recalls_in_both_directions(memory):
 def test_the_memory_with_its_departures_undone_is_the_papers_network():
     soma = dict(theta_associative=38, eta0_associative=22, t_abs_associative=2)
     undone = bm.Memory(a_plus=1.5e-4, winners=100, shrink=0, theta_apical=np.inf, **soma)
-    rasters = [x.train(fixed=1, shuffled=0).rasters for x in (undone, bm.Model())]
+    rasters = [x.train(fixed=1, shuffled=0, check=False).rasters for x in (undone, bm.Model())]
     np.testing.assert_array_equal(*(x.associative for x in rasters))
 
 
@@ -251,9 +252,25 @@ def test_mistakes_are_named(memory, call, message):
 def test_a_threshold_that_does_not_suit_the_bitmaps_gives_a_warning():
     inverted = bm.Pairs(~GLYPHS.first[:2], ~GLYPHS.second[:2])
     with pytest.warns(pj.PlasticityWarning, match="theta=38 does not suit .* Try 71.8"):
-        bm.Model().train(inverted, fixed=1, shuffled=0)
+        bm.Model(theta=38.0).train(inverted, fixed=1, shuffled=0)
     assert "n_associative=200" in bm.Memory(winners=20).misfit(GLYPHS)
-    assert "n_associative=20," in bm.Memory().misfit(inverted)
+    assert "n_associative=20," in bm.Memory(n_associative=100).misfit(inverted)
+
+
+def test_the_defaults_follow_the_bitmaps(unoptimised):
+    rng = np.random.default_rng(0)
+    pairs = bm.Pairs(*(rng.random((2, 4, 6, 8)) < 0.3))
+    with warnings.catch_warnings(action="error", category=pj.PlasticityWarning):
+        scores = bm.Memory().train(pairs, fixed=4, shuffled=0).recall_scores()
+    assert scores["forward"] == scores["backward"] == 1
+    fitted = bm.Memory(n_associative=100, theta_associative=12.0)
+    assert bm.Memory().suited(GLYPHS) == fitted == fitted.suited(pairs)
+    with pytest.warns(pj.PlasticityWarning) as caught:
+        fitted.train(pairs, fixed=4, shuffled=0)
+    assert "4 pairs with 10 winners" in str(caught[0].message)
+    assert "pairs are not recalled" in str(caught[1].message)
+    assert bm.Model().suited(GLYPHS).theta == 38
+    assert bm.Model().suited(pairs).theta == pytest.approx(0.55 * pairs.images.sum() / 4)
 
 
 def test_train_and_respond():

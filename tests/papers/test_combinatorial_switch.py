@@ -134,10 +134,26 @@ def test_bitwise_sums_equal_the_literal_network_and_numpy(
     np.testing.assert_array_equal(trained.w, t * w)
     np.testing.assert_array_equal(trained.drive(patterns), t * drive)
     chosen = np.searchsorted(trained.classes, trained.predict(patterns))
-    np.testing.assert_array_equal(drive[np.arange(1100), chosen], drive.max(1))
+    shares = drive / np.bincount(labels)
+    np.testing.assert_array_equal(shares[np.arange(1100), chosen], shares.max(1))
     assert trained.score(patterns, trained.classes[chosen]) == 100
     with pytest.raises(pj.InputError, match="44 inputs; in training, 45"):
         trained.predict(patterns[:, 1:])
+
+
+def test_a_large_class_does_not_swallow_the_others(unoptimised):
+    rng = np.random.default_rng(0)
+    common = rng.random(40) < 0.4
+    kinds = common ^ (rng.random((4, 40)) < 0.1)
+
+    def examples(*sizes):
+        labels = np.repeat(np.arange(4), sizes)
+        return kinds[labels] ^ (rng.random((len(labels), 40)) < 0.05), labels
+
+    tested, labels = examples(100, 100, 100, 100)
+    trained = Classifier(n_c=2).train(*examples(200, 50, 50, 50))
+    assert trained.score(tested, labels) > 70
+    assert np.mean(trained.drive(tested).argmax(1) == labels) < 0.3
 
 
 def test_a_table_cell_has_the_wiring_of_the_experiment(unoptimised):

@@ -11,6 +11,7 @@ from plasticity_jax import (
     Seed,
     option,
     param,
+    precise,
 )
 from plasticity_jax.papers.bimodal_memory.measures import discrimination
 from plasticity_jax.papers.bimodal_memory.memory import Memory
@@ -25,8 +26,7 @@ class Bimodal(Experiment):
     template of its own pair and with those of the others. `accuracy` is the share of responses
     that match their own template best. `curve` is the correlation in each step of learning.
 
-    `pairs` is a file of your own bitmaps, or `Pairs`. Set `theta` to about 0.55 times their number
-    of black pixels per pair.
+    `pairs` is a file of your own bitmaps, or `Pairs`.
     """
 
     top_down: bool = option(True, choices=(True, False))
@@ -35,8 +35,8 @@ class Bimodal(Experiment):
 
     outputs: ClassVar[dict[str, str]] = dict(same="", different="", accuracy="", curve="")
     dims: ClassVar[dict[str, str]] = dict(curve="step")
-    precision: ClassVar[str] = "float32"
 
+    @precise
     def __call__(self, seed: Seed) -> dict[str, Number]:
         model = self.model if self.top_down else dataclasses.replace(self.model, theta_ca=np.inf)
         scores = discrimination(model.train(self.pairs, seed=seed).rasters.associative)
@@ -58,8 +58,8 @@ class Recall(Experiment):
     model: Model = Memory()
 
     outputs: ClassVar[dict[str, str]] = dict(forward="", backward="", fidelity="", spikes="")
-    precision: ClassVar[str] = "float32"
 
+    @precise
     def __call__(self, seed: Seed) -> dict[str, Number]:
-        trained = self.model.train(self.pairs, seed=seed, fixed=self.steps, shuffled=0)
+        trained = self.model.train(self.pairs, seed=seed, fixed=self.steps, shuffled=0, check=False)
         return trained.recall_scores(self.noise, seed)

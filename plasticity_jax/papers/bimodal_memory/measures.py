@@ -33,3 +33,9 @@ def identified(correlations: Any) -> Any:
     """Return the share of rows k that peak in column k. A tie among m columns counts as 1 / m."""
     best = correlations >= correlations.max(-1, keepdims=True) - _TIE
     return (best.diagonal() / best.sum(-1)).mean()
+
+
+def recognised(correlations: Any) -> Any:
+    """Say for each row k whether it peaks in column k, above 0. Pairs that share a bitmap tie."""
+    own = correlations.diagonal()
+    return (own >= correlations.max(-1) - _TIE) & (own > 0)

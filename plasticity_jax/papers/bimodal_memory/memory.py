@@ -1,12 +1,21 @@
 """Beyond the paper: the changes that let one bitmap recall its partner."""
 
 import dataclasses
+from typing import Any, Self
 
-from plasticity_jax import Number, Rule, chain, is_traced, param
-from plasticity_jax.papers.bimodal_memory.model import Model
+import numpy as np
+
+from plasticity_jax import Number, Rule, chain, is_traced, option, param
+from plasticity_jax.papers.bimodal_memory.measures import recognised
+from plasticity_jax.papers.bimodal_memory.model import THETA, Model
 from plasticity_jax.papers.bimodal_memory.pairs import Pairs, glyphs
 from plasticity_jax.papers.bimodal_memory.parts.competition import Competing, Shrink
+from plasticity_jax.papers.bimodal_memory.parts.correlation import template_correlation
 from plasticity_jax.papers.bimodal_memory.parts.srm import SpikeResponse, TwoSitePyramidal
+from plasticity_jax.papers.bimodal_memory.simulation import Trained
+
+# Fitted, to the letters and digits.
+_WINNERS, _CELLS, _THETA_ASSOCIATIVE = 10, 100, 12.0
 
 
 class Memory(Model):
@@ -23,25 +32,42 @@ class Memory(Model):
     2 ms after the winners, and STDP takes those feedback weights to 1. Only such weights reach
     `theta_apical`, which should be 0.9 `winners`.
 
-    Set `n_associative` to `winners` times the number of pairs. `theta_associative` suits bitmaps of
-    30 to 40 black pixels; for others, keep it near a third of their number.
+    `n_associative` and `theta_associative` follow from the pairs: see `suited`. With other
+    `winners`, set `n_associative` to `winners` times the number of pairs.
     """
 
+    theta: Number = param(THETA)
+    n_associative: int | None = option(None, at_least=2)  # pyright: ignore[reportIncompatibleVariableOverride]
     a_plus: Number = param(0.1, at_least=0, at_most=1)
-    winners: Number = param(10.0, at_least=1)
-    theta_associative: Number = param(12.0)
+    winners: Number = param(float(_WINNERS), at_least=1)
+    theta_associative: Number = param(None)
     eta0_associative: Number = param(0.0)
     t_abs_associative: Number = param(9.0, "ms", at_least=0)
     shrink: Number = param(0.07, at_least=0, at_most=1)
     theta_apical: Number = param(9.0)
 
+    def suited(self, pairs: Pairs | None = None) -> Self:
+        """Fill in the values that are None, for these pairs or else for the letters and digits.
+
+        The fitted values, 100 cells and a threshold of 12, stay where they suit the pairs.
+        Otherwise each pair gets 10 cells, and the threshold is a third of a bitmap's black pixels.
+        """
+        cells, theta = _CELLS, _THETA_ASSOCIATIVE
+        if pairs is not None:
+            cells = cells if _enough(cells, _WINNERS, pairs) else _WINNERS * len(pairs)
+            theta = theta if _reachable(theta, pairs) else _black(pairs) / 3
+        chosen = dict(theta=THETA, n_associative=cells, theta_associative=theta)
+        missing = {name: x for name, x in chosen.items() if getattr(self, name) is None}
+        return dataclasses.replace(self, **missing) if missing else self
+
     def perceptive(self, n: int) -> TwoSitePyramidal:
         return dataclasses.replace(super().perceptive(n), theta_apical=self.theta_apical)
 
     def associative(self) -> SpikeResponse:
+        filled: Any = self.suited()
         return Competing(
-            self.n_associative,
-            theta=self.theta_associative,
+            filled.n_associative,
+            theta=filled.theta_associative,
             tau_m=self.tau_m,
             tau_s=self.tau_s,
             eta0=self.eta0_associative,
@@ -58,19 +84,47 @@ class Memory(Model):
         return dataclasses.replace(super().frozen(), shrink=0.0)
 
     def misfit(self, pairs: Pairs) -> str:
-        if is_traced((self.winners, self.theta_associative)):
+        filled: Any = self.suited(pairs)
+        cells, theta = filled.n_associative, filled.theta_associative
+        if is_traced((self.winners, theta)):
             return ""
-        needed = len(pairs) * self.winners
-        if self.winners < self.n_associative and not 0.8 <= needed / self.n_associative <= 1:
+        if self.winners < cells and not _enough(cells, self.winners, pairs):
             return (
                 f"{len(pairs)} pairs with {self.winners:g} winners each call for "
-                f"n_associative={needed:g}, not {self.n_associative}. With too few cells, pairs "
-                "merge. With too many, unused cells capture noisy cues."
+                f"n_associative={len(pairs) * self.winners:g}, not {cells}. With too few cells, "
+                "pairs merge. With too many, unused cells capture noisy cues."
             )
-        black = pairs.images.sum(1).mean() / 2
-        if pairs != glyphs() and not 0.25 <= self.theta_associative / black <= 0.45:
+        if not _reachable(theta, pairs):
             return (
-                f"theta_associative={self.theta_associative:g} does not suit bitmaps of "
-                f"{black:.0f} black pixels. Try {black / 3:.3g}."
+                f"theta_associative={theta:g} does not suit bitmaps of "
+                f"{_black(pairs):.0f} black pixels. Try {_black(pairs) / 3:.3g}."
             )
         return ""
+
+    def shortfall(self, trained: Trained) -> str:
+        pairs = trained.pairs
+        forward = template_correlation(trained.recall(first=pairs.first), pairs.second)
+        backward = template_correlation(trained.recall(second=pairs.second), pairs.first)
+        lost = np.flatnonzero(~(recognised(forward) & recognised(backward)))
+        if not len(lost):
+            return ""
+        return (
+            f"{len(lost)} of {len(pairs)} pairs are not recalled in both directions: "
+            f"{', '.join(pairs.names[k] for k in lost)}. Similar pairs can recruit the same "
+            "cells. Try another seed, more steps, or bitmaps that differ more."
+        )
+
+
+def _black(pairs: Pairs) -> float:
+    """Return the mean number of black pixels in a bitmap."""
+    return float(pairs.images.sum(1).mean() / 2)
+
+
+def _enough(cells: int, winners: Number, pairs: Pairs) -> bool:
+    """Whether every pair can have cells of its own, with few to spare."""
+    return bool(0.8 <= len(pairs) * winners / cells <= 1)
+
+
+def _reachable(theta: Number, pairs: Pairs) -> bool:
+    """Whether one bitmap can fire the cells of its pair, and a mere part of it cannot."""
+    return pairs == glyphs() or bool(0.25 <= theta / _black(pairs) <= 0.45)

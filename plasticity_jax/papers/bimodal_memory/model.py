@@ -1,8 +1,9 @@
 """The network: two perceptive modules and an associative one, each with its interneurons."""
 
 import dataclasses
+import functools
 import os
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -22,8 +23,10 @@ from plasticity_jax import (
     Seed,
     State,
     is_traced,
+    jit,
     option,
     param,
+    precise,
     random_key,
     require,
     warn,
@@ -42,6 +45,8 @@ from plasticity_jax.papers.bimodal_memory.simulation import PLASTIC, Rasters, Tr
 
 PERIOD = 10.0  # ms between the spikes of a black pixel.
 
+THETA = 38.0  # Fitted, to the letters and digits.
+
 
 class Flash(Module):
     """One spike from each black pixel, at time 0."""
@@ -57,10 +62,11 @@ class Model(Module):
 
     Those from `theta` to `t_ca` belong to the `TwoSitePyramidal` cells. `a_*` are the rates of
     `LinearWindowSTDP` at excitatory synapses, and `b_*` those at inhibitory ones. An infinite
-    `theta_ca` turns top-down modulation off.
+    `theta_ca` turns top-down modulation off. A value of None, as `theta` has by default, is chosen
+    for the bitmaps: see `suited`.
     """
 
-    theta: Number = param(38.0)
+    theta: Number = param(None)
     tau_m: Number = param(3.6, "ms", above=0)
     tau_s: Number = param(0.6, "ms", above=0)
     eta0: Number = param(22.0)
@@ -90,6 +96,7 @@ class Model(Module):
         seed: Seed = 0,
         fixed: int = STEPS,
         shuffled: int = STEPS,
+        check: bool = True,
     ) -> Trained:
         """Run the paper's protocol on a new network, with learning on throughout.
 
@@ -97,6 +104,8 @@ class Model(Module):
             pairs: `Pairs`, or the path of a file of bitmaps. By default, the letters and digits.
             fixed: The number of steps that show all pairs in their given order, for 100 ms each.
             shuffled: The number of steps that follow, each in a new random order.
+            check: Let a `Memory` test every pair at the end, and warn of those that it does not
+                recall. Under `jit` or `vmap` there is no such test: use `recall_scores`.
         """
         if (
             not all(isinstance(n, int) and n >= 0 for n in (fixed, shuffled))
@@ -107,16 +116,37 @@ class Model(Module):
                 f"got {fixed!r} and {shuffled!r}."
             )
         pairs = as_pairs(pairs)
-        if problem := self.misfit(pairs):
+        model = self.suited(pairs)
+        if problem := model.misfit(pairs):
             warn(problem)
         order = schedule(len(pairs), seed, fixed, shuffled)
         images = array_module(order).asarray(pairs.images)[order.ravel()]
-        state, rasters = show(self, pairs.sizes, self.init(pairs.sizes, seed), images)
-        return Trained(self, pairs, state, Rasters(*(by_pair(x, order) for x in rasters)))
+        state, rasters = show(model, pairs.sizes, model.init(pairs.sizes, seed), images)
+        trained = Trained(model, pairs, state, Rasters(*(by_pair(x, order) for x in rasters)))
+        if check and not is_traced(state) and (problem := model.shortfall(trained)):
+            warn(problem)
+        return trained
+
+    def suited(self, pairs: Pairs | None = None) -> Self:
+        """Fill in the values that are None, for these pairs or else for the letters and digits.
+
+        `theta` must lie just above the drive of one volley. It is the fitted 38 where that suits
+        the pairs, and otherwise 0.55 times their black pixels.
+        """
+        if self.theta is not None:
+            return self
+        model = dataclasses.replace(self, theta=THETA)
+        if pairs is None or not model.misfit(pairs):
+            return model
+        return dataclasses.replace(self, theta=0.55 * float(pairs.images.sum(1).mean()))
+
+    def shortfall(self, trained: Trained) -> str:
+        """Say what a trained network should do and does not. The paper's promises no recall."""
+        return ""
 
     def perceptive(self, n: int) -> TwoSitePyramidal:
         """Return `n` pyramidal cells of the perceptive modules."""
-        soma = self.theta, self.tau_m, self.tau_s, self.eta0, self.tau_eta, self.t_abs
+        soma = self.suited().theta, self.tau_m, self.tau_s, self.eta0, self.tau_eta, self.t_abs
         return TwoSitePyramidal(
             n,
             *soma,
@@ -129,7 +159,7 @@ class Model(Module):
 
     def associative(self) -> SpikeResponse:
         """Return the associative pyramidal cells. They have no apical input."""
-        soma = self.theta, self.tau_m, self.tau_s, self.eta0, self.tau_eta, self.t_abs
+        soma = self.suited().theta, self.tau_m, self.tau_s, self.eta0, self.tau_eta, self.t_abs
         return SpikeResponse(self.n_associative, *soma)
 
     def excitatory_rules(self) -> tuple[Rule, Rule]:
@@ -146,9 +176,14 @@ class Model(Module):
         return dataclasses.replace(self, a_plus=0.0, a_minus=0.0, b_plus=0.0, b_minus=0.0)
 
     def misfit(self, pairs: Pairs) -> str:
-        """Say why the parameters do not suit a user's bitmaps, or return an empty string."""
-        black = pairs.images.sum(1).mean()
-        if pairs == glyphs() or is_traced(self.theta) or 0.5 <= self.theta / black <= 0.6:
+        """Say why the values that were given do not suit some bitmaps, or return no text."""
+        black, given = pairs.images.sum(1).mean(), self.theta is not None
+        if (
+            not given
+            or pairs == glyphs()
+            or is_traced(self.theta)
+            or 0.5 <= self.theta / black <= 0.6
+        ):
             return ""
         return (
             f"theta={self.theta:g} does not suit pairs of {black:.0f} black pixels: the "
@@ -195,7 +230,9 @@ class Model(Module):
 
     def _inhibition_masks(self, sizes: Sizes) -> dict[str, np.ndarray]:
         """An interneuron inhibits every pyramidal cell of its module but its own."""
-        modules = dict(perceptive=np.repeat([0, 1], sizes), associative=np.ones(self.n_associative))
+        modules = dict(
+            perceptive=np.repeat([0, 1], sizes), associative=np.ones(self.associative().n)
+        )
         return {k: (x[:, None] == x) & ~np.eye(len(x), dtype=bool) for k, x in modules.items()}
 
 
@@ -215,7 +252,8 @@ def _plastic(source: str, target: str, site: str, rule: Rule, mask: Any = None) 
     return Projection(source, target, 0.0, rule, Dense(mask), site, ties="ignore")
 
 
-@jax.jit(static_argnames="sizes")
+@precise
+@functools.partial(jit, static_argnames="sizes")
 def _initial_state(model: Model, sizes: Sizes, seed: Any) -> State:
     network, weights = model.network(sizes), {}
     state, key = network.init(seed), stream(seed, "weights")

@@ -1,6 +1,7 @@
 """Show images to a network, and test one that has been trained."""
 
 import dataclasses
+import functools
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -16,6 +17,8 @@ from plasticity_jax import (
     Seed,
     State,
     is_traced,
+    jit,
+    precise,
     require,
     simulate,
 )
@@ -39,7 +42,8 @@ class Rasters(NamedTuple):
     calcium: np.ndarray | Array
 
 
-@jax.jit(static_argnames="sizes")
+@precise
+@functools.partial(jit, static_argnames="sizes")
 def _present(model: "Model", sizes: Sizes, state: State, image: Any) -> tuple[State, Rasters]:
     signals = "associative.spike", "perceptive.spike", "perceptive.apical.spike"
     record = [Probe(signal, reduce="last") for signal in signals]
@@ -47,6 +51,7 @@ def _present(model: "Model", sizes: Sizes, state: State, image: Any) -> tuple[St
     return run.state, Rasters(*(run.records[signal] > 0 for signal in signals))
 
 
+@precise
 def show(model: "Model", sizes: Sizes, state: State, images: Any) -> tuple[State, Rasters]:
     """Show each row of `images` for 100 ms, with no pause; return the new state and the spikes."""
     if is_traced((model, state, images)):
@@ -56,6 +61,12 @@ def show(model: "Model", sizes: Sizes, state: State, images: Any) -> tuple[State
         state, spikes = _present(model, sizes, state, image)
         rasters.append(spikes)
     return state, Rasters(*map(np.stack, zip(*rasters, strict=True)))
+
+
+@precise
+def _at_rest(model: "Model", sizes: Sizes, state: State) -> State:
+    """Return a new network with the weights of a state, and in its precision."""
+    return model.init(sizes).edit({f"{k}.w": state.weights(k) for k in PLASTIC})
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -79,7 +90,7 @@ class Trained:
         shown = array_module(images).asarray(images)
         fits = shown.shape[1:] == (sum(sizes),) and shown.size > 0
         require(fits, f"images needs the shape (images, {sum(sizes)}), got {shown.shape}.")
-        rest = model.init(sizes).edit({f"{k}.w": self.state.weights(k) for k in PLASTIC})
+        rest = _at_rest(model, sizes, self.state)
 
         def one(image: Any) -> Rasters:
             return Rasters(*(x[0] for x in show(model, sizes, rest, image[None])[1]))

@@ -11,6 +11,7 @@ from plasticity_jax import (
     Seed,
     View,
     option,
+    precise,
     simulate,
 )
 from plasticity_jax.papers.clique_bars.measures import hopping, score
@@ -36,8 +37,8 @@ class Bars(Experiment):
         recovered="", mutual="", r_max="", pixel_fields="", zigzag="", fields=""
     )
     dims: ClassVar[dict[str, tuple[str, ...]]] = dict(fields=("clique", "pixel"))
-    precision: ClassVar[str] = "float32"
 
+    @precise
     def __call__(self, seed: Seed) -> dict[str, Number]:
         model, network = self.model, self.model.network(seed)
         state, zigzag = show(model, network, network.init(seed))
@@ -62,9 +63,9 @@ class Hops(Experiment):
 
     outputs: ClassVar[dict[str, str]] = dict(switches="", visited="", share="", activity="")
     dims: ClassVar[dict[str, tuple[str, ...]]] = dict(activity=("sample", "clique"))
-    precision: ClassVar[str] = "float32"
     every: ClassVar[float] = 10.0
 
+    @precise
     def __call__(self, seed: Seed) -> dict[str, Number]:
         whole, cliques = self.model.network(seed, self.model.patterns([[1]])), self.model.cliques
         network = dataclasses.replace(

@@ -16,14 +16,15 @@ from plasticity_jax import (
     Projection,
     Seed,
     chain,
+    is_traced,
     option,
     param,
     post,
     pre,
+    precise,
     random_key,
     require,
 )
-from plasticity_jax.papers.clique_bars.measures import score
 from plasticity_jax.papers.clique_bars.parts.cliques import Cliques
 from plasticity_jax.papers.clique_bars.parts.depletion import FullDepletion
 from plasticity_jax.papers.clique_bars.parts.patterns import (
@@ -40,9 +41,16 @@ from plasticity_jax.papers.clique_bars.simulation import (
     advance,
     check_learnable,
     check_stable,
-    fields_of,
+    outcome,
     start,
 )
+
+
+@precise
+def _scattered(seed: Any, shape: tuple[int, int], mean: Any, spread: Any, ceiling: Any) -> Any:
+    """Draw the initial weights. The draws have 32 bits, and so suit either precision."""
+    scatter = jax.random.normal(jax.random.key(seed), shape, np.float32).astype(float)
+    return jnp.minimum(mean * jnp.abs(1 + spread * scatter), ceiling)
 
 
 class CliqueModel(Module):
@@ -133,11 +141,12 @@ class CliqueModel(Module):
             stimulus = self.patterns(patterns, overlay)
             targets = stimulus.patterns
             check_learnable(self, stimulus)
-        first = start(self, np.uint32(seed), stimulus)
+        first = start(self, (jnp if is_traced(seed) else np).uint32(seed), stimulus)
         state, zigzag = advance(self, first, stimulus)
+        if is_traced(zigzag):
+            return outcome(self, first, state, targets, zigzag)
         check_stable(self, float(zigzag))
-        before, after = (fields_of(self, x).reshape(-1, *targets.shape[1:]) for x in (first, state))
-        return Trained(after, before, score(after, targets), state, float(zigzag))
+        return outcome(self, first, state, targets, float(zigzag))
 
     def bars(self) -> RandomBars:
         """Return the bars stimulus, with one bar for each clique unless `side` is given."""
@@ -157,8 +166,7 @@ class CliqueModel(Module):
         retina, cliques = self.bars() if stimulus is None else stimulus, self.cliques
         active = retina.mean_active()
         require(active > 0, "Every pattern is blank, so there is nothing to learn.")
-        scatter = jax.random.normal(jax.random.key(seed), (cliques.n, retina.n), np.float32)
-        v = jnp.minimum(self.drive / active * jnp.abs(1 + self.spread * scatter), self.v_max)
+        v = _scattered(seed, (cliques.n, retina.n), self.drive / active, self.spread, self.v_max)
         # The rule runs after the neurons have stepped, and the equations use the rate from before.
         rate = Delay(post.rate, self.dt, max_delay=self.dt)
         rule = TransitionGated(

@@ -2,12 +2,12 @@
 
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from plasticity_jax import DivergenceError, Network, State, require, warn
-from plasticity_jax.papers.clique_bars.measures import Score
+from plasticity_jax import DivergenceError, Network, State, is_traced, jit, precise, require, warn
+from plasticity_jax.papers.clique_bars.measures import Score, score
 from plasticity_jax.papers.clique_bars.parts.patterns import Patterns, Presenter
 from plasticity_jax.papers.clique_bars.pulses import present, present_lit
 
@@ -26,13 +26,15 @@ def show(model: "CliqueModel", network: Network, state: State) -> tuple[State, A
     return (present_lit if large else present)(network, state, model.presentations)
 
 
-@jax.jit
+@precise
+@jit
 def start(model: "CliqueModel", seed: Any, stimulus: Presenter) -> State:
     """Return the state of the untrained network."""
     return model.network(seed, stimulus).init(seed)
 
 
-@jax.jit
+@precise
+@jit
 def advance(model: "CliqueModel", state: State, stimulus: Presenter) -> tuple[State, Any]:
     """Continue training up to `model.presentations`; return the state and the zigzag."""
     return show(model, model.network(0, stimulus), state)
@@ -40,7 +42,8 @@ def advance(model: "CliqueModel", state: State, stimulus: Presenter) -> tuple[St
 
 def fields_of(model: "CliqueModel", state: State) -> np.ndarray:
     """Return the poster's F, `[clique, pixel]`."""
-    return model.cliques.means(np.asarray(state.weights("sensory"), float))
+    w: Any = state.weights("sensory")
+    return model.cliques.means(w if is_traced(w) else np.asarray(w, float))
 
 
 class Trained(NamedTuple):
@@ -65,16 +68,28 @@ class Trained(NamedTuple):
 
         This is the poster's R. The last axis of the result is the clique.
         """
-        shown, shape = np.asarray(patterns), self.fields.shape[1:]
+        xp: Any = jnp if is_traced((patterns, self.fields)) else np
+        shown, shape = xp.asarray(patterns), self.fields.shape[1:]
         fits = shown.shape[-len(shape) :] == shape
         require(fits, f"This network takes patterns of shape {shape}, got {shown.shape}.")
-        require(np.isin(shown, (0, 1)), "A pattern must hold only 0 and 1.")
-        return np.tensordot(shown, np.moveaxis(self.fields, 0, -1), len(shape))
+        require((shown == 0) | (shown == 1), "A pattern must hold only 0 and 1.")
+        return precise(xp.tensordot)(shown, xp.moveaxis(self.fields, 0, -1), len(shape))
+
+
+@precise
+def outcome(model: "CliqueModel", first: State, last: State, targets: Any, zigzag: Any) -> Trained:
+    """Measure a run. A traced one could not be refused for diverging, so its fields become NaN."""
+    before, after = (fields_of(model, x).reshape(-1, *targets.shape[1:]) for x in (first, last))
+    if is_traced(zigzag):
+        after = jnp.where(zigzag <= MOST_ZIGZAG, after, jnp.nan)
+    return Trained(after, before, score(after, targets), last, zigzag)
 
 
 def check_learnable(model: "CliqueModel", stimulus: Patterns) -> None:
     """Refuse blank patterns, and warn of a ceiling that is too low for the smallest one."""
     require(stimulus.mean_active() > 0, "Every pattern is blank, so there is nothing to learn.")
+    if is_traced((model.v_max, model.v_ina, stimulus.patterns)):
+        return
     sizes = stimulus.patterns.reshape(len(stimulus.patterns), -1).sum(1)
     if model.fade is None and (smallest := sizes[sizes > 0].min()) * model.v_max < model.v_ina:
         warn(

@@ -2,22 +2,23 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from plasticity_jax import InputError, Module, is_traced, require
 
 
-def binary(values: Any, name: str) -> np.ndarray:
+def binary(values: Any, name: str) -> Any:
     """Return a table of 0s and 1s as booleans, or name the first entry that is something else."""
     try:
-        table = np.asarray(values)
+        table: Any = jnp.asarray(values) if is_traced(values) else np.asarray(values)
     except ValueError:
         raise InputError(f"The rows of {name} differ in length.") from None
     if table.ndim != 2 or not table.size:
         raise InputError(f"{name} must be a table with a row for each case: shape {table.shape}.")
     if table.dtype.kind not in "biufO":
         raise InputError(f"{name} must hold the numbers 0 and 1, not {table.flat[0].item()!r}.")
-    if len(wrong := np.argwhere((table != 0) & (table != 1))):
+    if not is_traced(table) and len(wrong := np.argwhere((table != 0) & (table != 1))):
         row, column = wrong[0]
         raise InputError(
             f"{name} must be binary, but row {row}, column {column} holds {table[row, column]}. "

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,8 +16,10 @@ from plasticity_jax import (
     Number,
     Seed,
     is_traced,
+    jit,
     option,
     param,
+    precise,
     require,
 )
 from plasticity_jax.papers.combinatorial_switch import bitwise
@@ -37,6 +40,9 @@ def without_repeats(wiring: Clusters) -> Clusters:
 
 class Classifier(Module):
     """One neuron for each class. Its clusters count how often that class excited them.
+
+    The paper's classes are of one size. Where yours are not, each neuron's drive is divided by the
+    size of its class, since a large class would otherwise win nearly every pattern.
 
     Args:
         n_c: The number of synapses in a cluster.
@@ -102,30 +108,45 @@ class Classifier(Module):
         wiring = self.wire(patterns.shape[1], len(classes), seed)
         grouped, present = by_class(patterns, numbers, len(classes))
         w = train(wiring, grouped, present, self.t, self.n_noise, self.thresholds[0], seed)
-        w = np.asarray(w)
-        require(bitwise.fits(wiring, w), "The summed counts exceed 32 bits. Lower t, or n_c.")
-        return TrainedClassifier(self, wiring, w, classes, patterns.shape[1])
+        fits, message = (
+            bitwise.fits(wiring, w),
+            "The summed counts exceed 32 bits. Lower t, or n_c.",
+        )
+        require(fits, message)
+        w = eqx.error_if(w, ~fits, message) if is_traced(w) else np.asarray(w)
+        return TrainedClassifier(self, wiring, w, classes, patterns.shape[1], present.sum(1))
 
     fit = train
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class TrainedClassifier:
-    """The counts `w[class, cluster]` that a `Classifier` learned, and the wiring that they have."""
+    """The counts `w[class, cluster]` that a `Classifier` learned, and the wiring that they have.
+
+    `sizes` holds the number of training patterns in each of the `classes`.
+    """
 
     classifier: Classifier
     wiring: Clusters
     w: np.ndarray
     classes: np.ndarray
     n_i: int
+    sizes: np.ndarray
 
     def drive(self, patterns: ArrayLike, *, n_noise: int = 0, seed: Seed = 0) -> np.ndarray:
         """Return the summed counts of each class's excited clusters, as `[case, class]`."""
-        return np.asarray(self._answer(patterns, n_noise, seed)[0])
+        return jax.device_get(self._answer(patterns, n_noise, seed)[0])
 
     def respond(self, patterns: ArrayLike, *, n_noise: int = 0, seed: Seed = 0) -> np.ndarray:
-        """Return the class with the largest drive. `seed` draws the noise and breaks ties."""
-        return self.classes[np.asarray(self._answer(patterns, n_noise, seed)[1])]
+        """Return the class with the largest drive for its size. `seed` draws noise and ties."""
+        chosen = jax.device_get(self._answer(patterns, n_noise, seed)[1])
+        if not is_traced(chosen):
+            return self.classes[chosen]
+        numbers = self.classes.dtype.kind in "biuf"
+        require(
+            numbers, "Under jit or vmap, respond needs labels that are numbers. score does not."
+        )
+        return jax.device_get(jnp.asarray(self.classes)[chosen])
 
     predict = respond
 
@@ -133,18 +154,22 @@ class TrainedClassifier:
         self, patterns: ArrayLike, labels: ArrayLike, *, n_noise: int = 0, seed: Seed = 0
     ) -> float:
         """Return the percentage of patterns that are given their label."""
-        predicted = self.respond(patterns, n_noise=n_noise, seed=seed)
-        return 100 * float(np.mean(predicted == _labels(labels, len(predicted))))
+        chosen = jax.device_get(self._answer(patterns, n_noise, seed)[1])
+        right = _labels(labels, len(chosen))[:, None].astype(object) == self.classes.astype(object)
+        hits = (right & (chosen[:, None] == np.arange(len(self.classes)))).any(1)
+        return 100 * (hits.mean() if is_traced(hits) else float(hits.mean()))
 
     def _answer(self, patterns: Any, n_noise: int, seed: Any) -> tuple[Any, Any]:
         patterns = binary(patterns, "patterns")
         width = patterns.shape[1]
         require(width == self.n_i, f"The patterns have {width} inputs; in training, {self.n_i}.")
         tested = dataclasses.replace(self.classifier, n_noise=n_noise)
-        return answer(self.wiring, self.w, patterns, tested.n_noise, tested.thresholds[1], seed)
+        noise, threshold = tested.n_noise, tested.thresholds[1]
+        return answer(self.wiring, self.w, patterns, noise, threshold, seed, self.sizes)
 
 
 def _labels(labels: Any, n: int) -> np.ndarray:
+    require(not is_traced(labels), "The labels fix the classes, so jit and vmap cannot vary them.")
     labels = np.asarray(labels)
     if labels.shape != (n,):
         raise InputError(f"Give one label for each of the {n} patterns, got shape {labels.shape}.")
@@ -162,7 +187,7 @@ def by_class(patterns: Any, labels: np.ndarray, n_o: int) -> tuple[Any, np.ndarr
     return patterns[rows], present
 
 
-@jax.jit
+@jit
 def train(
     wiring: Clusters, grouped: Any, present: Any, t: Any, n_noise: Any, n_learn: Any, seed: Any
 ) -> Any:
@@ -176,12 +201,20 @@ def train(
     return lax.fori_loop(0, jnp.asarray(t).astype(np.int32), one_pass, zeros)
 
 
-@jax.jit
+@precise
+@jit
 def answer(
-    wiring: Clusters, w: Any, patterns: Any, n_noise: Any, n_recall: Any, seed: Any
+    wiring: Clusters, w: Any, patterns: Any, n_noise: Any, n_recall: Any, seed: Any, sizes: Any = 1
 ) -> tuple[Any, Any]:
-    """Return the drives for noisy patterns, and the strongest neuron. Ties break at random."""
+    """Return the drives for noisy patterns, and the neuron that is strongest for its class's size.
+
+    Ties break at random. The paper's tables leave `sizes` out.
+    """
     noisy = add_noise(stream(seed, "test"), patterns, n_noise)
     drive = bitwise.total_drive(wiring, w, noisy, n_recall)
     tiebreak = jax.random.uniform(stream(seed, "ties"), drive.shape, np.float32)
-    return drive, jnp.where(drive == drive.max(1, keepdims=True), tiebreak, -1).argmax(1)
+    # Two equal shares could round apart, so compare with the best by cross-multiplying.
+    counts, sizes = drive.astype(float), jnp.broadcast_to(sizes, drive.shape[1:])
+    best = (counts / sizes).argmax(1, keepdims=True)
+    tied = counts * sizes[best] >= jnp.take_along_axis(counts, best, 1) * sizes
+    return drive, lax.argmax(jnp.where(tied, tiebreak, -1), 1, np.int32)

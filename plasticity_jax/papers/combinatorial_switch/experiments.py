@@ -2,7 +2,6 @@
 
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -12,8 +11,10 @@ from plasticity_jax import (
     Number,
     Seed,
     is_traced,
+    jit,
     option,
     param,
+    precise,
     require,
 )
 from plasticity_jax.papers.combinatorial_switch import bitwise
@@ -69,12 +70,14 @@ class SparseClassifier(Classifier, Experiment):
         chosen = answer(wiring, w, tested, self.n_noise, n_recall, seed)[1]
         return _percent(chosen, labels, tested, wiring, w)
 
+    @precise
     def __call__(self, seed: Seed) -> dict[str, Number]:
         wiring, patterns = self.wire(self.n_i, self.n_o, seed), self.patterns(seed)
         return dict(percent_correct=self.percent_correct(wiring, patterns, patterns, seed))
 
 
-@jax.jit
+@precise
+@jit
 def _percent(chosen: Any, labels: Any, patterns: Any, wiring: Clusters, w: Any) -> Any:
     real = patterns.any(1)
     percent = 100 * ((chosen == labels) & real).sum(dtype=float) / real.sum()
@@ -90,6 +93,7 @@ class AppleStone(Learner, Experiment):
 
     outputs: ClassVar[dict[str, str]] = dict(passed="", correct="")
 
+    @precise
     def __call__(self, seed: Seed) -> dict[str, Number]:
         task = Task.apples_and_stones()
         pools = Pools.of(task.features)

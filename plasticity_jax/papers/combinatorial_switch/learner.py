@@ -16,12 +16,14 @@ from plasticity_jax import (
     Number,
     Tick,
     View,
+    jit,
     option,
     param,
     pre,
     random_key,
     require,
     simulate,
+    using_precision,
 )
 from plasticity_jax.papers.combinatorial_switch.checks import require_whole
 from plasticity_jax.papers.combinatorial_switch.keys import stream
@@ -209,7 +211,7 @@ class Learner(Module):
         tests = max(k for k in range(1, _MOST_TESTS + 1) if self.trials % k == 0)
         lengths = self.trials, self.trials // tests
         parts = []
-        with jax.enable_x64():
+        with using_precision("float64"):  # The pools' draws depend on it.
             for first in range(seed, seed + subjects, _BATCH if pools else 1):
                 if pools:
                     seeds = (first + np.arange(_BATCH)).astype(np.uint32)
@@ -225,15 +227,15 @@ class Learner(Module):
         return Outcome(lengths[1] * np.arange(1, tests + 1), history, fired)
 
 
-_run = jax.jit(Subject.run, static_argnums=(3, 4))
+_run = jit(Subject.run, static_argnums=(3, 4))
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@functools.partial(jit, static_argnums=1)
 def _draw(pools: Pools, n_post: int, clusters: Any, n_c: Any, seeds: Any) -> Any:
     return each(lambda seed: pools.draw(n_post, clusters, n_c, seed), seeds)
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5))
+@functools.partial(jit, static_argnums=(4, 5))
 def _run_pooled(
     subject: Subject, pools: Pools, copies: Any, seeds: Any, trials: int, every: int
 ) -> tuple[Any, Any]:

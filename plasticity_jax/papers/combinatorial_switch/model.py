@@ -7,7 +7,6 @@ One step is one trial.
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -21,7 +20,9 @@ from plasticity_jax import (
     PyTree,
     Rule,
     Source,
+    jit,
     pre,
+    precise,
     scan,
     simulate,
 )
@@ -80,7 +81,8 @@ def one_to_one(source: str, target: str, n: int, site: str, signal: Source) -> P
     return Projection(source, target, connectivity=wiring, site=site, synapse=signal, instant=True)
 
 
-@jax.jit
+@precise
+@jit
 def teach(wiring: Clusters, rule: Rule, patterns: Any, targets: Any, rewards: Any = 1.0) -> Any:
     """Show each pattern, force the spikes in its row of `targets`, and return the weights.
 
@@ -104,7 +106,8 @@ def teach(wiring: Clusters, rule: Rule, patterns: Any, targets: Any, rewards: An
     return simulate(network, trials).weights("clusters")
 
 
-@jax.jit
+@precise
+@jit
 def recall(
     wiring: Clusters, w: Any, patterns: Any, cells: Neuron, threshold: Any = None
 ) -> tuple[Any, Any]:

@@ -30,6 +30,7 @@ from plasticity_jax import (
     param,
     post,
     pre,
+    precise,
     replace,
     simulate,
     syn,
@@ -118,6 +119,7 @@ class NMDAWindow(Experiment):
 
     outputs: ClassVar[dict[str, str]] = dict(dw="mV")
 
+    @precise
     def __call__(self, seed: Seed = 0) -> dict[str, Number]:
         lags = jnp.atleast_1d(self.lag)
         shape = self.waveform or Pulse(self.peak, self.rise, self.decay, rest=self.cell.v_rest)
@@ -159,6 +161,7 @@ class CircuitWindow(Experiment):
 
     outputs: ClassVar[dict[str, str]] = dict(dw="")
 
+    @precise
     def __call__(self, seed: Seed = 0) -> dict[str, Number]:
         divider = self.r2 / (self.r2 + self.r3)
         tau_in, tau_out = self.r1 * self.c1 / 1e3, divider * self.r3 * self.c2 / 1e3
@@ -179,6 +182,7 @@ class IsoWindow(Experiment):
 
     outputs: ClassVar[dict[str, str]] = dict(simulated="ms²", closed_form="ms²")
 
+    @precise
     def __call__(self, seed: Seed = 0) -> dict[str, Number]:
         u_i, u_0 = Resonator(pre.x, self.f_i, self.q_i), Resonator(post.x, self.f_0, self.q_0)
         tau = 1.5 / (_slowest_rate(self.f_i, self.q_i) + _slowest_rate(self.f_0, self.q_0))
@@ -203,6 +207,7 @@ class TwoSites(Experiment):
 
     outputs: ClassVar[dict[str, str]] = dict(fast="ms²", slow="ms²")
 
+    @precise
     def __call__(self, seed: Seed = 0) -> dict[str, Number]:
         populations, last = _impulse_pairs(self.lag, self.dt)
         n, u = populations["output"].n, Resonator(pre.x, self.f, self.q)

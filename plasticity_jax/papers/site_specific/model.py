@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
@@ -23,9 +24,11 @@ from plasticity_jax import (
     Seed,
     View,
     chain,
+    is_traced,
     option,
     param,
     pre,
+    precise,
     require,
     simulate,
     syn,
@@ -75,11 +78,12 @@ class Trained:
         `impulses[ms, stimulus, input]` is 1 where an input fires. The agent responds where the
         output exceeds `model.world.threshold`.
         """
-        shown = np.asarray(impulses)
+        xp: Any = jnp if is_traced(impulses) else np
+        shown = xp.asarray(impulses)
         fits = shown.shape[1:] == (STIMULI, INPUTS) and shown.size > 0
         require(fits, f"impulses needs the shape (ms, {STIMULI}, {INPUTS}), got {shown.shape}.")
-        require(np.isin(shown, (0, 1)), "impulses must hold only 0 and 1.")
-        table = IMPULSE * np.pad(shown.reshape(len(shown), US_INDEX), ((0, 0), (0, 1)))
+        require((shown == 0) | (shown == 1), "impulses must hold only 0 and 1.")
+        table = IMPULSE * xp.pad(shown.reshape(len(shown), US_INDEX), ((0, 0), (0, 1)))
         agent = self.model.network()
         weights = dict(features=self.features, choice=self.choice[None])
         network = Network(
@@ -91,7 +95,7 @@ class Trained:
             agent.dt,
         )
         run = simulate(network, len(shown), record="output.v")
-        return np.asarray(run.records["output.v"])[:, 0]
+        return jax.device_get(run.records["output.v"])[:, 0]
 
 
 def _row(table: Array, t: Array) -> Array:
@@ -160,10 +164,10 @@ class Conditioning(Experiment):
     def train(self, *, seed: Seed = 0) -> Trained:
         """Train a new agent for `trials` trials."""
         run = simulate(self.network(), self.trials * TRIAL, seed)
-        return Trained(
-            self, np.asarray(run.weights("features")), np.asarray(run.weights("choice"))[0]
-        )
+        features, choice = jax.device_get((run.weights("features"), run.weights("choice")))
+        return Trained(self, features, choice[0])
 
+    @precise
     def __call__(self, seed: Seed) -> dict[str, Number]:
         record = dict(trials=_per_trial)
         run = simulate(self.network(), self.trials * TRIAL, seed, record=record, every=TRIAL)

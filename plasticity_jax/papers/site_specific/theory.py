@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import integrate, signal
 
-from plasticity_jax import Array, Number, require
+from plasticity_jax import Array, Number, precise, require
 
 
+@precise
 def closed_form(lag: Number, f_i: Number, q_i: Number, f_0: Number, q_0: Number) -> Array:
     """Return Δρ/μ = ∫ h_i(t) h_0'(t - lag) dt for two resonators, with `f` in cycles per ms.
 

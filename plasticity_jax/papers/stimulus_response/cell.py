@@ -3,7 +3,6 @@
 import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -20,9 +19,11 @@ from plasticity_jax import (
     Release,
     Signal,
     View,
+    jit,
     option,
     param,
     pre,
+    precise,
     require,
     simulate,
     syn,
@@ -96,7 +97,8 @@ class _Finished(Module):
         return (view.state.step * self.dt >= self.duration) | self.at_spike & view["cell.fired"]
 
 
-@functools.partial(jax.jit, static_argnames="trials")
+@precise
+@functools.partial(jit, static_argnames="trials")
 def _run(
     cell: Physiology, w: Any, start: Any, until: _Finished, seed: Any, trials: int, learn: Any
 ) -> Any:

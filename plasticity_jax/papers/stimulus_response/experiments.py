@@ -16,6 +16,7 @@ from plasticity_jax import (
     is_traced,
     option,
     param,
+    precise,
 )
 from plasticity_jax.papers.stimulus_response.bitmaps import PAIRS, glyph
 from plasticity_jax.papers.stimulus_response.model import Lesson, Memory, StimulusResponse
@@ -37,6 +38,7 @@ def _loop(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, xs: Any, trac
     return carry, jax.tree.map(lambda *each: _array_module(each).stack(each), *ys)
 
 
+@precise
 def train(
     model: StimulusResponse, stimuli: Any, responses: Any, seed: Any
 ) -> tuple[Memory, Lesson]:
@@ -72,13 +74,13 @@ class Letters(Experiment):
     outputs: ClassVar[dict[str, str]] = dict(
         strict="", race="", missed="", intruded="", rt="ms", kept=""
     )
-    precision: ClassVar[str] = "float32"
 
     def train(self, seed: Seed) -> tuple[Memory, Lesson]:
         """Return the memory after the four presentations, and the lesson of each."""
         stimuli, hands = four_pairs(self.model.shape)
         return train(self.model, stimuli, hands, seed)
 
+    @precise
     def test(self, memory: Memory, seed: Seed) -> dict[str, np.ndarray | Array]:
         """Return the outcome of each test, by letter and repeat."""
         stimuli, hands = (x.repeat(self.tests, 0) for x in four_pairs(self.model.shape))
@@ -97,6 +99,7 @@ class Letters(Experiment):
             strict=~missed & ~intruded, race=rt < wrong, missed=missed, intruded=intruded, rt=rt
         )
 
+    @precise
     def __call__(self, seed: Seed) -> dict[str, np.ndarray | Array]:
         memory = self.train(seed)[0]
         tests = self.test(memory, seed)
@@ -125,7 +128,6 @@ class Practice(Experiment):
         n1_final="", rt_first="ms", rt_last="ms", heads="", missed="", n1="", rt="ms"
     )
     dims: ClassVar[dict[str, str]] = dict(n1="run", rt="test")
-    precision: ClassVar[str] = "float32"
 
     @property
     def tested(self) -> np.ndarray:
@@ -137,6 +139,7 @@ class Practice(Experiment):
         letters, hands = (x[:1].repeat(self.runs, 0) for x in four_pairs(self.model.shape))
         return train(self.model, letters, hands, seed)
 
+    @precise
     def measure(self, lessons: Lesson, seed: Seed) -> dict[str, np.ndarray | Array]:
         """Test the memories that `train` went through, and return the outputs."""
         model, traced = self.model, is_traced((self, lessons, seed))
@@ -161,5 +164,6 @@ class Practice(Experiment):
             rt=rt,
         )
 
+    @precise
     def __call__(self, seed: Seed) -> dict[str, np.ndarray | Array]:
         return self.measure(self.train(seed)[1], seed)

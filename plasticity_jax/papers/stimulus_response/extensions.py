@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -17,8 +16,10 @@ from plasticity_jax import (
     Source,
     Tick,
     chain,
+    jit,
     param,
     post,
+    precise,
     replace,
 )
 from plasticity_jax.papers.stimulus_response.bitmaps import as_bitmap
@@ -106,7 +107,8 @@ def day_and_night(
     return evening, morning
 
 
-@jax.jit
+@precise
+@jit
 def _prune_tree(
     model: StimulusResponse, memory: Memory, stimulus: Any, onset: Any, number: Any
 ) -> Memory:

@@ -6,7 +6,6 @@ the network's own activity does that, and how long the stimulus must then last.
 
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,7 +22,9 @@ from plasticity_jax import (
     Seed,
     Tick,
     View,
+    jit,
     param,
+    precise,
     random_key,
     require,
     simulate,
@@ -107,7 +108,8 @@ def show(
     return _show(model, memory, *pair, *switches, float(persistence), random_key(seed))
 
 
-@jax.jit
+@precise
+@jit
 def _show(
     model: StimulusResponse,
     memory: Memory,

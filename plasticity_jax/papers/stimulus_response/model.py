@@ -57,7 +57,7 @@ class Trained:
 
     def respond(self, stimulus: ArrayLike, *, seed: Seed = 0) -> np.ndarray:
         """Return the bitmap of the response neurons that fire. `recall` gives their times too."""
-        return np.asarray(self.model.recall(self.memory, stimulus, seed=seed).response)
+        return jax.device_get(self.model.recall(self.memory, stimulus, seed=seed).response)
 
 
 class StimulusResponse(Physiology):
@@ -107,7 +107,7 @@ class StimulusResponse(Physiology):
     def blank(self) -> Memory:
         """Return the memory of a network that has learned nothing."""
         tree = np.zeros((self.depth + 2, self.rows * self.columns), np.int32)
-        w = np.zeros((*tree.shape, self.patch**2), jax.dtypes.canonicalize_dtype(float))
+        w = np.zeros((*tree.shape, self.patch**2))
         return Memory(w, tree, np.zeros((), np.int32))
 
     def train(
@@ -152,7 +152,7 @@ class StimulusResponse(Physiology):
                 and `strict` is set. The old memory stays valid.
         """
         if is_traced((self, stimulus, response, memory, seed)):
-            raise InputError("teach checks its outcome, so under jit or vmap call present instead.")
+            raise InputError("train and teach check their outcome: under jit or vmap, use present.")
         lesson = self.present(stimulus, response, memory, seed=seed)
         if np.any(lesson.missing):
             raise InputError(f"{why_unlinked(self, lesson)} What was learned before is unchanged.")

@@ -1,10 +1,20 @@
 """Redundant response neurons, which the paper proposes in place of its OR gates (section 5.1)."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from plasticity_jax import Array, FanIn, Network, Number, Projection, Seed, param, simulate
+from plasticity_jax import (
+    Array,
+    FanIn,
+    Network,
+    Number,
+    Projection,
+    Seed,
+    jit,
+    param,
+    precise,
+    simulate,
+)
 from plasticity_jax.papers.stimulus_response.model import StimulusResponse
 from plasticity_jax.papers.stimulus_response.records import Memory
 
@@ -50,7 +60,8 @@ class Redundant(StimulusResponse):
         )
 
 
-@jax.jit
+@precise
+@jit
 def active_copies(model: Redundant, memory: Memory, stimulus: np.ndarray, seed: Seed) -> Array:
     """Return how many copies of each response pixel fire within 300 ms of a stimulus."""
     end = simulate(model.network(memory.w, stimulus), _WINDOW, seed).state

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from plasticity_jax import State
+from plasticity_jax import State, jit, precise
 from plasticity_jax.papers.stimulus_response.episodes import (
     by_sheet,
     carry_over,
@@ -25,7 +25,8 @@ def _where(condition: Any, this: Any, that: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), this, that)
 
 
-@jax.jit
+@precise
+@jit
 def run_presentation(
     model: "StimulusResponse", memory: Memory, stimulus: Any, response: Any, seed: Any
 ) -> Lesson:
@@ -73,7 +74,8 @@ def run_presentation(
     return lesson._replace(missing=lesson.missing.reshape(model.shape))
 
 
-@jax.jit
+@precise
+@jit
 def run_test(
     model: "StimulusResponse",
     memory: Memory,

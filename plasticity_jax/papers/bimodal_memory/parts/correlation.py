@@ -10,10 +10,12 @@ from plasticity_jax import (
     Array,
     InputError,
     is_traced,
+    precise,
     require,
 )
 
 
+@precise
 def template_correlation(responses: ArrayLike, templates: ArrayLike) -> np.ndarray | Array:
     """Return Pearson's r between each response and each template, over all their entries.
 

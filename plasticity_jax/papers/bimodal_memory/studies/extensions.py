@@ -34,7 +34,7 @@ def summary(scores: Scores) -> dict[str, Any]:
 
 
 def _learn(seed: int, pairs: Pairs | None = None, **changes: float) -> Trained:
-    return dataclasses.replace(Memory(), **changes).train(pairs, seed=seed, shuffled=0)
+    return dataclasses.replace(Memory(), **changes).train(pairs, seed=seed, shuffled=0, check=False)
 
 
 def _apart(trained: Trained, seed: int) -> Trained:
@@ -78,7 +78,8 @@ def _claim(name: str, statement: str, scores: Scores, **bound: float) -> Claim:
 
 
 def _ablations() -> dict[str, tuple[str, dict[str, Number]]]:
-    paper, memory = Model(), Memory()
+    paper, memory = Model().suited(), Memory().suited()
+    assert memory.n_associative is not None
     slower = paper.a_plus / memory.a_plus
     everyone = memory.n_associative / memory.winners
     return {

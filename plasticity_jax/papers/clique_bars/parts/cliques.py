@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from plasticity_jax import Array, Connectivity, InputError, Number, option
+from plasticity_jax import Array, Connectivity, InputError, Number, option, precise
 
 
 class Cliques(Connectivity):
@@ -41,6 +41,7 @@ class Cliques(Connectivity):
         return (clique + member + 1) % self.n_cliques * self.size + self.size - 1 - member
 
     @staticmethod
+    @precise
     def weights(within: Number = 0.0, link: Number = 0.0, between: Number = 0.0) -> Array:
         """Lay out the weight of a synapse of each kind, for `Projection.w`."""
         return jnp.asarray([within, link, between], float)[:, None]

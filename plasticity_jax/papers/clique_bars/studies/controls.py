@@ -17,9 +17,11 @@ from plasticity_jax import (
     Settings,
     State,
     Tick,
+    jit,
     mean_sd,
     param,
     post,
+    precise,
     replace,
 )
 from plasticity_jax.papers.clique_bars.measures import score
@@ -85,7 +87,8 @@ class Lesion(Module):
         return replace(model.network(0, bars), slope=gate, afferent_scale=self.afferent_scale)
 
 
-@jax.jit
+@precise
+@jit
 def train_lesioned(lesion: Lesion, state: State) -> State:
     """Train from the initial state of the intact model."""
     network = lesion.network()

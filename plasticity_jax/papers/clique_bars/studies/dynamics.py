@@ -13,7 +13,9 @@ from plasticity_jax import (
     Network,
     Settings,
     View,
+    jit,
     mean_sd,
+    precise,
     replace,
     simulate,
 )
@@ -85,7 +87,8 @@ def _one_time_scale(seeds: np.ndarray) -> Claim:
     )
 
 
-@jax.jit
+@precise
+@jit
 def _clamped(model: CliqueModel) -> dict[str, Any]:
     """Return u and φ of the model's own synapses in each ms of 15 s at y = 1."""
     names = ("inhibitory", "excitatory")

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from plasticity_jax import Probe, State, View, replace, simulate
+from plasticity_jax import Probe, State, View, jit, precise, replace, simulate
 from plasticity_jax.papers.clique_bars.model import AUTHOR, CEILING, FITTED, CliqueModel
 from plasticity_jax.papers.clique_bars.parts.depletion import Reservoir
 from plasticity_jax.papers.clique_bars.parts.patterns import RandomBars
@@ -80,7 +80,8 @@ def reservoir(state: State, projection: str) -> Reservoir:
     return jax.tree.leaves(synapse, is_leaf=lambda x: isinstance(x, Reservoir))[0]
 
 
-@jax.jit
+@precise
+@jit
 def _watch(model: CliqueModel, state: State, stimulus: RandomBars) -> tuple[State, Any]:
     def sample(view: View) -> dict[str, Any]:
         u, phi = reservoir(view.state, "inhibitory")

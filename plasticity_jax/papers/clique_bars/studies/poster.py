@@ -80,7 +80,8 @@ def _unlike(name: str, statement: str, runs: list[dict[str, float]]) -> Claim:
 
 def poster(settings: Settings) -> Findings:
     """Train with the author's values, intact and with two changes."""
-    seeds, masks = settings.seeds(32, quick=8), AUTHOR.bars().masks()
+    # The criterion rests on a standard deviation, so quick mode needs all the runs too.
+    seeds, masks = settings.seeds(32, quick=32), AUTHOR.bars().masks()
     runs = [AUTHOR.train(seed=seed) for seed in seeds]
     before = [run.initial_fields.reshape(len(masks), -1) for run in runs]
 

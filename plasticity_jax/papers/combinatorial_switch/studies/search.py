@@ -18,9 +18,11 @@ from plasticity_jax import (
     Settings,
     Tick,
     View,
+    jit,
     mean_sd,
     option,
     pre,
+    precise,
     simulate,
 )
 from plasticity_jax.papers.combinatorial_switch import figures
@@ -77,7 +79,8 @@ def _done(view: View) -> Any:
     return view["reward.done"][0] > 0
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@precise
+@functools.partial(jit, static_argnums=0)
 def _search(strategy: str, rule: GatedSet, targets: Any, seeds: Any) -> tuple[Any, Any]:
     wiring, contexts = Clusters.lookup(BITS), all_patterns(BITS)
 

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -13,8 +12,10 @@ from plasticity_jax import (
     Network,
     Projection,
     Settings,
+    jit,
     mean_sd,
     pre,
+    precise,
     simulate,
 )
 from plasticity_jax.papers.combinatorial_switch import figures
@@ -50,7 +51,8 @@ def respond(counts: Any, branch: Branch, cell: TwoLayerNeuron) -> dict[str, Any]
     return simulate(network, len(counts), record=dict(drive="cell.drive", rate="cell.rate")).records
 
 
-@jax.jit
+@precise
+@jit
 def components(counts: Any) -> Any:
     """Return the summed s(n) and the summed H(n - 4). Every drive is a weighted sum of the two."""
     branch = Branch(
@@ -64,7 +66,8 @@ def rates(parts: Any, alpha: Any, x0: Any = 0.0, local: Any = 0.0, remote: Any =
     return TwoLayerNeuron(x0=x0).rate(alpha * parts[0] + (alpha * local + remote) * parts[1])
 
 
-@jax.jit
+@precise
+@jit
 def _measure(parts: Any, positive: Any, alpha: Any) -> dict[str, Any]:
     def correct(**varied: Any) -> Any:
         return jnp.sum((rates(parts, alpha, **varied) >= CRITERION_HZ) == positive, 1)
@@ -77,7 +80,8 @@ def _measure(parts: Any, positive: Any, alpha: Any) -> dict[str, Any]:
     }
 
 
-@jax.jit
+@precise
+@jit
 def _curves(n: Any, x: Any, parts: Any, alphas: Any) -> tuple[Any, Any, Any]:
     s = jnp.stack([Branch(pre.spike, alpha=1.0, efficacy=e)(n) for e in figures.EFFICACIES])
     return s, TwoLayerNeuron().rate(x), rates(parts, alphas[:, None])
@@ -87,14 +91,13 @@ def two_layer(settings: Settings) -> Findings:
     """Draw Figs 5, 6 and 9, and check the numbers that go with them."""
     n, x, alphas = np.linspace(0, 8, 401), np.linspace(0, 70, 141), np.linspace(0.5, 3, 11)
     runs: dict[float, list] = {alpha: [] for alpha in (ALPHA, *_BEST)}
-    with jax.enable_x64():
-        samples = [branch_patterns(seed) for seed in settings.seeds(20, quick=2)]
-        parts = [components(counts) for counts, _ in samples]
-        for alpha, found in runs.items():
-            found += [_measure(own, x[1], alpha) for own, x in zip(parts, samples, strict=True)]
-        others = [branch_patterns(seed, slots=True) for seed in settings.seeds(5, quick=1)]
-        slotted = np.array([_measure(components(c), y, ALPHA)["local"] / len(y) for c, y in others])
-        s, g, spread = map(np.asarray, _curves(n, x, parts[0], alphas))
+    samples = [branch_patterns(seed) for seed in settings.seeds(20, quick=2)]
+    parts = [components(counts) for counts, _ in samples]
+    for alpha, found in runs.items():
+        found += [_measure(own, x[1], alpha) for own, x in zip(parts, samples, strict=True)]
+    others = [branch_patterns(seed, slots=True) for seed in settings.seeds(5, quick=1)]
+    slotted = np.array([_measure(components(c), y, ALPHA)["local"] / len(y) for c, y in others])
+    s, g, spread = map(np.asarray, _curves(n, x, parts[0], alphas))
     measured = {a: {k: np.array([r[k] for r in x]) for k in x[0]} for a, x in runs.items()}
     for own in measured.values():
         own |= {k: 100 * own[k] / len(samples[0][1]) for k in figures.MEMORIES}

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from plasticity_jax import Claim, Figure, Findings, Settings, mean_sd, replace
+from plasticity_jax import Claim, Figure, Findings, Settings, jit, mean_sd, precise, replace
 from plasticity_jax.papers.site_specific import figures
 from plasticity_jax.papers.site_specific.model import Conditioning
 
@@ -17,16 +17,16 @@ _FLOOR = "added floor at 0"
 _TEST = "correlated share > 0.8, right CS > 0.8 and wrong CS < 0.1"
 
 
-@jax.jit
+@precise
+@jit
 def _each(agent: Conditioning, seeds: Any) -> Any:
     return jax.lax.map(agent, seeds)
 
 
 def _run(seeds: np.ndarray, **changes: Any) -> dict[str, np.ndarray]:
     """Run one agent per seed. Agents that differ in numbers only share a compilation."""
-    with jax.enable_x64(True):
-        found = _each(replace(Conditioning(), **changes), seeds)
-        return {name: np.asarray(values) for name, values in found.items()}
+    found = _each(replace(Conditioning(), **changes), seeds)
+    return {name: np.asarray(values) for name, values in found.items()}
 
 
 def _diverged(run: dict[str, np.ndarray]) -> int:

@@ -2,19 +2,20 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
+from plasticity_jax import jit, precise
 
-@jax.jit
+
+@precise
+@jit
 def _run(experiment: Any) -> dict[str, Any]:
     return experiment(0)
 
 
 def windows(experiments: list[Any], output: str = "dw") -> np.ndarray:
-    """Run experiments that differ in their numbers only, in float64, with one compilation."""
-    with jax.enable_x64(True):
-        return np.array([_run(experiment)[output] for experiment in experiments])
+    """Run experiments that differ in their numbers only, with one compilation."""
+    return np.array([_run(experiment)[output] for experiment in experiments])
 
 
 def falls(values: Any) -> bool:

@@ -51,7 +51,7 @@ class BugmannLIF(Neuron):
             shape = np.shape(getattr(self, name))
             require(
                 shape in ((), (1,), (self.n,)),
-                f"BugmannLIF.{name} must be a number, or one for each of {self.n} neurons: {shape}.",
+                f"BugmannLIF.{name} needs one number, or one for each of {self.n} neurons: {shape}",
             )
         if self.sustained_rate is None:
             require(self.start == np.inf, "BugmannLIF.start, the latch, needs a sustained_rate.")

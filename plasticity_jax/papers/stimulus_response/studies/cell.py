@@ -5,7 +5,6 @@ import itertools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 from plasticity_jax import Claim, Figure, Findings, Settings, mean_sd
@@ -156,24 +155,23 @@ def _irregularity(settings: Settings) -> Claim:
 
 def neuron(settings: Settings) -> Findings:
     """Check N1 to N6, and draw Fig. 1."""
-    with jax.enable_x64():
-        runs = [
-            stimulate(Physiology(sustained_rate=0), [0, 100, 200], 7 / 3, duration=400, seed=seed)
-            for seed in settings.seeds(4, quick=1)
-        ]
-        spikes = np.concatenate([run["spike"] for run in runs], 1)
-        early, count = spikes[:200].any(0), spikes[200:].sum(0)
-        recognition = Claim(
-            id="N4",
-            statement="The neuron fires only with all three inputs, 4 times in 200 ms",
-            published="4 spikes (Fig. 1)",
-            criterion="no spike before the third input, and 4 within 2 SD of the mean count",
-            measured={"trials with an early spike": early.sum(), "spikes": mean_sd(count)},
-            n=len(count),
-            passed=not early.any() and abs(count.mean() - 4) <= 2 * count.std(ddof=1),
-            fitted=["sustained firing off: at its 100 Hz the count cannot be 4"],
-        )
-        claims = [*_threshold(settings), *_balance(settings), recognition, _irregularity(settings)]
+    runs = [
+        stimulate(Physiology(sustained_rate=0), [0, 100, 200], 7 / 3, duration=400, seed=seed)
+        for seed in settings.seeds(4, quick=1)
+    ]
+    spikes = np.concatenate([run["spike"] for run in runs], 1)
+    early, count = spikes[:200].any(0), spikes[200:].sum(0)
+    recognition = Claim(
+        id="N4",
+        statement="The neuron fires only with all three inputs, 4 times in 200 ms",
+        published="4 spikes (Fig. 1)",
+        criterion="no spike before the third input, and 4 within 2 SD of the mean count",
+        measured={"trials with an early spike": early.sum(), "spikes": mean_sd(count)},
+        n=len(count),
+        passed=not early.any() and abs(count.mean() - 4) <= 2 * count.std(ddof=1),
+        fitted=["sustained firing off: at its 100 Hz the count cannot be 4"],
+    )
+    claims = [*_threshold(settings), *_balance(settings), recognition, _irregularity(settings)]
     data = dict(
         time_ms=np.arange(400),
         current_mV_per_ms=runs[0]["current"][:, 0],
@@ -278,6 +276,5 @@ def _speed(settings: Settings) -> tuple[list[Claim], Figure]:
 
 def rule(settings: Settings) -> Findings:
     """Check L1 to L5, and draw Figs. 2 and 3."""
-    with jax.enable_x64():
-        (sharing, weights), (speed, latency) = _sharing(settings), _speed(settings)
+    (sharing, weights), (speed, latency) = _sharing(settings), _speed(settings)
     return Findings([*sharing, *speed], [weights, latency])

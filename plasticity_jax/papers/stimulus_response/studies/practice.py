@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any
 
-import jax
 import numpy as np
 
 from plasticity_jax import Claim, Figure, Findings, Settings, Table, mean_sd, replace
@@ -256,8 +255,7 @@ def fine_step(settings: Settings) -> Findings:
     """Repeat the claims about thresholds and times with a step of 0.25 ms."""
     seeds, changes = settings.seeds(12, quick=2), dict(dt=0.25, restart=0, test_every=14)
     runs: Runs = {(0.5, d): _practise(seeds, 0.5, d, **changes) for d in (2, 5)}
-    with jax.enable_x64():
-        rows = {"N2": least_w0(settings, 0.25)}
+    rows = {"N2": least_w0(settings, 0.25)}
     rows |= {x.id + ONE_TRIAL: x for x in (_faster(runs), _recall_time(runs))}
     return Findings(
         [
