@@ -62,9 +62,6 @@ def using_precision(precision: str) -> Iterator[None]:
         yield
 
 
-using = using_precision
-
-
 def converted(tree: T) -> T:
     """Give a model's arrays of floats the present precision. Known values stay known."""
     wanted = present()
@@ -147,7 +144,14 @@ def _as_one_operation(precision: str, function: Callable[[], T]) -> T:
 
 def _run(*operands: Any, jaxpr: Any, precision: str) -> list[Any]:
     with using_precision(precision):
+        operands = _typed(operands, jaxpr)
         return [jnp.asarray(x) for x in eval_jaxpr(jaxpr.jaxpr, jaxpr.consts, *operands)]
+
+
+def _typed(operands: Any, jaxpr: Any) -> tuple[Any, ...]:
+    """`vmap` hands on NumPy's arrays as they came, though it traced them in its own precision."""
+    pairs = zip(operands, jaxpr.in_avals, strict=True)
+    return tuple(x.astype(a.dtype) if isinstance(x, np.ndarray) else x for x, a in pairs)
 
 
 def _with_some(operands: Any, places: list[int], params: dict[str, Any], *values: Any) -> list[Any]:
@@ -165,6 +169,7 @@ def _batch(axis: Any, operands: Any, axes: Any, **params: Any) -> tuple[list[Any
     if all(x is None for x in axes):
         results = _operation.bind(*operands, **params)
         return results, [None] * len(results)
+    operands = _typed(operands, params["jaxpr"])
     batched = jax.vmap(functools.partial(_run, **params), tuple(axes), axis_size=axis.size)
     results = _as_one_operation(params["precision"], lambda: batched(*operands))
     return results, [0] * len(results)

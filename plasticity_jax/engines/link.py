@@ -21,8 +21,8 @@ from plasticity_jax.core.signal import Filter, Scheduled, Signal, labelled, name
 from plasticity_jax.core.spikes import ZERO, get, put, take
 from plasticity_jax.core.tick import Tick
 from plasticity_jax.engines import rewiring_setup
-from plasticity_jax.network import spike_order
 from plasticity_jax.engines.bus import Bus, Value, check_offered, level_of, withheld
+from plasticity_jax.network import spike_order
 from plasticity_jax.network.connectivity import Dense, Sparse
 from plasticity_jax.network.projection import DELIVERY, Projection, site_of
 from plasticity_jax.network.state import ProjectionState

@@ -114,7 +114,7 @@ def precision_of(network: Network, arrays: PyTree) -> str:
     """Name the precision of a state, or none if it fits both, as that of spike sources does."""
     if precisions.of(arrays) == "float64":
         return "float64"
-    with precisions.using("float64"):
+    with precisions.using_precision("float64"):
         alike = precisions.of(_shapes(network)) == "float32"
     return "" if alike else "float32"
 
@@ -154,7 +154,7 @@ def adopt(network: Network, state: State, precision: str | None) -> State:
 
 def choices(network: Network) -> dict[str, tuple[str, str]]:
     """Return the name of each projection's engine, and the reason."""
-    with precisions.using(precisions.chosen(None)):
+    with precisions.using_precision(precisions.chosen(None)):
         network = precisions.converted(network)
         verdicts = survey(network, shared_part(network)).choices
     return choice.explained(verdicts, traced=is_traced((network, jnp.zeros(()))))

@@ -144,7 +144,7 @@ def _predictions(fit: Fit, protocols: list[Protocol]) -> tuple[np.ndarray, np.nd
     if fit.samples:
         refits = np.column_stack([_plausible_values(fit, name) for name in fit.free])
         values = np.vstack([values, refits])
-    with precision.using("float64"):
+    with precision.using_precision("float64"):
         paths = [resolve(fit.rule, name.partition("[")[0]) for name in fit.free]
         model = Model(fit.rule, paths, protocols, fit.synapse)
         predicted, _ = verification.plain_run(model, protocols, verification.Probes(values, 1))

@@ -144,10 +144,10 @@ def fit(
         note = f"The fit was stopped at the stage: {shown.stage}."
         if work.plain is None:
             note += " These values are the best so far, and their predictions are not checked."
-        with precision.using("float64"), contextlib.suppress(InputError):
+        with precision.using_precision("float64"), contextlib.suppress(InputError):
             return None if work.minima is None else result(note)
 
-    with carrying("fit", so_far), precision.using("float64"):
+    with carrying("fit", so_far), precision.using_precision("float64"):
         checks.check_synapse(rule, data, synapse)
         model = Model(rule, paths, data.protocols, synapse, columns.index)
         spaces = [x for x in (space, space.mirrored(rule, bounds)) if x is not None]

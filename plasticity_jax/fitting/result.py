@@ -48,7 +48,7 @@ class Fit(Estimate):
         rule = self.rule if group is None else self.rules[group]
         if not isinstance(rule, Filter):
             return induce(rule, protocol, **self.synapse.arguments) / self.synapse.w0
-        with precision.using("float64"):
+        with precision.using_precision("float64"):
             return Model(rule, (), [protocol], self.synapse).predictions(np.zeros((1, 0)))[0, 0]
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":

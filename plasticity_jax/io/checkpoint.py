@@ -63,7 +63,7 @@ def load_state(path: str | os.PathLike[str], network: Network) -> State:
         raise InputError(f"load_state needs the Network, not a {type(network).__name__}.")
     file = Path(path).expanduser()
     header, arrays = read_arrays(file, _KIND, FORMAT, earlier=(1,))
-    with precision.using(network_methods.precision_for(network, arrays, None)):
+    with precision.using_precision(network_methods.precision_for(network, arrays, None)):
         return _state(file, header, arrays, network)
 
 

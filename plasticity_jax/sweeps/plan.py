@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax._src import config  # No public name lists JAX's settings, or sets one for a thread.
 
-from plasticity_jax.core.precision import using
+from plasticity_jax.core.precision import using_precision
 from plasticity_jax.engines.jaxprs import Computation
 from plasticity_jax.sweeps.grid import Grid, Point
 from plasticity_jax.sweeps.hashing import Identity
@@ -82,7 +82,7 @@ class Plan:
             for name, value in self.settings:
                 if (setting := config.config_states[name]).value != value:
                     stack.enter_context(setting(value))
-            with using(self.precision):
+            with using_precision(self.precision):
                 yield
 
     def trace(self, group: int) -> Trace:

@@ -76,7 +76,7 @@ def direct_loop(network, monkeypatch, **options):
         pj.simulate(network, STEPS * network.dt, **options)
     job, trials, mark, _, *static = calls[0]
     given = job, trials, mark, np.int32(STEPS)
-    with precision.using("float64"):
+    with precision.using_precision("float64"):
         whole = jax.jit(lambda *x: advance(*x, *static), compiler_options=xla.options())
         executable = whole.lower(*given).compile()
         given = jax.device_put(given)
@@ -89,7 +89,7 @@ def check(network, executable, run):
     synapses = network.init().weights("plastic").size
     if synapses > 10 * max(x.n for x in network.populations.values()):
         assert not program.copies_in_loops(synapses)
-    with precision.using("float64"):
+    with precision.using_precision("float64"):
         run()
         assert min(hand_overs(run) for _ in range(3)) < 50
 
