@@ -44,7 +44,7 @@ from .protocols.standard import voltage_clamp as voltage_clamp
 from .protocols.standard import voltage_trace as voltage_trace
 
 # Networks
-from .network.network import Network as Network
+from .engines.network import Network as Network
 from .network.projection import Projection as Projection
 from .network.connect import Connect as Connect
 from .network.connectivity import Dense as Dense
@@ -78,11 +78,11 @@ from .network.record import Probe as Probe
 from .network.record import SpikeLog as SpikeLog
 from .network.record import View as View
 from .network.state import State as State
-from .core.paths import parameters as parameters
-from .core.paths import replace as replace
+from .support.paths import parameters as parameters
+from .support.paths import replace as replace
 from .engines.scan import scan as scan
 from .engines.xla import jit as jit
-from .core.precision import using_precision as using_precision
+from .support.precision import using_precision as using_precision
 from .engines.precise import precise as precise
 from .engines.transform import Transform as Transform
 
@@ -124,15 +124,15 @@ from .data.datasets import dataset as dataset
 
 # Files and export
 from .exporting.export import export as export
-from .io.checkpoint import load_state as load_state
-from .io.checkpoint import save_state as save_state
+from .engines.start import load_state as load_state
+from .storage.state import save_state as save_state
 from .io.measurements import Measurements as Measurements
 from .io.measurements import read_measurements as read_measurements
 from .io.spikes import read_raster as read_raster
 from .io.spikes import read_spikes as read_spikes
 from .io.files import read_table as read_table
 from .io.voltage import read_voltage as read_voltage
-from .text import read_text as read_text
+from .support.text import read_text as read_text
 
 # Subpackages
 from . import plot as plot
@@ -146,10 +146,10 @@ from .workloads.song import Song as Song
 from .workloads.vogels import Vogels as Vogels
 
 # Errors
-from .core.errors import InputError as InputError
-from .core.errors import StructureError as StructureError
-from .core.errors import DivergenceError as DivergenceError
-from .core.errors import PlasticityWarning as PlasticityWarning
+from .support.errors import InputError as InputError
+from .support.errors import StructureError as StructureError
+from .support.errors import DivergenceError as DivergenceError
+from .support.errors import PlasticityWarning as PlasticityWarning
 
 # Writing your own parts
 from .core.rule import Rule as Rule
@@ -162,19 +162,19 @@ from .core.signal import SpikeFilter as SpikeFilter
 from .core.module import Module as Module
 from .core.module import param as param
 from .core.module import option as option
-from .core.errors import suggest as suggest
-from .core.errors import warn as warn
+from .support.errors import suggest as suggest
+from .support.errors import warn as warn
 from .core.layout import Connectivity as Connectivity
-from .core.memory import require_room as require_room
-from .core.module import is_traced as is_traced
-from .core.module import require as require
+from .support.memory import require_room as require_room
+from .support.tracing import is_traced as is_traced
+from .support.tracing import require as require
 from .core.signal import Source as Source
 from .core.tick import Tick as Tick
 from .core.tick import random_key as random_key
-from .core.types import Array as Array
-from .core.types import Number as Number
-from .core.types import PyTree as PyTree
-from .core.types import Seed as Seed
+from .support.types import Array as Array
+from .support.types import Number as Number
+from .support.types import PyTree as PyTree
+from .support.types import Seed as Seed
 
 # Checking a paper's claims
 from .claims.reproduce import reproduce as reproduce

@@ -3,7 +3,7 @@
 import importlib
 from typing import Any
 
-from plasticity_jax.core.errors import unknown
+from plasticity_jax.support.errors import unknown
 
 PAPERS = {
     name: f"papers.{name}.claims:PAPER"

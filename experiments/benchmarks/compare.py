@@ -25,7 +25,7 @@ SHORT = dict(w4=1000.0, w5=190.0, w6=300.0, clock=100.0)
 
 
 class Bench:
-    """Starts the scripts, each in a new process that sees all cores, and remembers their results."""
+    """Starts each script in a new process that sees all cores, and remembers the results."""
 
     def __init__(self, folder: Path, repeats: int) -> None:
         self.folder, self.repeats, self.done = folder, repeats, {}

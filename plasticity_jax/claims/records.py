@@ -69,7 +69,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from plasticity_jax.core.errors import InputError, unknown
+from plasticity_jax.support.errors import InputError, unknown
 
 if TYPE_CHECKING:
     import matplotlib.figure

@@ -14,9 +14,9 @@ from rich.text import Text
 from plasticity_jax import __version__
 from plasticity_jax.claims import scorecard, terminal
 from plasticity_jax.claims.records import VERDICTS, Findings, Paper, Settings, plain
-from plasticity_jax.io.arrays import atomic
 from plasticity_jax.io.csv_text import as_text, csv_line
 from plasticity_jax.plot import page
+from plasticity_jax.support.atomic import atomic
 
 FORMAT = 1
 

@@ -13,11 +13,11 @@ from rich.console import Console
 from plasticity_jax import registry
 from plasticity_jax.claims.records import Figure, Findings, Paper, Settings, Study
 from plasticity_jax.claims.report import Failure, Report, write_data, write_report
-from plasticity_jax.core.errors import InputError, unknown
-from plasticity_jax.core.pool import Pool, default_threads
-from plasticity_jax.core.progress import progress_bar
-from plasticity_jax.io.arrays import atomic
 from plasticity_jax.plot import page
+from plasticity_jax.support.atomic import atomic
+from plasticity_jax.support.errors import InputError, unknown
+from plasticity_jax.support.pool import Pool, default_threads
+from plasticity_jax.support.progress import progress_bar
 from plasticity_jax.sweeps.job import carrying
 
 _MOST_THREADS = 4  # Tracing holds the GIL, so more threads would only take more memory.

@@ -10,7 +10,7 @@ import typer
 
 from plasticity_jax import __version__
 from plasticity_jax.cli.inputs import guarded
-from plasticity_jax.core.errors import DivergenceError, InputError
+from plasticity_jax.support.errors import DivergenceError, InputError
 
 __all__ = ["main"]
 

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from plasticity_jax.cli import tables
-from plasticity_jax.core.errors import InputError
+from plasticity_jax.support.errors import InputError
 
 
 def command(

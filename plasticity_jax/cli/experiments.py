@@ -10,7 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
-from plasticity_jax.core.errors import InputError
+from plasticity_jax.support.errors import InputError
 
 Experiment = Annotated[
     str, typer.Argument(metavar="EXPERIMENT", help="One that `list` shows, or FILE.py:NAME.")

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from plasticity_jax.core.errors import InputError, unknown
+from plasticity_jax.support.errors import InputError, unknown
 
 if TYPE_CHECKING:
     from plasticity_jax.core.rule import Rule
@@ -45,8 +45,8 @@ def command(
     """Print a rule as Python source for Brian2 or NEST."""
     from plasticity_jax.cli.rules import load
     from plasticity_jax.cli.values import assignments
-    from plasticity_jax.core.paths import replace
     from plasticity_jax.exporting.export import export
+    from plasticity_jax.support.paths import replace
 
     from_fit = rule.lower().endswith(".json")
     if not from_fit and (fitted or group):
@@ -73,8 +73,8 @@ def _checked(model: object) -> "Rule":
 def _bounded(rule: "Rule", changes: dict[str, Any], default: str) -> "Rule":
     """Add the bounds that the words ask for, and take those words out of `changes`."""
     from plasticity_jax.cli.rules import bounds_class
-    from plasticity_jax.core import stages
     from plasticity_jax.core.rule import chain
+    from plasticity_jax.form import stages
 
     if stages.having(rule, "bound"):
         if "bounds" in changes:
@@ -121,8 +121,8 @@ def _rebuilt(name: str, named_by_user: bool, values: dict[str, Any]) -> "Rule":
     import plasticity_jax as pj
     from plasticity_jax import registry
     from plasticity_jax.cli.rules import SHORT_TERM, load
-    from plasticity_jax.core.paths import parameters
     from plasticity_jax.fitting.space import short_names
+    from plasticity_jax.support.paths import parameters
 
     own = "If it is your own, give it with --rule FILE.py:NAME."
     if name in (*registry.RULES, *SHORT_TERM) or (named_by_user and ".py:" in name):

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from plasticity_jax.cli import tables
-from plasticity_jax.core.errors import DivergenceError, InputError, unknown
+from plasticity_jax.support.errors import DivergenceError, InputError, unknown
 
 _SYNAPSE = ("w0", "axonal_delay", "dendritic_delay", "dt", "ties", "neuron", "site")
 _NUMBERS = (*_SYNAPSE[:4], "w_min", "w_max")
@@ -120,7 +120,7 @@ def _jobs(
 ) -> list[dict[str, Any]]:
     """Return the arguments of `fit` for each rule. A word applies to every rule that knows it."""
     from plasticity_jax.cli.rules import load
-    from plasticity_jax.core.paths import parameters
+    from plasticity_jax.support.paths import parameters
 
     if len(set(names)) < len(names):
         raise InputError("A rule is named twice. To compare its variants, use compare in Python.")
@@ -161,8 +161,8 @@ def _jobs(
 def _job(kind: Any, words: list[str]) -> dict[str, Any]:
     from plasticity_jax.cli.rules import bounds_class
     from plasticity_jax.cli.values import assignments
-    from plasticity_jax.core.paths import replace
     from plasticity_jax.core.rule import chain
+    from plasticity_jax.support.paths import replace
 
     changes = assignments(words, kind())
     given = {key: changes.pop(key) for key in _SETTINGS if key in changes}

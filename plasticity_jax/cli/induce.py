@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from plasticity_jax.core.errors import InputError, suggest
+from plasticity_jax.support.errors import InputError, suggest
 
 if TYPE_CHECKING:
     import numpy as np
@@ -129,8 +129,8 @@ def _settings(
     from plasticity_jax import registry
     from plasticity_jax.cli.rules import bounds_class
     from plasticity_jax.cli.values import assignments
-    from plasticity_jax.core.paths import parameters, replace
     from plasticity_jax.core.rule import chain
+    from plasticity_jax.support.paths import parameters, replace
 
     kind = registry.load("rule", name)
     given, changes, signals = _NUMBERS | _WORDS, {}, {}
@@ -166,8 +166,8 @@ def _spikes(
 ) -> "np.ndarray":
     import numpy as np
 
-    from plasticity_jax.core import units
     from plasticity_jax.io.spikes import read_spikes
+    from plasticity_jax.support import units
 
     try:
         times = np.array([float(x) for x in text.replace("−", "-").split(",") if x.strip()])
@@ -200,7 +200,7 @@ def _trace(
 def _check_read(rule: "Rule", names: list[str]) -> None:
     """Refuse a signal that the rule would ignore."""
     from plasticity_jax.core.signal import names_in
-    from plasticity_jax.core.stages import reads
+    from plasticity_jax.form.stages import reads
 
     read = {x.replace("site.", "post.") for s in reads(rule).values() for x in names_in(s)}
     for name in names:
@@ -228,7 +228,7 @@ def _protocol(
 def _write(path: Path, history: "History") -> None:
     import numpy as np
 
-    from plasticity_jax.io.arrays import atomic
+    from plasticity_jax.support.atomic import atomic
 
     columns = dict(time_ms=history.times, w=history.w, ltp=history.ltp, ltd=history.ltd)
     columns |= history.signals

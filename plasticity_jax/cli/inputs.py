@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from plasticity_jax.core.errors import InputError
+from plasticity_jax.support.errors import InputError
 
 _OUTPUTS = ("out", "history")
 # The options that may name a folder to read, and which of its files they read.
@@ -23,7 +23,7 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def run(**options: Any) -> None:
-        from plasticity_jax.io.arrays import protected, refuse_input
+        from plasticity_jax.support.atomic import protected, refuse_input
 
         given = {name: x for name, x in options.items() if x and name not in _OUTPUTS}
         with protected(file for name, x in given.items() for file in _files(name, x)):

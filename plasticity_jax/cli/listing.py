@@ -12,8 +12,8 @@ import typer
 
 from plasticity_jax import registry
 from plasticity_jax.cli.rules import SHORT_TERM, load
-from plasticity_jax.core.errors import InputError
-from plasticity_jax.core.paths import Parameter, parameters
+from plasticity_jax.support.errors import InputError
+from plasticity_jax.support.paths import Parameter, parameters
 
 
 def command(

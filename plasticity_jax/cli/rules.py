@@ -9,7 +9,7 @@ from typing import Any
 import cloudpickle
 
 from plasticity_jax import registry
-from plasticity_jax.core.errors import InputError, suggest, unknown
+from plasticity_jax.support.errors import InputError, suggest, unknown
 
 SHORT_TERM = {"tsodyks_markram": "plasticity_jax.signals.short_term:TsodyksMarkram"}
 

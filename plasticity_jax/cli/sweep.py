@@ -8,7 +8,7 @@ import typer
 
 from plasticity_jax.cli import experiments
 from plasticity_jax.cli.inputs import require_apart
-from plasticity_jax.core.errors import InputError, warn
+from plasticity_jax.support.errors import InputError, warn
 
 if TYPE_CHECKING:
     import xarray as xr

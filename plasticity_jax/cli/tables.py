@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from plasticity_jax.core.errors import InputError
+from plasticity_jax.support.errors import InputError
 
 if TYPE_CHECKING:
     from plasticity_jax.io.measurements import Measurements

@@ -9,7 +9,7 @@ import typer
 
 from plasticity_jax.cli import experiments
 from plasticity_jax.cli.sweep import deliver_partial
-from plasticity_jax.core.errors import InputError
+from plasticity_jax.support.errors import InputError
 
 
 def command(
@@ -87,8 +87,8 @@ def command(
 
     with experiments.saving(save, experiments.resuming(store)):
         from plasticity_jax.cli.values import assignments, ranges
-        from plasticity_jax.io.arrays import refuse_input
         from plasticity_jax.plot.page import output_folder
+        from plasticity_jax.support.atomic import refuse_input
         from plasticity_jax.tuning.result import FILES
         from plasticity_jax.tuning.tune import tune
 

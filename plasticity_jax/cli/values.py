@@ -6,8 +6,8 @@ from decimal import Decimal
 from fractions import Fraction
 from typing import Any
 
-from plasticity_jax.core.errors import InputError, suggest
-from plasticity_jax.core.paths import Parameter, parameters, resolve
+from plasticity_jax.support.errors import InputError, suggest
+from plasticity_jax.support.paths import Parameter, parameters, resolve
 
 _FLAGS = {"true": True, "false": False}
 _MOST_POINTS = 1_000_000

@@ -4,7 +4,7 @@ import abc
 from typing import Any, ClassVar
 
 from plasticity_jax.core.module import Module
-from plasticity_jax.core.types import Seed
+from plasticity_jax.support.types import Seed
 
 
 class Experiment(Module):

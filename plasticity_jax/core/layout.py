@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from plasticity_jax.core.errors import InputError
 from plasticity_jax.core.module import Module, option, param
-from plasticity_jax.core.types import Array, Number
+from plasticity_jax.support.errors import InputError
+from plasticity_jax.support.types import Array, Number
 
 T = TypeVar("T")
 

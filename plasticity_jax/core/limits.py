@@ -9,35 +9,35 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 
 from plasticity_jax.core.layout import Per
-from plasticity_jax.core.module import LIMITS, Module, is_traced, require
-from plasticity_jax.core.types import Array, Number, PyTree
+from plasticity_jax.core.module import LIMITS, Module
+from plasticity_jax.support.tracing import is_traced, require
+from plasticity_jax.support.types import Array, Number, PyTree
 
 T = TypeVar("T")
 
 
 def _conditions(model: PyTree, dt: float) -> Iterator[Number]:
     for part in jax.tree.leaves(model, is_leaf=lambda x: isinstance(x, Module)):
-        if not isinstance(part, Module) or not is_traced(part):
+        if not isinstance(part, Module):
             continue
         for field in dataclasses.fields(part):
             value, meta = getattr(part, field.name), field.metadata
             value = value.values if isinstance(value, Per) else value
-            if "unit" in meta and isinstance(value, jax.Array):
+            if "unit" in meta and isinstance(value, Tracer):
                 limits = [(f, meta[k]) for k, (f, _) in LIMITS.items() if meta.get(k) is not None]
                 yield from [holds(value, limit) for holds, limit in limits] or [value == value]
             else:
                 yield from _conditions(value, dt)
-        if own := getattr(part, "_conditions", None):
-            yield from own(dt)
+        yield from part._require(dt)
 
 
 def legal(model: PyTree, dt: float) -> Array | np.bool_:
-    """Whether the traced parameters of a model are numbers within their declared limits.
+    """Whether the traced parameters of a model keep to their limits and its `requirements`.
 
-    A part whose parameters must also suit each other, or the step, lists those conditions in a
-    method `_conditions(dt)`.
+    Known values that fail a requirement raise an error.
     """
     traced = [jnp.all(x) for x in _conditions(model, dt) if is_traced(x)]
     return functools.reduce(operator.and_, traced, np.True_)

@@ -9,11 +9,11 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jax.core import Tracer
 
-from plasticity_jax.core import units
-from plasticity_jax.core.errors import InputError, StructureError, suggest
-from plasticity_jax.core.types import Number as Number
+from plasticity_jax.support import units
+from plasticity_jax.support.errors import InputError, StructureError, suggest
+from plasticity_jax.support.tracing import is_traced, require
+from plasticity_jax.support.types import Number
 
 LIMITS = {
     "above": (operator.gt, "greater than"),
@@ -54,17 +54,6 @@ def option(
     metadata = dict(unit=unit, choices=choices, **limits)
     convert = functools.partial(_as_static, unit=unit)
     return eqx.field(default=default, static=True, converter=convert, metadata=metadata)
-
-
-def is_traced(tree: Any) -> bool:
-    """Whether any leaf is a placeholder of `jit`, `vmap` or `grad`, so has no value to check."""
-    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def require(condition: Any, message: str) -> None:
-    """Raise an `InputError` unless the condition holds everywhere. A traced one is let through."""
-    if not is_traced(condition) and not np.all(condition):
-        raise InputError(message)
 
 
 def owner_of(kind: type, name: str) -> type:
@@ -158,3 +147,18 @@ class Module(eqx.Module):
     def __check_init__(self) -> None:
         for field in dataclasses.fields(self):
             _check(type(self).__name__, field, getattr(self, field.name))
+        self._require(0.0)
+
+    def requirements(self, dt: float) -> dict[str, Number | bool]:
+        """Return what the parameters must meet together, or with the step, each under its message.
+
+        They are tested when the part is built, with a `dt` of 0, and again when a run begins. One
+        that fails raises an `InputError` or, if it is traced, makes the run's result NaN.
+        """
+        return {}
+
+    def _require(self, dt: float) -> list[Number | bool]:
+        found = self.requirements(dt)
+        for message, holds in found.items():
+            require(holds, message)
+        return list(found.values())

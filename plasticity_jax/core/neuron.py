@@ -5,11 +5,11 @@ from typing import Any, ClassVar, NoReturn
 
 import jax.numpy as jnp
 
-from plasticity_jax.core.errors import InputError, unknown
 from plasticity_jax.core.module import Module, option
-from plasticity_jax.core.spikes import SpikeList, add_spikes
 from plasticity_jax.core.tick import Tick
-from plasticity_jax.core.types import Array
+from plasticity_jax.support.errors import InputError, unknown
+from plasticity_jax.support.spikes import SpikeList, add_spikes
+from plasticity_jax.support.types import Array
 
 NeuronState = dict[str, Any]
 

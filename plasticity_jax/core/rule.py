@@ -7,12 +7,12 @@ from typing import Any, ClassVar, Self, TypeAlias, TypeVar
 
 import jax.numpy as jnp
 
-from plasticity_jax.core.errors import InputError, suggest, unknown, warn
 from plasticity_jax.core.layout import Connectivity
 from plasticity_jax.core.module import Module, owner_of, param
 from plasticity_jax.core.signal import Source
 from plasticity_jax.core.tick import Tick
-from plasticity_jax.core.types import Array, Number, PyTree
+from plasticity_jax.support.errors import InputError, suggest, unknown, warn
+from plasticity_jax.support.types import Array, Number, PyTree
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -198,15 +198,6 @@ def _check_spelling(kind: type) -> None:
             warn(message)  # These are also natural names for helpers.
 
 
-def equivalent(method: F) -> F:
-    """Mark a hook that only restates a rule's `keeps` and `products`, for subclasses to build on.
-
-    Engines pass it over. If a subclass overrides it, they use that and pass over the other two.
-    """
-    method.__dict__["equivalent"] = True
-    return method
-
-
 def clipping(bound: F) -> F:
     """Mark a `bound` that clips to an interval: a weight that moves one way needs it only once."""
     bound.__dict__["clipping"] = True
@@ -224,17 +215,8 @@ def scaling(reshape: F) -> F:
 
 @functools.cache
 def _defined(kind: type) -> frozenset[str]:
-    def restates(owner: type, hook: str) -> bool:
-        return getattr(vars(owner).get(hook), "equivalent", False)
-
     owners = {hook: owner_of(kind, hook) for hook in (*HOOKS, *_DECLARATIONS)}
-    found = {
-        hook
-        for hook, owner in owners.items()
-        if owner is not Rule and callable(getattr(kind, hook)) and not restates(owner, hook)
-    }
-    if any(restates(owner, hook) for hook in found for owner in kind.__mro__):
-        found -= {"keeps", "products"}
+    found = {k for k, owner in owners.items() if owner is not Rule and callable(getattr(kind, k))}
     if not issubclass(owners["overshoot"], owners["advance"]):
         found -= {"overshoot"}
     return frozenset(found)

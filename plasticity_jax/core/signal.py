@@ -8,11 +8,11 @@ from typing import Any, ClassVar, TypeAlias
 import jax
 import jax.numpy as jnp
 
-from plasticity_jax.core.arrays import select
-from plasticity_jax.core.errors import InputError
 from plasticity_jax.core.module import Module, option
 from plasticity_jax.core.tick import Tick
-from plasticity_jax.core.types import Array, Number, PyTree
+from plasticity_jax.support.arrays import select
+from plasticity_jax.support.errors import InputError
+from plasticity_jax.support.types import Array, Number, PyTree
 
 
 class Signal(Module):

@@ -1,7 +1,6 @@
 """What a component knows about the present step: the clock and its own random stream."""
 
 import dataclasses
-import zlib
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -9,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from plasticity_jax.core.errors import InputError
-from plasticity_jax.core.module import is_traced
-from plasticity_jax.core.times import NEVER, to_steps
-from plasticity_jax.core.types import Array, Number, Seed
+from plasticity_jax.support.errors import InputError
+from plasticity_jax.support.hashing import number_of
+from plasticity_jax.support.times import NEVER, to_steps
+from plasticity_jax.support.tracing import is_traced
+from plasticity_jax.support.types import Array, Number, Seed
 
 T = TypeVar("T")
 
@@ -72,8 +72,8 @@ class Tick:
 
     def key_for(self, number: int | Array) -> jax.Array:
         """This component's key number `number`, for draws that are not made once a step."""
-        name = np.uint32(zlib.crc32(self._name.encode()))
-        return jax.random.fold_in(jax.random.fold_in(random_key(self._seed), name), number)
+        stream = jax.random.fold_in(random_key(self._seed), number_of(self._name))
+        return jax.random.fold_in(stream, number)
 
     def child(self, name: str) -> "Tick":
         """The same step with the independent random stream of a named part."""
@@ -110,10 +110,6 @@ class Tick:
         """
         spike = v > threshold if when is None else when
         return spike if self._fires is None else self._fires(spike, v - threshold, surrogate, free)
-
-    def once(self, function: Callable[[], T]) -> T:
-        """Return `function()`. There is no need for this: the engines compute each value once."""
-        return function()
 
     def unless(self, skip: Array | bool, function: Callable[[T], T], x: T) -> T:
         """Return `x` if `skip` is true, and otherwise `function(x)`."""

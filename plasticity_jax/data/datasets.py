@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
-from plasticity_jax.core.errors import unknown
+from plasticity_jax.support.errors import unknown
 
 if TYPE_CHECKING:
     from plasticity_jax.io.mapping import Choice

@@ -17,8 +17,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from plasticity_jax.core.errors import InputError
 from plasticity_jax.dendrites.swc import SOMA, Points
+from plasticity_jax.support.errors import InputError
 
 _SHORTEST = 0.01  # µm. Anything shorter is a repeated point.
 _MOST_COMPARTMENTS = 50_000

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import eval_context
 
-from plasticity_jax.core.errors import InputError, unknown
-from plasticity_jax.core.types import Array, Number
 from plasticity_jax.dendrites.tree import Tree
+from plasticity_jax.support.errors import InputError, unknown
+from plasticity_jax.support.types import Array, Number
 
 Values = Mapping[str, Mapping[str, Number]]
 """Parameters under Jaxley's names, for each group of compartments."""

@@ -11,14 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from plasticity_jax.core.errors import InputError
-from plasticity_jax.core.module import is_traced, option, param, require
+from plasticity_jax.core.module import option, param
 from plasticity_jax.core.neuron import Neuron, NeuronState
 from plasticity_jax.core.tick import Tick
-from plasticity_jax.core.types import Array, Number
 from plasticity_jax.dendrites.cable import AXIAL, Cable
 from plasticity_jax.dendrites.tree import Groups
 from plasticity_jax.signals.nmda import NMDA
+from plasticity_jax.support.errors import InputError
+from plasticity_jax.support.tracing import is_traced, require
+from plasticity_jax.support.types import Array, Number
 
 # The sites that exist in every compartment, and the state that collects the input to each.
 _DISTRIBUTED = dict(exc="_to_exc", ampa="_ampa", nmda="_to_nmda", gaba="_gaba")
@@ -95,24 +96,19 @@ class JaxleyCell(Neuron):
     def __check_init__(self) -> None:
         require(isinstance(self.n, int) and self.n >= 1, f"n must be at least 1, got {self.n!r}.")
         self.cell.check(self.channels)
-        for name, holds in self._sign_checks():
-            require(holds, f"{name} cannot be negative, and a cable's values cannot be 0.")
         if not is_traced(self.distance):
             self._check_reach(self.distance)
 
-    def _sign_checks(self) -> list[tuple[str, Any]]:
-        """Check the signs in `channels`. In Jaxley, `Channel_g...` is a conductance."""
-        found = []
+    def requirements(self, dt: float) -> dict[str, Number | bool]:
+        found = {"The distance lies beyond the cell.": self.distance <= self.reach * (1 + 1e-6)}
         for group, named in self.channels.items():
             for name, x in named.items():
+                message = f"{group}.{name} cannot be negative, and a cable's values cannot be 0."
                 if name.startswith(AXIAL):
-                    found.append((f"{group}.{name}", x > 0))
-                elif name.rpartition("_")[2].startswith("g"):
-                    found.append((f"{group}.{name}", x >= 0))
+                    found[message] = x > 0
+                elif name.rpartition("_")[2].startswith("g"):  # Jaxley's name for a conductance.
+                    found[message] = x >= 0
         return found
-
-    def _conditions(self, dt: float) -> list[Number]:
-        return [self.distance <= self.reach * (1 + 1e-6), *(x for _, x in self._sign_checks())]
 
     def _check_reach(self, distance: Any) -> None:
         distance = np.asarray(distance, float)

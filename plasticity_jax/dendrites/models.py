@@ -10,15 +10,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from plasticity_jax.core.errors import InputError
-from plasticity_jax.core.module import require
-from plasticity_jax.core.types import Array
 from plasticity_jax.dendrites import swc
 from plasticity_jax.dendrites.branches import branches, geometry
 from plasticity_jax.dendrites.cable import Cable, Values, building, import_extra
 from plasticity_jax.dendrites.cell import JaxleyCell
 from plasticity_jax.dendrites.tree import Tree
-from plasticity_jax.text import read_text
+from plasticity_jax.support.errors import InputError
+from plasticity_jax.support.text import read_text
+from plasticity_jax.support.tracing import require
+from plasticity_jax.support.types import Array
 
 EXAMPLE_SWC = Path(__file__).with_name("pyramidal.swc")
 """A generated pyramidal cell, with an apical dendrite of 900 µm."""

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from plasticity_jax.core.errors import InputError
-from plasticity_jax.core.module import require
 from plasticity_jax.dendrites.cell import JaxleyCell
 from plasticity_jax.plot.style import GREY, INK, house_style
+from plasticity_jax.support.errors import InputError
+from plasticity_jax.support.tracing import require
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

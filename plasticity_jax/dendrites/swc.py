@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import coo_array, csgraph
 
-from plasticity_jax.core.errors import InputError
+from plasticity_jax.support.errors import InputError
 
 SOMA = 1
 """The type of a soma's points."""

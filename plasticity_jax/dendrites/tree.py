@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import coo_array, csgraph
 
-from plasticity_jax.core.errors import InputError, unknown
+from plasticity_jax.support.errors import InputError, unknown
 
 Groups = str | tuple[str, ...] | list[str]
 

@@ -9,17 +9,18 @@ import numpy as np
 
 from plasticity_jax.core.experiment import Experiment
 from plasticity_jax.core.limits import flagged, legal
-from plasticity_jax.core.module import option, param, require
+from plasticity_jax.core.module import option, param
 from plasticity_jax.core.neuron import Neuron
-from plasticity_jax.core.types import Array, Number, Seed
 from plasticity_jax.dendrites.cell import JaxleyCell, as_values
 from plasticity_jax.dendrites.models import ACTIVE, EXAMPLE_SWC, PASSIVE, pyramidal
+from plasticity_jax.engines.network import Network
 from plasticity_jax.engines.simulate import simulate
-from plasticity_jax.network.network import Network
 from plasticity_jax.network.projection import Projection
 from plasticity_jax.neurons.sources import SpikeTimes
 from plasticity_jax.rules.differential import DifferentialHebb
 from plasticity_jax.signals.nmda import NMDA
+from plasticity_jax.support.tracing import require
+from plasticity_jax.support.types import Array, Number, Seed
 
 ONSET, DURATION = 50.0, 250.0  # ms
 _LAGS = np.r_[-100:-40:2, -40:-6:1, -6:4:0.2, 4:41:2]  # The grid for finding the crossing.

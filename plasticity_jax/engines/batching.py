@@ -12,10 +12,9 @@ from typing import Any
 import jax
 from jax import lax
 
-from plasticity_jax.core.pool import devices
-from plasticity_jax.core.types import PyTree
 from plasticity_jax.engines import xla
-from plasticity_jax.engines.jaxprs import (
+from plasticity_jax.engines.program import Program
+from plasticity_jax.support.jaxprs import (
     Computation,
     Function,
     JaxprEqn,
@@ -24,6 +23,8 @@ from plasticity_jax.engines.jaxprs import (
     operations,
     staged,
 )
+from plasticity_jax.support.pool import devices
+from plasticity_jax.support.types import PyTree
 
 _MOST_LANES = {"cpu": 32, "other": 256}
 _LANE_ELEMENTS = {"cpu": 512, "other": 2**20}
@@ -36,7 +37,7 @@ _MOST_IN_LOCKSTEP = 16
 _LOCKSTEP_ELEMENTS = 2**19  # Beyond this, a batch in lockstep no longer fits in the cache.
 
 
-def run_program(program: xla.Program, fuse: bool, lockstep: bool) -> PyTree:
+def run_program(program: Program, fuse: bool, lockstep: bool) -> PyTree:
     """Run a program, fused if it can be.
 
     Vectorising loops of different lengths turns their in-place updates into whole-array selects,
@@ -57,7 +58,7 @@ def run_program(program: xla.Program, fuse: bool, lockstep: bool) -> PyTree:
         elements = size * sum(x.size for x in program.operands)
         if lockstep and size > 1 and elements <= _LOCKSTEP_ELEMENTS:
             axes = tuple(0 if b else None for b in batched)
-            together = xla.Program(jax.vmap(program.plain, axes), *operands)
+            together = Program(jax.vmap(program.plain, axes), *operands)
             loses_fusion = fused and xla.obstacles(together.jaxpr)
             if loses_fusion or not _loops_shared(operations(together.jaxpr.eqns)):
                 together = None

@@ -7,10 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from plasticity_jax.core.arrays import add_small, as_state, broadcasts_to, like
-from plasticity_jax.core.errors import InputError, suggest
 from plasticity_jax.core.layout import Connectivity
-from plasticity_jax.core.mean_gate import MeanGate
 from plasticity_jax.core.module import owner_of, vouches
 from plasticity_jax.core.signal import (
     Filter,
@@ -21,9 +18,12 @@ from plasticity_jax.core.signal import (
     names_in,
     own_parameters,
 )
-from plasticity_jax.core.spikes import take
-from plasticity_jax.core.surrogate import with_extra, without_extra
 from plasticity_jax.core.tick import Tick
+from plasticity_jax.form.mean_gate import MeanGate
+from plasticity_jax.support.arrays import add_small, as_state, broadcasts_to, like
+from plasticity_jax.support.errors import InputError, suggest
+from plasticity_jax.support.spikes import take
+from plasticity_jax.support.surrogate import with_extra, without_extra
 
 _ROUNDING = 4e-7  # A few units in the last place of a float32.
 

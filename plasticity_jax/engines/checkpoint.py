@@ -12,14 +12,15 @@ import jax
 import numpy as np
 
 from plasticity_jax import __version__
-from plasticity_jax.core import precision
-from plasticity_jax.core.arrays import fingerprint, from_host, named_leaves, on_host
-from plasticity_jax.core.errors import InputError, warn
-from plasticity_jax.engines.jaxprs import signature
 from plasticity_jax.engines.partial_run import PartialRun, Reached
-from plasticity_jax.io.arrays import read_arrays, write_arrays
-from plasticity_jax.network.description import described, difference
+from plasticity_jax.form.signatures import signature
 from plasticity_jax.network.record import Spikes
+from plasticity_jax.storage.archive import read_arrays, write_arrays
+from plasticity_jax.storage.description import described, difference
+from plasticity_jax.support import precision
+from plasticity_jax.support.arrays import from_host, named_leaves, on_host
+from plasticity_jax.support.errors import InputError, warn
+from plasticity_jax.support.hashing import fingerprint
 
 FORMAT = 1
 _KIND = "checkpoint of a run"
@@ -34,7 +35,7 @@ class Checkpoint:
         self.file, self.run = file, run
         self.call = _described(run)
         self.versions = f"plasticity_jax {__version__} and JAX {jax.__version__}"
-        self.code = signature(jax.make_jaxpr(lambda: run.advance(0))()).digest.hex()
+        self.code = signature(jax.make_jaxpr(lambda: run.advance(0))()).digest
         self._saved, self._due = 0, 0.0
 
     def restore(self) -> None:

@@ -9,9 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 
-from plasticity_jax.core.module import is_traced
-from plasticity_jax.engines import xla
-from plasticity_jax.engines.jaxprs import Jaxpr, JaxprEqn, Literal, inner
+from plasticity_jax.support.jaxprs import Jaxpr, JaxprEqn, Literal, evaluate, inner
+from plasticity_jax.support.tracing import is_traced
 
 _SHORT = 64  # A loop up to this length is not split into blocks.
 _SLOW_SUM = 2**16  # Below this size, a parameter is broadcast before the loop. See `_hoisted`.
@@ -131,4 +130,4 @@ def _apply(jaxpr: Jaxpr, equation: JaxprEqn, values: list) -> list:
         return [equation.primitive.bind(*values, **equation.params)]
     pairs = zip(equation.invars, values, strict=True)
     named = {x: value for x, value in pairs if not isinstance(x, Literal)}
-    return xla.evaluate(jaxpr, [equation], named, equation.outvars, equation.effects)
+    return evaluate(jaxpr, [equation], named, equation.outvars)

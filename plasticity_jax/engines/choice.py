@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import jax
 
-from plasticity_jax.core import stages
-from plasticity_jax.core.errors import InputError
-from plasticity_jax.core.pool import Device, devices
 from plasticity_jax.engines.clock import Clock
 from plasticity_jax.engines.contract import Engine
 from plasticity_jax.engines.event.engine import Event
 from plasticity_jax.engines.event.outputs import Summed
 from plasticity_jax.engines.event.plan import ObstacleError, Plan
 from plasticity_jax.engines.link import Link
+from plasticity_jax.form import stages
 from plasticity_jax.network.connectivity import Sparse
+from plasticity_jax.support.errors import InputError
+from plasticity_jax.support.pool import Device, devices
 
 _LARGE = 2**14  # From this many synapses on, the clock too takes a matrix's spikes one by one.
 _WORTH_AN_ACCELERATOR = 10**5  # With fewer synapses, a step costs less than starting its kernels.

@@ -6,21 +6,21 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from plasticity_jax.core import stages
-from plasticity_jax.core.arrays import add_small, like, select
 from plasticity_jax.core.layout import Connectivity
 from plasticity_jax.core.rule import Rule
 from plasticity_jax.core.signal import SpikeFilter, is_named
-from plasticity_jax.core.spikes import get, put
-from plasticity_jax.core.surrogate import with_extra
 from plasticity_jax.core.tick import Tick
-from plasticity_jax.core.types import Array
 from plasticity_jax.engines.bus import Bus, Value
 from plasticity_jax.engines.contract import Engine, Port, Shown
 from plasticity_jax.engines.link import Link
+from plasticity_jax.form import stages
 from plasticity_jax.network.projection import DELIVERY
 from plasticity_jax.network.state import ProjectionState
 from plasticity_jax.signals import delay
+from plasticity_jax.support.arrays import add_small, like, select
+from plasticity_jax.support.spikes import get, put
+from plasticity_jax.support.surrogate import with_extra
+from plasticity_jax.support.types import Array
 
 MOST_REPEATS = 16  # Under `grad`, the spikes that one neuron may have in one step.
 _OFTEN_SILENT = 256  # Under `grad`, a population up to this size skips its hook when silent.

@@ -4,11 +4,11 @@ import abc
 from collections.abc import Callable, Mapping
 from typing import ClassVar, Generic, Protocol, TypeVar
 
-from plasticity_jax.core.spikes import SpikeList
 from plasticity_jax.core.tick import Tick
-from plasticity_jax.core.types import Array, PyTree
 from plasticity_jax.engines.link import Link, Offer
 from plasticity_jax.network.state import ProjectionState
+from plasticity_jax.support.spikes import SpikeList
+from plasticity_jax.support.types import Array, PyTree
 
 Work = TypeVar("Work")
 Shown = Mapping[str, Callable[[], Array]]
@@ -20,7 +20,7 @@ class Port(Protocol):
 
     offer: Offer
     inbox: Array  # Where the targets' input adds up. An engine replaces it to transmit.
-    token: Array  # See `core.spikes.each_spike`.
+    token: Array  # See `support.spikes.each_spike`.
 
     def spikes(self, population: str) -> SpikeList:
         """List the neurons of a population that spiked in this step."""

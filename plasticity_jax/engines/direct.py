@@ -15,13 +15,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from plasticity_jax.core.module import is_traced
-from plasticity_jax.core.progress import progress_bar
-from plasticity_jax.core.times import NEVER
 from plasticity_jax.engines.checkpoint import Checkpoint
 from plasticity_jax.engines.loop import Job, Outcome, RunPlan
 from plasticity_jax.engines.partial_run import PartialRun
 from plasticity_jax.engines.trials import Trials
+from plasticity_jax.support.progress import progress_bar
+from plasticity_jax.support.times import NEVER
+from plasticity_jax.support.tracing import is_traced
 
 _SECONDS = 0.5  # The time that a stretch should take.
 _OVERHEADS = 30  # It also takes at least this many times the cost of starting and ending one.

@@ -9,8 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from plasticity_jax.core import stages
-from plasticity_jax.core.arrays import as_state, expecting, like, select
 from plasticity_jax.core.rule import Rule
 from plasticity_jax.core.signal import (
     Scheduled,
@@ -20,12 +18,14 @@ from plasticity_jax.core.signal import (
     is_named,
     own_parameters,
 )
-from plasticity_jax.core.spikes import ZERO, get
 from plasticity_jax.core.tick import Tick
-from plasticity_jax.core.times import Regular, Times, Train
-from plasticity_jax.core.types import Array, Number, PyTree
+from plasticity_jax.form import stages
 from plasticity_jax.neurons.waveforms import Schedule, Varying
 from plasticity_jax.signals.delay import Delay
+from plasticity_jax.support.arrays import as_state, expecting, like, select
+from plasticity_jax.support.spikes import ZERO, get
+from plasticity_jax.support.times import Regular, Times, Train
+from plasticity_jax.support.types import Array, Number, PyTree
 
 _ROUNDS, _POINTS = 8, 64  # Of the search for the time at which a weight turns.
 

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from plasticity_jax.core.errors import DivergenceError
 from plasticity_jax.engines.recording import Recorders
 from plasticity_jax.engines.result import Run
 from plasticity_jax.network import variables
 from plasticity_jax.network.record import Probe
 from plasticity_jax.network.state import State
+from plasticity_jax.support.errors import DivergenceError
 
 
 def marked(run: Run, recorders: Recorders) -> Run:

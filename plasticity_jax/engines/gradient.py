@@ -10,19 +10,19 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from plasticity_jax.core.arrays import select
-from plasticity_jax.core.errors import InputError, warn
-from plasticity_jax.core.refusal import is_float, of_rounding, refused
 from plasticity_jax.core.tick import Tick
-from plasticity_jax.core.types import Array
 from plasticity_jax.engines import checkpointed_scan, jumps, thresholds
 from plasticity_jax.engines.clock import Clock
-from plasticity_jax.engines.jaxprs import as_function
 from plasticity_jax.engines.runaway import runs_away, unless_runaway
 from plasticity_jax.engines.stepper import Circuit, Running, Stepper
-from plasticity_jax.network.network import Network
+from plasticity_jax.network.blueprint import Blueprint
 from plasticity_jax.network.record import Probe
 from plasticity_jax.network.state import State
+from plasticity_jax.support.arrays import select
+from plasticity_jax.support.errors import InputError, warn
+from plasticity_jax.support.jaxprs import as_function
+from plasticity_jax.support.refusal import is_float, of_rounding, refused
+from plasticity_jax.support.types import Array
 
 T = TypeVar("T")
 
@@ -30,7 +30,7 @@ Slopes = dict[int, Array]
 """The tangents of a tree, for the leaves that have one, under each leaf's number."""
 
 
-def _survey(network: Network, state: State, name: str) -> thresholds.Survey:
+def _survey(network: Blueprint, state: State, name: str) -> thresholds.Survey:
     tick = Tick(state.step, network.dt, state.seed)
     return thresholds.survey(network.populations[name], state.populations[name], tick)
 
@@ -182,12 +182,12 @@ def _refuse_in_steps(step: Callable, primals: tuple, tangents: tuple) -> tuple[A
     return given.state, structure.unflatten([slopes.get(k, x) for k, x in enumerate(before)])
 
 
-def holding_spikes(network: Network, state: State) -> State:
+def holding_spikes(network: Blueprint, state: State) -> State:
     """Do that for `Network.step`, whose spikes are booleans, and so have no derivative."""
     return refusing_losses(_labelled_step, network, state)
 
 
-def _labelled_step(network: Network, state: State) -> State:
+def _labelled_step(network: Blueprint, state: State) -> State:
     circuit = Circuit(network)
     _follow(circuit, {})
     clocks: dict[str, Any] = {name: Clock(link) for name, link in circuit.links.items()}

@@ -22,16 +22,15 @@ from typing import Any, NamedTuple
 
 from jax.ad_checkpoint import checkpoint_name
 
-from plasticity_jax.core.refusal import is_float
-from plasticity_jax.core.types import Array
-from plasticity_jax.engines.jaxprs import Jaxpr, JaxprEqn, Literal, inner
+from plasticity_jax.support.jaxprs import PLAIN_CALLS, Jaxpr, JaxprEqn, inner, walk
+from plasticity_jax.support.refusal import is_float
+from plasticity_jax.support.types import Array
 
 _MARK = "decides "
 HELD, STOP = ".held", ".until"  # No population has a dot in its name.
 ROUNDING = ".rounding"
 
 _FLAT = ("stop_gradient", "floor", "ceil", "round", "sign")  # Floats without a derivative.
-_CALLS = ("jit", "closed_call", "remat2")
 
 Marks = dict[int, int]
 """For each node, a set of the inputs, as the bits of a number."""
@@ -77,21 +76,10 @@ class Graph:
 
     def _call(self, jaxpr: Jaxpr, arguments: Sequence[int]) -> list[int]:
         """Add the operations of a computation, and return the nodes of its results."""
-        nodes = dict(zip(jaxpr.invars, arguments, strict=True))
-
-        def read(atoms: Sequence[Any]) -> list[int]:
-            fixed = (isinstance(x, Literal) or x not in nodes for x in atoms)
-            return [self._node(x) if new else nodes[x] for x, new in zip(atoms, fixed, strict=True)]
-
-        for equation in jaxpr.eqns:
-            results = self._operation(equation, read(equation.invars))
-            nodes.update(zip(equation.outvars, results, strict=True))
-        return read(jaxpr.outvars)
+        return walk(jaxpr, arguments, self._operation, lambda x, _: self._node(x), PLAIN_CALLS)
 
     def _operation(self, equation: JaxprEqn, operands: list[int]) -> list[int]:
         name, variables = equation.primitive.name, equation.outvars
-        if name in _CALLS:
-            return self._call(inner(equation)[0], operands)
         if name == "optimization_barrier":
             return operands
         if name == "scan":

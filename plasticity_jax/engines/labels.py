@@ -7,19 +7,19 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from plasticity_jax.core.arrays import named_leaves
-from plasticity_jax.core.errors import InputError
-from plasticity_jax.core.module import is_traced
 from plasticity_jax.core.signal import Filter, is_named
-from plasticity_jax.core.types import Array, Number
+from plasticity_jax.engines.network import Network
 from plasticity_jax.engines.recording import Recorders
 from plasticity_jax.network import variables
 from plasticity_jax.network.connectivity import Dense, Sparse
-from plasticity_jax.network.network import Network
 from plasticity_jax.network.origin import Parts
 from plasticity_jax.network.projection import site_of
 from plasticity_jax.network.record import Probe, Spikes
 from plasticity_jax.network.state import State
+from plasticity_jax.support.arrays import named_leaves
+from plasticity_jax.support.errors import InputError
+from plasticity_jax.support.tracing import is_traced
+from plasticity_jax.support.types import Array, Number
 
 if TYPE_CHECKING:
     import xarray

@@ -8,20 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from plasticity_jax.core import stages
-from plasticity_jax.core.arrays import as_state, broadcasts_to
-from plasticity_jax.core.errors import InputError, warn
 from plasticity_jax.core.layout import Connectivity, Per, resolved
 from plasticity_jax.core.limits import flagged
-from plasticity_jax.core.memory import require_room
-from plasticity_jax.core.module import is_traced, require
 from plasticity_jax.core.neuron import Neuron
 from plasticity_jax.core.rule import Rule, only_clips
 from plasticity_jax.core.signal import Filter, Scheduled, Signal, labelled, names_in
-from plasticity_jax.core.spikes import ZERO, get, put, take
 from plasticity_jax.core.tick import Tick
 from plasticity_jax.engines import rewiring_setup
 from plasticity_jax.engines.bus import Bus, Value, check_offered, level_of, withheld
+from plasticity_jax.form import stages
 from plasticity_jax.network import spike_order
 from plasticity_jax.network.connectivity import Dense, Sparse
 from plasticity_jax.network.projection import DELIVERY, Projection, site_of
@@ -29,6 +24,11 @@ from plasticity_jax.network.state import ProjectionState
 from plasticity_jax.neurons.sources import SpikeTimes
 from plasticity_jax.neurons.waveforms import check_waveform, value_at
 from plasticity_jax.signals import delay
+from plasticity_jax.support.arrays import as_state, broadcasts_to
+from plasticity_jax.support.errors import InputError, warn
+from plasticity_jax.support.memory import require_room
+from plasticity_jax.support.spikes import ZERO, get, put, take
+from plasticity_jax.support.tracing import is_traced, require
 
 Offer = Mapping[str, Mapping[str, Any]]
 """The signals of each population, by name."""

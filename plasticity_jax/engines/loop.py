@@ -11,15 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from plasticity_jax.core.limits import legal
-from plasticity_jax.core.module import is_traced
-from plasticity_jax.core.spikes import ZERO
-from plasticity_jax.core.times import to_steps
-from plasticity_jax.core.types import Array
 from plasticity_jax.engines import gradient as differentiation
 from plasticity_jax.engines import memo, xla
 from plasticity_jax.engines.batching import run_program
 from plasticity_jax.engines.clock import Clock
-from plasticity_jax.engines.network_methods import bare, origin_of
+from plasticity_jax.engines.network import Network
+from plasticity_jax.engines.program import Program
 from plasticity_jax.engines.recording import (
     Paged,
     Recorded,
@@ -28,11 +25,15 @@ from plasticity_jax.engines.recording import (
     check_size,
     fill_pages,
 )
+from plasticity_jax.engines.start import bare, origin_of
 from plasticity_jax.engines.stepper import Circuit, Running, Stepper
-from plasticity_jax.network.network import Network
 from plasticity_jax.network.projection import site_of
 from plasticity_jax.network.record import Probe, SpikeLog
 from plasticity_jax.network.state import State
+from plasticity_jax.support.spikes import ZERO
+from plasticity_jax.support.times import to_steps
+from plasticity_jax.support.tracing import is_traced
+from plasticity_jax.support.types import Array
 
 
 class Job(NamedTuple):
@@ -103,7 +104,7 @@ def on_engines(
         end, records = loop(stepper, first)
         return bare(stepper.settled(end)), records
     work = first.work if plan.fresh else memo.resumed(engines, first.work, state)
-    program = xla.Program(lambda x: loop(stepper, x), first._replace(work=work))
+    program = Program(lambda x: loop(stepper, x), first._replace(work=work))
     end, records = run_program(program, plan.fuse and xla.available(), lockstep)
     state = stepper.settled(end)
     return bare(state)._replace(engine=memo.written(engines, end.work, state)), records

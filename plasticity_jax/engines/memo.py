@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from plasticity_jax.core.arrays import key_as_words, named_leaves
-from plasticity_jax.core.types import Array, PyTree
 from plasticity_jax.engines.contract import Engine
 from plasticity_jax.network.state import ProjectionState, State
+from plasticity_jax.support.arrays import key_as_words, named_leaves
+from plasticity_jax.support.types import Array, PyTree
 
 Memo = dict[str, Array]
 """An engine's private arrays, under keys that begin with its name and version."""

@@ -7,17 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from plasticity_jax.core.errors import InputError
-from plasticity_jax.core.memory import require_room
-from plasticity_jax.core.module import is_traced
-from plasticity_jax.core.times import NEVER
-from plasticity_jax.core.types import PyTree
 from plasticity_jax.engines import loop, stretch
 from plasticity_jax.engines.loop import Job, Outcome, RunPlan
 from plasticity_jax.engines.recording import check_size, size_of
 from plasticity_jax.engines.trials import Trials
 from plasticity_jax.network.record import SpikeLog, Spikes
 from plasticity_jax.network.state import State
+from plasticity_jax.support.errors import InputError
+from plasticity_jax.support.memory import require_room
+from plasticity_jax.support.times import NEVER
+from plasticity_jax.support.tracing import is_traced
+from plasticity_jax.support.types import PyTree
 
 _PAGE_BYTES = 2**24
 _LOG_ROOM = 2**17

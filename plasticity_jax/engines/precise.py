@@ -6,8 +6,8 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 
-from plasticity_jax.core import precision as precisions
 from plasticity_jax.network.state import State
+from plasticity_jax.support import precision as precisions
 
 P = ParamSpec("P")
 T = TypeVar("T")

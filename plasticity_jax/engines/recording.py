@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from plasticity_jax.core.arrays import select
-from plasticity_jax.core.errors import InputError
-from plasticity_jax.core.memory import require_room
-from plasticity_jax.core.spikes import ZERO, put_shared
-from plasticity_jax.core.types import Array, PyTree
-from plasticity_jax.engines import xla
+from plasticity_jax.engines.program import Program
 from plasticity_jax.engines.stepper import Running, Stepper
 from plasticity_jax.network.record import Probe, SpikeLog, Spikes, View
+from plasticity_jax.support.arrays import select
+from plasticity_jax.support.errors import InputError
+from plasticity_jax.support.memory import require_room
+from plasticity_jax.support.spikes import ZERO, put_shared
+from plasticity_jax.support.types import Array, PyTree
 
 Recorders = Mapping[str, Probe | SpikeLog]
 
@@ -44,14 +44,14 @@ class Recording:
         }
         self._taken = self._shapes_taken(lasting)
 
-    def _step(self) -> xla.Program:
+    def _step(self) -> Program:
         """Return one step with what the recorders take from it, which is traced only once."""
 
         def take(x: Running) -> tuple[Running, dict[str, Any]]:
             view = self.stepper.view(*(after := self.stepper.step(x)))
             return after[0], {k: x.take(view) for k, x in (self.watched | self.logs).items()}
 
-        self._traced = self._traced or xla.Program(take, self.first)
+        self._traced = self._traced or Program(take, self.first)
         return self._traced
 
     def _shapes_taken(self, lasting: View) -> dict[str, PyTree]:

@@ -10,19 +10,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from plasticity_jax.core import mean_gate, stages
-from plasticity_jax.core.arrays import named_leaves
-from plasticity_jax.core.errors import InputError, unknown
-from plasticity_jax.core.module import is_traced
-from plasticity_jax.core.paths import parameters
-from plasticity_jax.core.times import NEVER
-from plasticity_jax.core.types import PyTree
-from plasticity_jax.engines import network_methods, slow
-from plasticity_jax.engines.flows import flows
+from plasticity_jax.engines import slow, start
+from plasticity_jax.engines.network import Network
+from plasticity_jax.form import mean_gate, stages
+from plasticity_jax.form.flows import flows
 from plasticity_jax.network import variables
-from plasticity_jax.network.network import Network
 from plasticity_jax.network.state import State
 from plasticity_jax.neurons.sources import SpikeTimes
+from plasticity_jax.support.arrays import named_leaves
+from plasticity_jax.support.errors import InputError, unknown
+from plasticity_jax.support.paths import parameters
+from plasticity_jax.support.times import NEVER
+from plasticity_jax.support.tracing import is_traced
+from plasticity_jax.support.types import PyTree
 
 Names = str | Sequence[str]
 
@@ -210,11 +210,11 @@ class Resets:
             found = flows(lambda x: shared(function(with_values(x))), [leaves[k] for k in numbers])
             return [x.uses for x in found]
 
-        starts = uses(network_methods.shared_part) if numbers else []
+        starts = uses(start.shared_part) if numbers else []
         sets = [{k for k, x in enumerate(starts) if i in x} for i in range(len(numbers))]
         idle = {i for i, x in enumerate(sets) if x and not x & self.chosen}
         if idle:
-            idle = idle.difference(*uses(lambda x: network_methods.step(x, self.state)))
+            idle = idle.difference(*uses(lambda x: x.step(self.state)))
         for i in idle:
             names = [k for k, x in self.groups.items() if "." in k and x & sets[i]]
             raise InputError(

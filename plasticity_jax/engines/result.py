@@ -4,11 +4,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 
-from plasticity_jax.core.errors import InputError, unknown
-from plasticity_jax.core.types import Array, Number
 from plasticity_jax.engines.labels import Legend, to_dataset
 from plasticity_jax.network.record import Spikes
 from plasticity_jax.network.state import State
+from plasticity_jax.support.errors import InputError, unknown
+from plasticity_jax.support.types import Array, Number
 
 if TYPE_CHECKING:
     import xarray

@@ -10,19 +10,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from plasticity_jax.core import stages
-from plasticity_jax.core.arrays import like
 from plasticity_jax.core.signal import Filter, Source
-from plasticity_jax.core.spikes import ZERO, repeat, take
 from plasticity_jax.core.tick import Tick
-from plasticity_jax.core.times import whole_steps
-from plasticity_jax.core.types import Array, PyTree
 from plasticity_jax.engines.bus import Bus, level_of
 from plasticity_jax.engines.clock import Clock
 from plasticity_jax.engines.contract import Engine, Port, Shown
+from plasticity_jax.form import stages
 from plasticity_jax.network.parts import part_of
 from plasticity_jax.network.slots import Slots
 from plasticity_jax.network.state import ProjectionState
+from plasticity_jax.support.arrays import like
+from plasticity_jax.support.spikes import ZERO, repeat, take
+from plasticity_jax.support.times import whole_steps
+from plasticity_jax.support.types import Array, PyTree
 
 _BROKEN = -2  # The source of a slot whose rate was NaN. Its weight is NaN, so the run fails.
 

@@ -7,17 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from plasticity_jax.core import stages
-from plasticity_jax.core.arrays import as_state, broadcasts_to
-from plasticity_jax.core.errors import InputError
 from plasticity_jax.core.layout import Per
-from plasticity_jax.core.module import is_traced, require
 from plasticity_jax.core.tick import Tick
-from plasticity_jax.core.times import whole_steps
+from plasticity_jax.form import stages
 from plasticity_jax.network.connectivity import Sparse
 from plasticity_jax.network.projection import Projection
 from plasticity_jax.network.state import ProjectionState
 from plasticity_jax.rules.homeostasis import Normalise
+from plasticity_jax.support.arrays import as_state, broadcasts_to
+from plasticity_jax.support.errors import InputError
+from plasticity_jax.support.times import whole_steps
+from plasticity_jax.support.tracing import is_traced, require
 
 
 def _obstacle(p: Projection, in_network: bool) -> str:

@@ -24,11 +24,11 @@ from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
-from plasticity_jax.core.errors import DivergenceError
-from plasticity_jax.core.refusal import is_float
-from plasticity_jax.core.types import Array
 from plasticity_jax.engines.stepper import Running, Stepper
 from plasticity_jax.engines.thresholds import Followed
+from plasticity_jax.support.errors import DivergenceError
+from plasticity_jax.support.refusal import is_float
+from plasticity_jax.support.types import Array
 
 # The most amplification for each of the two moves. They were chosen on the cases of
 # `experiments/benchmarks/gradient_accuracy.py`, as about where a gradient is off by a factor of 3.

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from plasticity_jax.core.types import PyTree
 from plasticity_jax.engines import xla
+from plasticity_jax.engines.program import Program
+from plasticity_jax.support.types import PyTree
 
 Carry = TypeVar("Carry")
 
@@ -35,8 +36,8 @@ def scan(
         types = jax.eval_shape(lambda: lax.scan(f, init, xs, length))[0]
         init = jax.tree.map(lambda x, like: jnp.asarray(x, like.dtype), init, types)
         row = jax.tree.map(lambda x: jnp.zeros(x.shape[1:], x.dtype), xs)
-        return lax.scan(xla.Program(f, init, row).hoisted().on, init, xs, length)
+        return lax.scan(Program(f, init, row).hoisted().on, init, xs, length)
 
-    program = xla.Program(loop, init, xs)
+    program = Program(loop, init, xs)
     run = program.fused if fuse and not xla.obstacles(program.jaxpr) else program.plain
     return jax.custom_batching.sequential_vmap(run)(*program.operands)

@@ -11,27 +11,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from plasticity_jax.core import precision as precisions
-from plasticity_jax.core.arrays import as_pytree
-from plasticity_jax.core.errors import InputError, warn
-from plasticity_jax.core.memory import require_room
-from plasticity_jax.core.module import is_traced
-from plasticity_jax.core.precision import Precision
-from plasticity_jax.core.times import whole_steps
-from plasticity_jax.core.types import Array, Number, Seed
-from plasticity_jax.engines import choice, direct, failures, loop, network_methods
+from plasticity_jax.engines import choice, direct, failures, loop, start
 from plasticity_jax.engines import trials as by_trial
 from plasticity_jax.engines.labels import Legend
 from plasticity_jax.engines.loop import Job, Outcome, RunPlan
+from plasticity_jax.engines.network import Network
 from plasticity_jax.engines.result import Run, with_legend
 from plasticity_jax.engines.state_check import checked_state
 from plasticity_jax.engines.trials import Trials
 from plasticity_jax.network.carry_over import check_clock
 from plasticity_jax.network.connectivity import FanIn
-from plasticity_jax.network.network import Network
 from plasticity_jax.network.projection import site_of
 from plasticity_jax.network.record import Probe, Record, SpikeLog, View, as_recorders
 from plasticity_jax.network.state import State
+from plasticity_jax.support import precision as precisions
+from plasticity_jax.support.arrays import as_pytree
+from plasticity_jax.support.errors import InputError, warn
+from plasticity_jax.support.memory import require_room
+from plasticity_jax.support.precision import Precision
+from plasticity_jax.support.times import whole_steps
+from plasticity_jax.support.tracing import is_traced
+from plasticity_jax.support.types import Array, Number, Seed
 
 _TRACED_CAPACITY = 1_000_000
 
@@ -102,7 +102,7 @@ def simulate(
 
     settings = _Settings(steps, intervals, reset, keep, progress, fuse, _path(checkpoint))
     model = network, recorders, until and as_pytree(until), trials
-    precision = network_methods.precision_for(network, state, precision)
+    precision = start.precision_for(network, state, precision)
     try:
         run = precisions.call(precision, functools.partial(_simulate, settings), model, seed, state)
     except BaseException as error:
@@ -145,9 +145,9 @@ def _simulate(settings: _Settings, model: tuple, seed: Seed | None, state: State
     # A direct call shares its compilation with those that go on from a state.
     fresh = state is None and trials is None and is_traced((network, seed, jnp.zeros(())))
     if state is None:
-        state = network_methods.first_state(network, 0 if seed is None else seed)
+        state = start.first_state(network, 0 if seed is None else seed)
     else:
-        state = network_methods.with_memos(network, checked_state(network, state, anew))
+        state = start.with_memos(network, checked_state(network, state, anew))
     begin = state.step if is_traced(state.step) else int(state.step)
     if (0 if is_traced(begin) else begin) + count * steps >= 2**31 - 1:
         raise InputError("The clock holds 2**31 steps, and this run would go beyond them.")
@@ -157,7 +157,7 @@ def _simulate(settings: _Settings, model: tuple, seed: Seed | None, state: State
     plan = RunPlan(steps, tuple(sorted(intervals.items())), settings.fuse, fresh)
     rows = sum(steps // x for x in set(intervals.values()))
     require_room(16 * rows, "The recording's times", "Record less often (every=).")
-    job = Job(network, network_methods.bare(state), recorders, until)
+    job = Job(network, start.bare(state), recorders, until)
     outcome = _on_its_device(job, series, plan, settings)
 
     span = (0, steps) if series else (begin, outcome.position)
@@ -213,7 +213,7 @@ def _on_its_device(job: Job, trials: Trials | None, plan: RunPlan, settings: _Se
     if not choice.accelerator():
         return _run(job, trials, plan, settings)
     known = not is_traced((job, trials, jnp.zeros(())))
-    if known and choice.prefers_cpu(network_methods.survey(job.network, job.state).choices):
+    if known and choice.prefers_cpu(start.survey(job.network, job.state).choices):
         with jax.default_device(choice.cpu()):
             # Going through the host leaves the results free to meet arrays on any device.
             return _run(jax.device_get(job), jax.device_get(trials), plan, settings)

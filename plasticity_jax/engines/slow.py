@@ -18,22 +18,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from plasticity_jax.core import precision, stages
-from plasticity_jax.core.arrays import expecting, like, named_leaves
-from plasticity_jax.core.mean_gate import MeanGate
-from plasticity_jax.core.module import is_traced
 from plasticity_jax.core.neuron import Neuron
 from plasticity_jax.core.rule import defines
 from plasticity_jax.core.signal import Filter, Source
 from plasticity_jax.core.tick import Tick
-from plasticity_jax.core.types import Array, PyTree
-from plasticity_jax.engines import network_methods
+from plasticity_jax.engines import start
 from plasticity_jax.engines.bus import Bus
-from plasticity_jax.engines.flows import flows
+from plasticity_jax.engines.network import Network
 from plasticity_jax.engines.stepper import Circuit
-from plasticity_jax.network.network import Network
+from plasticity_jax.form import stages
+from plasticity_jax.form.flows import flows
+from plasticity_jax.form.mean_gate import MeanGate
 from plasticity_jax.network.state import ProjectionState
 from plasticity_jax.neurons.sources import Poisson
+from plasticity_jax.support import precision
+from plasticity_jax.support.arrays import expecting, like, named_leaves
+from plasticity_jax.support.tracing import is_traced
+from plasticity_jax.support.types import Array, PyTree
 
 SLOW = 1000.0  # ms. A variable with this time constant or a longer one is slow.
 SLOW_IF_SHORT_TERM = 10_000.0  # The same for eligibility and short-term dynamics.
@@ -96,7 +97,7 @@ def _filters(source: Source) -> Iterator[Filter]:
 
 @jax.jit
 def _verdicts(network: Network) -> dict[str, Verdict]:
-    circuit, state = Circuit(network), network_methods.shared_part(network)
+    circuit, state = Circuit(network), start.shared_part(network)
     tick, offer, found = Tick(state.step, network.dt, state.seed), circuit.offers(state), {}
     for name, neuron in network.populations.items():
         if not isinstance(neuron, Poisson):  # It has no memory, only buffers of draws.

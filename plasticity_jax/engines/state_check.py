@@ -1,7 +1,6 @@
 """Check that a state fits the network that is to continue from it."""
 
 import weakref
-import zlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,18 +8,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from plasticity_jax.core import stages
-from plasticity_jax.core.arrays import as_state, layout
-from plasticity_jax.core.errors import InputError, warn
 from plasticity_jax.core.layout import Connectivity
-from plasticity_jax.core.module import is_traced
-from plasticity_jax.core.types import Array
-from plasticity_jax.engines import network_methods
+from plasticity_jax.engines import start
 from plasticity_jax.engines.link import Link
+from plasticity_jax.engines.network import Network
+from plasticity_jax.form import stages
 from plasticity_jax.network import notes, transit
-from plasticity_jax.network.network import Network
 from plasticity_jax.network.slots import Slots
 from plasticity_jax.network.state import ProjectionState, State
+from plasticity_jax.support.arrays import as_state, layout
+from plasticity_jax.support.errors import InputError, warn
+from plasticity_jax.support.hashing import fingerprint
+from plasticity_jax.support.tracing import is_traced
+from plasticity_jax.support.types import Array
 
 _templates: dict[int, tuple[Any, list[Any], State]] = {}  # By the id of a network, while it lives.
 
@@ -29,7 +29,7 @@ def _template(network: Network) -> State:
     """Return the shapes of a network's state, with its real `lags`, after the checks of `init`."""
 
     def found() -> State:
-        shapes = jax.eval_shape(lambda: network_methods.shared_part(network))
+        shapes = jax.eval_shape(lambda: start.shared_part(network))
         return shapes._replace(notes=shapes.notes._replace(lags=notes.lags_of(network, shapes)))
 
     leaves, structure = jax.tree.flatten(network)
@@ -37,8 +37,7 @@ def _template(network: Network) -> State:
         return found()
     # The dicts and the NumPy arrays of a network can be changed in place.
     mutable = [x for x in leaves if isinstance(x, np.ndarray) and x.dtype.kind == "f"]
-    sums = [zlib.crc32(np.ascontiguousarray(x).data) for x in mutable]
-    key = structure, list(map(id, leaves)), sums, jnp.result_type(float)
+    key = structure, list(map(id, leaves)), fingerprint(mutable), jnp.result_type(float)
     known = _templates.get(id(network))
     if known is None or known[0] != key:
         if is_traced(template := found()):

@@ -11,23 +11,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from plasticity_jax.core import stages
-from plasticity_jax.core.arrays import expecting, like
-from plasticity_jax.core.errors import InputError
 from plasticity_jax.core.neuron import Inputs
-from plasticity_jax.core.spikes import ZERO, SpikeList, to_list
 from plasticity_jax.core.tick import Tick
-from plasticity_jax.core.types import Array
-from plasticity_jax.engines import clock, xla
+from plasticity_jax.engines import clock
 from plasticity_jax.engines.bus import Bus
 from plasticity_jax.engines.choice import Choice, choose
 from plasticity_jax.engines.contract import Engine, Shown
 from plasticity_jax.engines.link import Link
+from plasticity_jax.engines.program import in_two_passes
 from plasticity_jax.engines.rewiring import with_rewiring
+from plasticity_jax.form import stages
 from plasticity_jax.network import variables
-from plasticity_jax.network.network import Network
+from plasticity_jax.network.blueprint import Blueprint
 from plasticity_jax.network.record import View
 from plasticity_jax.network.state import State
+from plasticity_jax.support.arrays import expecting, like
+from plasticity_jax.support.errors import InputError
+from plasticity_jax.support.spikes import ZERO, SpikeList, to_list
+from plasticity_jax.support.types import Array
 
 _TWO_PASSES = 256  # From this many neurons on, storing a value is cheaper than recomputing it.
 
@@ -54,7 +55,7 @@ class Circuit:
     `restarts` gives, for some populations, the step at which their own time began anew.
     """
 
-    def __init__(self, network: Network, restarts: Mapping[str, Array] | None = None) -> None:
+    def __init__(self, network: Blueprint, restarts: Mapping[str, Array] | None = None) -> None:
         self.network, self.cells, self.restarts = network, network.populations, restarts or {}
         self.links = {
             name: Link(name, p, self.cells[p.source], self.cells[p.target])
@@ -249,7 +250,7 @@ class NetworkStep:
 
         cell = self.cells[name]
         if tick._forward_only and neuron.n >= _TWO_PASSES and neuron.listed(cell) is None:
-            self.cells[name] = xla.in_two_passes(step, cell, jnp.minimum(tick.step, 0))
+            self.cells[name] = in_two_passes(step, cell, jnp.minimum(tick.step, 0))
         else:
             self.cells[name] = step(cell)
         self.offer[name] = self.circuit.offer(name, self.cells[name], received)

@@ -11,8 +11,6 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from plasticity_jax.core.spikes import put
-from plasticity_jax.core.types import Array, PyTree
 from plasticity_jax.engines import loop, xla
 from plasticity_jax.engines.loop import Job, RunPlan
 from plasticity_jax.engines.recording import Paged, Recorded, Recording, blank_pages, fill_pages
@@ -20,6 +18,8 @@ from plasticity_jax.engines.stepper import Running, Stepper
 from plasticity_jax.engines.trials import Trials
 from plasticity_jax.network.record import SpikeLog, Spikes
 from plasticity_jax.network.state import State
+from plasticity_jax.support.spikes import put
+from plasticity_jax.support.types import Array, PyTree
 
 
 class Bookmark(NamedTuple):

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from plasticity_jax.core import surrogate
-from plasticity_jax.core.arrays import like
-from plasticity_jax.core.errors import InputError
-from plasticity_jax.core.module import is_traced, require
 from plasticity_jax.core.neuron import Inputs, Neuron, NeuronState
 from plasticity_jax.core.tick import Tick
-from plasticity_jax.core.types import Array
 from plasticity_jax.engines import jumps
+from plasticity_jax.support import surrogate
+from plasticity_jax.support.arrays import like
+from plasticity_jax.support.errors import InputError
+from plasticity_jax.support.tracing import is_traced, require
+from plasticity_jax.support.types import Array
 
 
 class _Threshold(NamedTuple):

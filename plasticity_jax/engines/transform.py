@@ -7,24 +7,24 @@ import jax
 import jax.numpy as jnp
 from numpy.typing import ArrayLike
 
-from plasticity_jax.core import precision as precisions
-from plasticity_jax.core.arrays import as_state
-from plasticity_jax.core.errors import InputError
 from plasticity_jax.core.layout import Connectivity
 from plasticity_jax.core.module import Module, option
-from plasticity_jax.core.precision import Precision
 from plasticity_jax.core.rule import Rule
-from plasticity_jax.core.spikes import ZERO
-from plasticity_jax.core.stages import TIES
 from plasticity_jax.core.tick import Tick, seed_bits
-from plasticity_jax.core.types import Array, Number, Seed
 from plasticity_jax.engines.clock import Clock
 from plasticity_jax.engines.gradient import refusing_losses
 from plasticity_jax.engines.link import Link
+from plasticity_jax.form.stages import TIES
 from plasticity_jax.network.connectivity import Dense
 from plasticity_jax.network.projection import Projection
 from plasticity_jax.network.state import ProjectionState
 from plasticity_jax.neurons.waveforms import Clamp
+from plasticity_jax.support import precision as precisions
+from plasticity_jax.support.arrays import as_state
+from plasticity_jax.support.errors import InputError
+from plasticity_jax.support.precision import Precision
+from plasticity_jax.support.spikes import ZERO
+from plasticity_jax.support.types import Array, Number, Seed
 
 
 class TransformState(NamedTuple):

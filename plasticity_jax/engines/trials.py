@@ -8,19 +8,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from plasticity_jax.core.arrays import expecting, named_leaves
-from plasticity_jax.core.errors import InputError
-from plasticity_jax.core.module import is_traced
-from plasticity_jax.core.paths import replace
-from plasticity_jax.core.spikes import ZERO, get
 from plasticity_jax.core.tick import Tick, seed_bits
-from plasticity_jax.core.types import Array, PyTree
-from plasticity_jax.engines import loop, network_methods
+from plasticity_jax.engines import loop, start
+from plasticity_jax.engines.network import Network
 from plasticity_jax.engines.resets import UNCLEAR, Names, Resets, listed, shared
 from plasticity_jax.engines.stepper import restarted_seed
 from plasticity_jax.network import notes
-from plasticity_jax.network.network import Network
 from plasticity_jax.network.state import State
+from plasticity_jax.support.arrays import expecting, named_leaves
+from plasticity_jax.support.errors import InputError
+from plasticity_jax.support.paths import replace
+from plasticity_jax.support.spikes import ZERO, get
+from plasticity_jax.support.tracing import is_traced
+from plasticity_jax.support.types import Array, PyTree
 
 
 class Trials(eqx.Module):
@@ -44,15 +44,15 @@ class Trials(eqx.Module):
         ]
         network, state = structure.unflatten(own), job.state
         if any(self.reset):
-            fresh = network_methods.shared_part(network, restarted_seed(state.seed, begin))
+            fresh = start.shared_part(network, restarted_seed(state.seed, begin))
             new, structure = jax.tree.flatten(shared(state))
-            for k, start in enumerate(jax.tree.leaves(shared(fresh))):
+            for k, value in enumerate(jax.tree.leaves(shared(fresh))):
                 if not self.reset[k]:
                     continue
                 first = self.first.get(k, 0)
                 if k in self.first and new[k].dtype.kind == "f":
-                    start = jnp.where(first == UNCLEAR, jnp.nan, start)
-                new[k] = jnp.where(due & (number >= first), start, new[k]).astype(new[k].dtype)
+                    value = jnp.where(first == UNCLEAR, jnp.nan, value)
+                new[k] = jnp.where(due & (number >= first), value, new[k]).astype(new[k].dtype)
             cells, inputs, links = structure.unflatten(new)
             state = state._replace(populations=cells, inputs=inputs, projections=links)
         paths = _paths(network)
@@ -98,7 +98,7 @@ def _check(changed: Network, network: Network) -> None:
     """Make the checks that need the step, on the parts that a trial has changed."""
     projections = changed.projections.items()
     if any(p.w is not getattr(network.projections.get(k), "w", None) for k, p in projections):
-        network_methods.shared_part(changed)
+        start.shared_part(changed)
     for name, neuron in changed.populations.items():
         if neuron is not network.populations.get(name):
             with expecting((neuron.n,), neuron, f"Population {name!r}"):

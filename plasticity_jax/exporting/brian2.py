@@ -3,12 +3,12 @@
 import math
 import re
 
-from plasticity_jax.core import stages
-from plasticity_jax.core.errors import InputError
 from plasticity_jax.core.rule import Rule
 from plasticity_jax.exporting.periodic import periodic_by_synapse
 from plasticity_jax.exporting.synapse import Settings, Translation
 from plasticity_jax.exporting.terms import identifier
+from plasticity_jax.form import stages
+from plasticity_jax.support.errors import InputError
 
 _HEAD = '''"""{title} for Brian2, exported by plasticity_jax.
 

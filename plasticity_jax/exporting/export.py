@@ -6,14 +6,14 @@ from typing import Literal
 
 import jax
 
-from plasticity_jax.core import stages
-from plasticity_jax.core.errors import InputError, unknown
-from plasticity_jax.core.module import is_traced, require
 from plasticity_jax.core.rule import Rule, check_rule
 from plasticity_jax.core.signal import Scheduled
 from plasticity_jax.exporting import brian2, nest
 from plasticity_jax.exporting.synapse import Settings
 from plasticity_jax.exporting.terms import identifier
+from plasticity_jax.form import stages
+from plasticity_jax.support.errors import InputError, unknown
+from plasticity_jax.support.tracing import is_traced, require
 
 _TARGETS = dict(brian2=("Brian2", brian2.source), nest=("NEST", nest.source))
 

@@ -1,11 +1,11 @@
 """Write a rule as the parameters of the NEST synapse that equals it."""
 
-from plasticity_jax.core.errors import InputError, warn
-from plasticity_jax.core.paths import parameters
 from plasticity_jax.core.rule import Rule
 from plasticity_jax.exporting.synapse import Settings
 from plasticity_jax.rules.bounds import Clip, PowerLaw, SoftBounds
 from plasticity_jax.rules.stdp import InhibitorySTDP, PairSTDP, TripletSTDP
+from plasticity_jax.support.errors import InputError, warn
+from plasticity_jax.support.paths import parameters
 
 Match = tuple[str, dict[str, float], dict[str, float]]
 """NEST's model, its parameters, and those that NEST keeps in the postsynaptic neuron."""

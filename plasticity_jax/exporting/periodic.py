@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from plasticity_jax.core import stages
-from plasticity_jax.core.arrays import select
 from plasticity_jax.core.rule import Rule
 from plasticity_jax.core.tick import Tick
-from plasticity_jax.core.types import Array, PyTree
-from plasticity_jax.engines.dependence import dependence
+from plasticity_jax.form import stages
+from plasticity_jax.form.dependence import dependence
 from plasticity_jax.network.connectivity import Dense
+from plasticity_jax.support.arrays import select
+from plasticity_jax.support.types import Array, PyTree
 
 
 class _NeedsOthersError(Exception):

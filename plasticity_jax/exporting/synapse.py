@@ -8,18 +8,18 @@ from collections.abc import Mapping
 import jax
 import numpy as np
 
-from plasticity_jax.core import stages
-from plasticity_jax.core.errors import InputError
 from plasticity_jax.core.rule import Rule
 from plasticity_jax.core.signal import Filter, Signal, Source, SpikeFilter, is_named
 from plasticity_jax.core.tick import Tick
-from plasticity_jax.core.times import to_steps
-from plasticity_jax.core.types import PyTree
 from plasticity_jax.engines.bus import side_of
 from plasticity_jax.exporting.periodic import at_periods
 from plasticity_jax.exporting.terms import Term, Terms, identifier, inline, statements
+from plasticity_jax.form import stages
 from plasticity_jax.network.connectivity import Dense
 from plasticity_jax.signals.delay import Delay
+from plasticity_jax.support.errors import InputError
+from plasticity_jax.support.times import to_steps
+from plasticity_jax.support.types import PyTree
 
 SPIKES = ("pre.spike", "post.spike")
 _LONGEST_DELAY = 500  # Steps. Each takes a variable in every synapse.

@@ -12,9 +12,9 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 import jax
 import numpy as np
 
-from plasticity_jax.core.errors import InputError
-from plasticity_jax.core.types import PyTree
-from plasticity_jax.engines import jaxprs
+from plasticity_jax.support import jaxprs
+from plasticity_jax.support.errors import InputError
+from plasticity_jax.support.types import PyTree
 
 _SAME_NAME = "exp expm1 log log1p sqrt sin cos tan sinh cosh tanh abs sign floor ceil erf"
 _COMPARISONS = dict(lt="<", le="<=", gt=">", ge=">=", eq="==", ne="!=")
@@ -44,7 +44,6 @@ _LOGIC = {
     "not": "(1 - {0})",
 }
 _UNCHANGED = ("copy", "copy_p", "stop_gradient", "broadcast_in_dim", "reshape", "squeeze")
-_CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat")
 _NEUTRAL = dict(add="0.0", sub="0.0", mul="1.0", div="1.0")
 
 
@@ -117,24 +116,11 @@ class Terms:
         return jax.tree.structure(result).unflatten(map(self.term, outputs))
 
     def _run(self, computation: jaxprs.Computation, inputs: Sequence[object]) -> list[object]:
-        body = getattr(computation, "jaxpr", computation)
-        constants = getattr(computation, "consts", ())
-        known: dict[object, object] = dict(zip(body.constvars, constants, strict=True))
-        known.update(zip(body.invars, inputs, strict=True))
-
-        def read(atoms: Sequence[object]) -> list[object]:
-            return [x.val if isinstance(x, jaxprs.Literal) else known[x] for x in atoms]
-
-        for equation in body.eqns:
-            values = self._operation(equation, read(equation.invars))
-            known |= zip(equation.outvars, values, strict=True)
-        return read(body.outvars)
+        return jaxprs.walk(computation, inputs, self._operation, lambda _, array: array)
 
     def _operation(self, equation: jaxprs.JaxprEqn, inputs: list[object]) -> Sequence[object]:
         primitive, settings = equation.primitive, equation.params
         name = primitive.name
-        if name in _CALLS:
-            return self._run(next(x for x in settings.values() if hasattr(x, "eqns")), inputs)
         if name.startswith("random_") or "threefry" in name or "philox" in name:
             raise InputError("it draws random numbers, which Brian2 would draw differently")
         if name == "cond":

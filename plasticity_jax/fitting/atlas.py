@@ -12,9 +12,6 @@ from pathlib import Path
 from typing import Any
 
 from plasticity_jax import __version__, registry
-from plasticity_jax.core.errors import DivergenceError, InputError, PlasticityWarning, warn
-from plasticity_jax.core.module import require
-from plasticity_jax.core.pool import default_threads
 from plasticity_jax.core.rule import Rule, check_rule
 from plasticity_jax.data.datasets import DATASETS
 from plasticity_jax.engines import exact
@@ -26,6 +23,9 @@ from plasticity_jax.io.mapping import Tables, is_frame
 from plasticity_jax.io.measurements import Measurements
 from plasticity_jax.plot.page import output_folder
 from plasticity_jax.protocols.clocked import names_read
+from plasticity_jax.support.errors import DivergenceError, InputError, PlasticityWarning, warn
+from plasticity_jax.support.pool import default_threads
+from plasticity_jax.support.tracing import require
 from plasticity_jax.sweeps.hashing import identify
 
 FORMAT = 1

@@ -6,21 +6,22 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
-from plasticity_jax.core import stages
-from plasticity_jax.core.errors import InputError
-from plasticity_jax.core.module import owner_of, require
-from plasticity_jax.core.paths import parameters, replace
+from plasticity_jax.core.module import owner_of
 from plasticity_jax.core.rule import check_rule
 from plasticity_jax.core.signal import Filter, is_named, names_in
-from plasticity_jax.core.types import Array, Number
 from plasticity_jax.fitting.lanes import Synapse
 from plasticity_jax.fitting.model import Fittable
+from plasticity_jax.form import stages
 from plasticity_jax.io.measurements import Measurements
 from plasticity_jax.neurons.waveforms import Samples
 from plasticity_jax.protocols.baseline import looks_subtracted
 from plasticity_jax.protocols.induce import check_arguments
 from plasticity_jax.protocols.settling import parts_of
 from plasticity_jax.signals.delay import Delay
+from plasticity_jax.support.errors import InputError
+from plasticity_jax.support.paths import parameters, replace
+from plasticity_jax.support.tracing import require
+from plasticity_jax.support.types import Array, Number
 
 if TYPE_CHECKING:
     from optax import GradientTransformation

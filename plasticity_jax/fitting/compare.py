@@ -9,10 +9,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from plasticity_jax.core import precision
-from plasticity_jax.core.errors import InputError
-from plasticity_jax.core.module import require
-from plasticity_jax.core.paths import resolve
 from plasticity_jax.fitting import figures, report, sizes, verification
 from plasticity_jax.fitting.estimate import Disagreement, Rows, aligned, ranking
 from plasticity_jax.fitting.model import BATCH, Model, needs_clock
@@ -22,6 +18,10 @@ from plasticity_jax.fitting.uncertainty import weights_of
 from plasticity_jax.io.measurements import Measurements
 from plasticity_jax.protocols.protocol import Protocol
 from plasticity_jax.protocols.summary import identity
+from plasticity_jax.support import precision
+from plasticity_jax.support.errors import InputError
+from plasticity_jax.support.paths import resolve
+from plasticity_jax.support.tracing import require
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

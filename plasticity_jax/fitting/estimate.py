@@ -5,8 +5,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from plasticity_jax.core.paths import Parameter, parameters
-from plasticity_jax.core.types import Number
 from plasticity_jax.fitting.lanes import Synapse
 from plasticity_jax.fitting.model import Fittable
 from plasticity_jax.fitting.space import short_names
@@ -15,6 +13,8 @@ from plasticity_jax.io.measurements import Measurements
 from plasticity_jax.plot.page import show
 from plasticity_jax.protocols.protocol import Protocol
 from plasticity_jax.protocols.summary import describe
+from plasticity_jax.support.paths import Parameter, parameters
+from plasticity_jax.support.types import Number
 
 Rows = list[list[object]]
 

@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from plasticity_jax.core import stages
 from plasticity_jax.core.neuron import Neuron, NeuronState
 from plasticity_jax.core.tick import Tick
-from plasticity_jax.core.types import Array, Number, PyTree
+from plasticity_jax.engines.network import Network
 from plasticity_jax.fitting.shortening import Plan, Timeline, block_size
-from plasticity_jax.network.network import Network
+from plasticity_jax.form import stages
 from plasticity_jax.network.projection import Projection
 from plasticity_jax.network.state import State
 from plasticity_jax.protocols import clocked
 from plasticity_jax.protocols.driven import Driven
 from plasticity_jax.protocols.protocol import Protocol
+from plasticity_jax.support.types import Array, Number, PyTree
 
 _NAME = "synapse"
 

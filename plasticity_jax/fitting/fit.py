@@ -8,11 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from plasticity_jax.core import precision
-from plasticity_jax.core.errors import InputError, suggest, warn
 from plasticity_jax.core.neuron import Neuron
-from plasticity_jax.core.paths import replace, resolve
-from plasticity_jax.core.types import Number
 from plasticity_jax.data.datasets import DATASETS, dataset
 from plasticity_jax.fitting import checks, sizes, uncertainty
 from plasticity_jax.fitting.lanes import Synapse
@@ -24,6 +20,10 @@ from plasticity_jax.fitting.search import chi_square
 from plasticity_jax.fitting.space import Bounds, Columns, Space, free_paths, with_starts
 from plasticity_jax.io.mapping import Tables, is_frame
 from plasticity_jax.io.measurements import Measurements, read_measurements
+from plasticity_jax.support import precision
+from plasticity_jax.support.errors import InputError, suggest, warn
+from plasticity_jax.support.paths import replace, resolve
+from plasticity_jax.support.types import Number
 
 if TYPE_CHECKING:
     from optax import GradientTransformation

@@ -14,18 +14,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from plasticity_jax.core import stages
-from plasticity_jax.core.errors import unknown
-from plasticity_jax.core.module import require
 from plasticity_jax.core.neuron import Neuron
-from plasticity_jax.core.paths import replace
 from plasticity_jax.core.rule import Rule
 from plasticity_jax.core.tick import Tick
-from plasticity_jax.core.types import Array, PyTree
 from plasticity_jax.fitting import extrapolation
+from plasticity_jax.form import stages
 from plasticity_jax.network.projection import Projection
 from plasticity_jax.protocols import clocked
 from plasticity_jax.protocols.protocol import Protocol
+from plasticity_jax.support.errors import unknown
+from plasticity_jax.support.paths import replace
+from plasticity_jax.support.tracing import require
+from plasticity_jax.support.types import Array, PyTree
 
 LANES = 4
 _INSTANT = 1e-3  # ms: the length of the step in which a pulse falls.

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from plasticity_jax.core.errors import DivergenceError, InputError
 from plasticity_jax.fitting import verification
 from plasticity_jax.fitting.model import Model
 from plasticity_jax.fitting.progress import Progress
@@ -14,6 +13,7 @@ from plasticity_jax.fitting.search import Candidates, Points, Search, chi_square
 from plasticity_jax.fitting.space import Space
 from plasticity_jax.fitting.uncertainty import error_of, weights_of
 from plasticity_jax.io.measurements import Measurements
+from plasticity_jax.support.errors import DivergenceError, InputError
 
 if TYPE_CHECKING:
     from optax import GradientTransformation

@@ -9,18 +9,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from plasticity_jax.core import stages
 from plasticity_jax.core.rule import Rule
 from plasticity_jax.core.signal import Filter
-from plasticity_jax.core.types import Array, PyTree
 from plasticity_jax.engines import exact
 from plasticity_jax.fitting import extrapolation, lanes, shortening
 from plasticity_jax.fitting.extrapolation import padded_size
 from plasticity_jax.fitting.lanes import LANES, Lanes, Synapse
+from plasticity_jax.form import stages
 from plasticity_jax.io.pooling import grouped
 from plasticity_jax.protocols import clocked, spikewise
 from plasticity_jax.protocols.protocol import Protocol
 from plasticity_jax.protocols.summary import identity
+from plasticity_jax.support.types import Array, PyTree
 
 BATCH = 16  # Parameter sets per call. One size, so that every stage of a fit shares a compilation.
 _TOP = len(shortening.LEVELS) - 1

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from plasticity_jax import __version__
-from plasticity_jax.core.paths import parameters
 from plasticity_jax.fitting import figures
 from plasticity_jax.fitting.estimate import Disagreement, Estimate, ranking
 from plasticity_jax.fitting.model import Fittable
 from plasticity_jax.fitting.space import short_names
 from plasticity_jax.fitting.uncertainty import LEVEL
-from plasticity_jax.io.arrays import atomic
 from plasticity_jax.plot import page
 from plasticity_jax.protocols.protocol import Protocol
+from plasticity_jax.support.atomic import atomic
+from plasticity_jax.support.paths import parameters
 
 FORMAT = 1
 

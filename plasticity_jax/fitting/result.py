@@ -5,15 +5,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from plasticity_jax.core import precision
-from plasticity_jax.core.errors import InputError, suggest
 from plasticity_jax.core.signal import Filter
-from plasticity_jax.core.types import Number
 from plasticity_jax.fitting import figures, report
 from plasticity_jax.fitting.estimate import Estimate
 from plasticity_jax.fitting.model import Model
 from plasticity_jax.protocols.induce import induce
 from plasticity_jax.protocols.protocol import Protocol
+from plasticity_jax.support import precision
+from plasticity_jax.support.errors import InputError, suggest
+from plasticity_jax.support.types import Number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

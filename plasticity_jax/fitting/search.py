@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from plasticity_jax.core.types import PyTree
 from plasticity_jax.fitting.model import Model
 from plasticity_jax.fitting.progress import Progress
 from plasticity_jax.fitting.space import Space
+from plasticity_jax.support.types import PyTree
 
 if TYPE_CHECKING:
     from optax import GradientTransformation

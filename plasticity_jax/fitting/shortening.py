@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from plasticity_jax.core.memory import require_room
-from plasticity_jax.core.module import require
 from plasticity_jax.neurons.waveforms import value_at
 from plasticity_jax.protocols import clocked
 from plasticity_jax.protocols.protocol import Protocol
+from plasticity_jax.support.memory import require_room
+from plasticity_jax.support.tracing import require
 
 _BLOCK = 25.0  # ms
 _SAME = 1e-9  # A signal that moves less than this in a step is silent.

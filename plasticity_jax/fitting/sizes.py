@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from plasticity_jax.core.memory import require_room
 from plasticity_jax.fitting.search import SCREENED
 from plasticity_jax.protocols.protocol import Protocol
+from plasticity_jax.support.memory import require_room
 
 _COPIES = 4  # Arrays of one size that a stage holds at a time.
 

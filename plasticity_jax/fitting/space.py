@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from plasticity_jax.core.errors import InputError
-from plasticity_jax.core.paths import Parameter, parameters, replace, resolve
 from plasticity_jax.core.rule import Chain
-from plasticity_jax.core.types import Array
 from plasticity_jax.fitting.model import Fittable
+from plasticity_jax.support.errors import InputError
+from plasticity_jax.support.paths import Parameter, parameters, replace, resolve
+from plasticity_jax.support.types import Array
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
 

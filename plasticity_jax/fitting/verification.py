@@ -12,15 +12,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from plasticity_jax.core import stages
-from plasticity_jax.core.errors import DivergenceError, InputError
-from plasticity_jax.core.paths import replace
 from plasticity_jax.core.rule import Rule
 from plasticity_jax.fitting.model import BATCH, Model
 from plasticity_jax.fitting.space import Space
+from plasticity_jax.form import stages
 from plasticity_jax.protocols import settling
 from plasticity_jax.protocols.induce import induce
 from plasticity_jax.protocols.protocol import Protocol
+from plasticity_jax.support.errors import DivergenceError, InputError
+from plasticity_jax.support.paths import replace
 
 _STEP = 0.2  # From the best point to a near probe, in the coordinates of the search.
 _NEAR, _FAR = 0.1, 0.5  # By what share a probe's difference from the best point may be wrong.

@@ -11,13 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from plasticity_jax.core import units
-from plasticity_jax.core.errors import InputError, warn
-from plasticity_jax.core.memory import require_room
 from plasticity_jax.io import schema
 from plasticity_jax.io.schema import heading, key
 from plasticity_jax.io.table import Table
 from plasticity_jax.protocols.protocol import Protocol
+from plasticity_jax.support import units
+from plasticity_jax.support.errors import InputError, warn
+from plasticity_jax.support.memory import require_room
 
 LAYOUTS = (
     "Give each protocol as pre_ms, post_ms, n_repeats and repeat_hz; or as lag_ms, freq_hz and "

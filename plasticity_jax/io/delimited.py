@@ -14,12 +14,12 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from plasticity_jax.core import units
-from plasticity_jax.core.errors import InputError, warn
-from plasticity_jax.core.memory import require_room
 from plasticity_jax.io.schema import clean, heading, key
 from plasticity_jax.io.table import SAMPLE, Known, Table, is_value, marks
-from plasticity_jax.text import ADVICE
+from plasticity_jax.support import units
+from plasticity_jax.support.errors import InputError, warn
+from plasticity_jax.support.memory import require_room
+from plasticity_jax.support.text import ADVICE
 
 Row = tuple[int, list[str]]
 """A line number, and the cells that start on that line."""

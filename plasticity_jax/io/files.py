@@ -12,11 +12,11 @@ from pathlib import Path
 
 import numpy as np
 
-from plasticity_jax.core.errors import InputError, unknown, warn
-from plasticity_jax.core.memory import require_room
 from plasticity_jax.io import delimited, variables, workbooks
 from plasticity_jax.io.table import Known, Table, marks
-from plasticity_jax.text import ADVICE, decode, read_bytes
+from plasticity_jax.support.errors import InputError, unknown, warn
+from plasticity_jax.support.memory import require_room
+from plasticity_jax.support.text import ADVICE, decode, read_bytes
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 """One file, a pattern such as `spikes-*.dat`, or several files."""

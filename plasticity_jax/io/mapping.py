@@ -14,12 +14,12 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from plasticity_jax.core import units
-from plasticity_jax.core.errors import InputError, suggest, unknown
 from plasticity_jax.io import files, schema
 from plasticity_jax.io.conditions import LAYOUTS, ORDER
 from plasticity_jax.io.schema import clean, heading, key
 from plasticity_jax.io.table import MISSING, Table, frame_of, marks, normalised
+from plasticity_jax.support import units
+from plasticity_jax.support.errors import InputError, suggest, unknown
 
 Tables: TypeAlias = files.Paths | pd.DataFrame | Mapping[str, Sequence[Any] | np.ndarray]
 """A file, a pattern or list of files, a pandas frame, or a dict of columns."""

@@ -8,8 +8,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from plasticity_jax.core.errors import InputError
-from plasticity_jax.core.module import require
 from plasticity_jax.io import mapping, pooling, proposal, schema
 from plasticity_jax.io.conditions import read_protocols
 from plasticity_jax.io.outcomes import read_outcomes
@@ -19,6 +17,8 @@ from plasticity_jax.io.traces import Traces, with_traces
 from plasticity_jax.io.trains import holds_trains, read_trains
 from plasticity_jax.protocols.protocol import Protocol
 from plasticity_jax.protocols.summary import describe, identity
+from plasticity_jax.support.errors import InputError
+from plasticity_jax.support.tracing import require
 
 _SUMMARIES = ("total", "totals", "grand_total", "sum", "mean", "average", "sem", "sd")
 

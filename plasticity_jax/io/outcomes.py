@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from plasticity_jax.core.errors import InputError, warn
 from plasticity_jax.io import schema
 from plasticity_jax.io.schema import heading, key
 from plasticity_jax.io.table import Table
+from plasticity_jax.support.errors import InputError, warn
 
 _LARGEST = 6.0  # No protocol makes a synapse more than this many times stronger.
 _ROUNDING = 0.011  # By how much two columns may differ and still give the same outcome.

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from plasticity_jax.core.errors import warn
 from plasticity_jax.io import schema
 from plasticity_jax.io.outcomes import Outcomes
 from plasticity_jax.io.table import Table
+from plasticity_jax.support.errors import warn
 
 
 def grouped(keys: Iterable[Hashable]) -> list[list[int]]:

@@ -13,12 +13,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from plasticity_jax.core import units
-from plasticity_jax.core.errors import InputError
-from plasticity_jax.core.memory import require_room
 from plasticity_jax.io import files
 from plasticity_jax.io.variables import natural
-from plasticity_jax.text import ADVICE
+from plasticity_jax.support import units
+from plasticity_jax.support.errors import InputError
+from plasticity_jax.support.memory import require_room
+from plasticity_jax.support.text import ADVICE
 
 if TYPE_CHECKING:
     from neo.core.baseneo import BaseNeo

@@ -10,7 +10,7 @@ import re
 import unicodedata
 from typing import NamedTuple
 
-from plasticity_jax.core import units
+from plasticity_jax.support import units
 
 ANY = "any"
 """In place of a unit, for a column such as a label, whose name may end in anything."""

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from plasticity_jax.core import units
-from plasticity_jax.core.errors import InputError, unknown, warn
 from plasticity_jax.io import files, recordings, schema
 from plasticity_jax.io.delimited import INDEX
 from plasticity_jax.io.recordings import Recording
 from plasticity_jax.io.schema import SPIKES, heading
 from plasticity_jax.io.table import Table, are_ids, frame_of
 from plasticity_jax.io.voltage import like_a_membrane
+from plasticity_jax.support import units
+from plasticity_jax.support.errors import InputError, unknown, warn
 
 _SHORTEST_INTERVAL = 1.0  # ms: no neuron fires a quarter of its spikes closer than this.
 _SLOWEST_SAMPLING = 2.0  # ms: beside a voltage, times this close together are its samples.

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from plasticity_jax.core import units
-from plasticity_jax.core.errors import InputError, warn
 from plasticity_jax.io import schema
 from plasticity_jax.io.schema import Schema, key
+from plasticity_jax.support import units
+from plasticity_jax.support.errors import InputError, warn
 
 Known = Callable[[str], object]
 """Says whether a cell is a column name that a reader expects."""

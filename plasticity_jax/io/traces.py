@@ -8,13 +8,13 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from plasticity_jax.core.errors import InputError, suggest
 from plasticity_jax.io import schema
 from plasticity_jax.io.table import MISSING, Table
 from plasticity_jax.io.voltage import read_voltage
 from plasticity_jax.protocols.baseline import REST, looks_subtracted
 from plasticity_jax.protocols.protocol import Protocol
 from plasticity_jax.protocols.standard import voltage_trace
+from plasticity_jax.support.errors import InputError, suggest
 
 Traces: TypeAlias = Mapping[str, tuple[np.ndarray, np.ndarray]]
 """Times in ms and voltages in mV by site, as `read_voltage` returns them."""

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from plasticity_jax.core import units
 from plasticity_jax.io import outcomes, pooling, schema
 from plasticity_jax.io.table import Table
 from plasticity_jax.protocols.protocol import Protocol
+from plasticity_jax.support import units
 
 _UNCOUNTED = "the pulses of this train do not count up from 1. Each needs a row."
 

@@ -13,11 +13,11 @@ from typing import Any
 
 import numpy as np
 
-from plasticity_jax.core.errors import InputError, warn
-from plasticity_jax.core.memory import require_room
 from plasticity_jax.io.schema import clean
 from plasticity_jax.io.table import Known, Table, frame_of
-from plasticity_jax.text import ADVICE
+from plasticity_jax.support.errors import InputError, warn
+from plasticity_jax.support.memory import require_room
+from plasticity_jax.support.text import ADVICE
 
 Struct = dict[str, Any]
 _VALUE_BYTES = 32  # For each number, with the copies made on the way to a table.

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from plasticity_jax.core import units
-from plasticity_jax.core.errors import InputError, warn
 from plasticity_jax.io import files, recordings, schema
 from plasticity_jax.io.delimited import INDEX
 from plasticity_jax.io.recordings import Recording
 from plasticity_jax.io.schema import VOLTAGES, heading, key
 from plasticity_jax.io.table import SAMPLE, Table, are_ids, is_value
 from plasticity_jax.io.variables import natural
+from plasticity_jax.support import units
+from plasticity_jax.support.errors import InputError, warn
 
 _SAME_SAMPLE = 1e-3  # mV
 _LARGEST = 1000  # mV. No membrane stands this.

@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from plasticity_jax.core import stages
-from plasticity_jax.core.arrays import broadcasts_to, layout
-from plasticity_jax.core.errors import InputError, StructureError, warn
-from plasticity_jax.core.module import is_traced
-from plasticity_jax.core.types import Array, PyTree
+from plasticity_jax.form import stages
 from plasticity_jax.network import transit
 from plasticity_jax.network.origin import Level, Parts
 from plasticity_jax.network.projection import DELIVERY
 from plasticity_jax.network.state import ProjectionState, State
+from plasticity_jax.support.arrays import broadcasts_to, layout
+from plasticity_jax.support.errors import InputError, StructureError, warn
+from plasticity_jax.support.tracing import is_traced
+from plasticity_jax.support.types import Array, PyTree
 
 
 def check_clock(state: State, dt: float) -> None:

@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from plasticity_jax.core.errors import InputError, StructureError
-from plasticity_jax.core.module import Module, is_traced, option, param, require
-from plasticity_jax.core.types import Number
+from plasticity_jax.core.module import Module, option, param
 from plasticity_jax.network.connectivity import Sparse, check_size, random_pairs
 from plasticity_jax.network.functions import Generators, evaluate
 from plasticity_jax.network.pairs import Neighbours, Pairs, Space, all_pairs, slack_of
 from plasticity_jax.network.parts import Part
+from plasticity_jax.support.errors import InputError, StructureError
+from plasticity_jax.support.tracing import is_traced, require
+from plasticity_jax.support.types import Number
 
 _MOST_PAIRS = 10**11  # To look at more would take hours.
 _FEW_PAIRS = 10**7  # These are drawn sooner than their synapses are estimated.

@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from plasticity_jax.core.errors import InputError, StructureError, warn
 from plasticity_jax.core.layout import Connectivity
-from plasticity_jax.core.memory import require_room
-from plasticity_jax.core.module import is_traced, option, require
-from plasticity_jax.core.spikes import take
-from plasticity_jax.core.types import Array, Indices
+from plasticity_jax.core.module import option
+from plasticity_jax.support.errors import InputError, StructureError, warn
+from plasticity_jax.support.memory import require_room
+from plasticity_jax.support.spikes import take
+from plasticity_jax.support.tracing import is_traced, require
+from plasticity_jax.support.types import Array, Indices
 
 _BYTES_TO_BUILD = 50  # For each synapse of a list, at the peak.
 LONG = 48  # The compiler uses vectors for a block of neighbours from this length on.

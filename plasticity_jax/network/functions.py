@@ -16,10 +16,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from plasticity_jax.core.errors import InputError
-from plasticity_jax.core.module import is_traced, require
-from plasticity_jax.core.units import plain
 from plasticity_jax.network.pairs import Pairs, Space
+from plasticity_jax.support.errors import InputError
+from plasticity_jax.support.tracing import is_traced, require
+from plasticity_jax.support.units import plain
 
 Function = Callable[..., Any]
 _UNSUITED = (TypeError, ValueError, IndexError, AttributeError)

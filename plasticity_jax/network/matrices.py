@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from plasticity_jax.core.arrays import broadcasts_to
-from plasticity_jax.core.errors import InputError, StructureError
 from plasticity_jax.core.layout import Connectivity, Per
-from plasticity_jax.core.module import is_traced
 from plasticity_jax.network.connectivity import Dense, Sparse
+from plasticity_jax.support.arrays import broadcasts_to
+from plasticity_jax.support.errors import InputError, StructureError
+from plasticity_jax.support.tracing import is_traced
 
 
 def synapses_of(layout: Connectivity, n_pre: int, n_post: int) -> tuple[np.ndarray, ...]:

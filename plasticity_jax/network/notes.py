@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from plasticity_jax.core import mean_gate
-from plasticity_jax.core.arrays import as_state
-from plasticity_jax.core.types import Array
+from plasticity_jax.form import mean_gate
 from plasticity_jax.network import transit
-from plasticity_jax.network.network import Network
+from plasticity_jax.network.blueprint import Blueprint
 from plasticity_jax.network.state import Notes, State
+from plasticity_jax.support.arrays import as_state
+from plasticity_jax.support.types import Array
 
 
-def lags_of(network: Network, state: State) -> dict[str, dict[str, Array]]:
+def lags_of(network: Blueprint, state: State) -> dict[str, dict[str, Array]]:
     """Return a network's delays, as the notes of one of its states hold them."""
     found = {}
     for name, p in network.projections.items():
@@ -19,7 +19,7 @@ def lags_of(network: Network, state: State) -> dict[str, dict[str, Array]]:
     return found
 
 
-def with_notes(network: Network, state: State) -> State:
+def with_notes(network: Blueprint, state: State) -> State:
     """Return a state with the delays of this network, and no edits."""
     edited = as_state(np.zeros(len(state._offered()), np.int32))
     return state._replace(notes=Notes(edited, lags_of(network, state)))

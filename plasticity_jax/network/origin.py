@@ -6,15 +6,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from plasticity_jax.core import stages
-from plasticity_jax.core.errors import StructureError
 from plasticity_jax.core.layout import Per
-from plasticity_jax.core.module import is_traced, owner_of
+from plasticity_jax.core.module import owner_of
 from plasticity_jax.core.signal import Signal, Source, SpikeFilter, own_parameters
-from plasticity_jax.core.types import Array
+from plasticity_jax.form import stages
 from plasticity_jax.network.connectivity import Dense, FanIn, Sparse
 from plasticity_jax.network.projection import Projection
 from plasticity_jax.signals.linear import LowPass
+from plasticity_jax.support.errors import StructureError
+from plasticity_jax.support.tracing import is_traced
+from plasticity_jax.support.types import Array
 
 
 class Wiring:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from plasticity_jax.core.errors import InputError, unknown
-from plasticity_jax.core.module import require
+from plasticity_jax.support.errors import InputError, unknown
+from plasticity_jax.support.tracing import require
 
 _FORMS = "Write a slice such as [:800] or [10:20:2], or indices such as [3] or [0, 5, 9]."
 

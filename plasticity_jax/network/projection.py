@@ -6,19 +6,20 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from plasticity_jax.core.errors import InputError
 from plasticity_jax.core.layout import Connectivity, Per
-from plasticity_jax.core.module import Module, is_traced, option, settle
+from plasticity_jax.core.module import Module, option, settle
 from plasticity_jax.core.neuron import Neuron
 from plasticity_jax.core.rule import Chain, Rule, check_rule
 from plasticity_jax.core.signal import Source, check_source, pre
-from plasticity_jax.core.stages import TIES, rewiring
-from plasticity_jax.core.types import Indices
+from plasticity_jax.form.stages import TIES, rewiring
 from plasticity_jax.network.connect import Connect
 from plasticity_jax.network.connectivity import Dense
 from plasticity_jax.network.parts import as_written
 from plasticity_jax.network.specification import Pending, Specification, synaptic
 from plasticity_jax.signals.delay import longest
+from plasticity_jax.support.errors import InputError
+from plasticity_jax.support.tracing import is_traced
+from plasticity_jax.support.types import Indices
 
 ENGINES = ("auto", "clock", "event")
 DELIVERY = "delivery"  # The line that holds weighted input on its way from synapse to soma.

@@ -10,14 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from plasticity_jax.core.arrays import add_small, as_pytree
-from plasticity_jax.core.errors import InputError, unknown
-from plasticity_jax.core.memory import require_room
-from plasticity_jax.core.module import Module, is_traced, option
-from plasticity_jax.core.spikes import ZERO, SpikeList, add_spikes, each_spike, get, put, to_list
-from plasticity_jax.core.times import NEVER
-from plasticity_jax.core.types import Array, Indices, Number, PyTree
+from plasticity_jax.core.module import Module, option
 from plasticity_jax.network.state import State
+from plasticity_jax.support.arrays import add_small, as_pytree
+from plasticity_jax.support.errors import InputError, unknown
+from plasticity_jax.support.memory import require_room
+from plasticity_jax.support.spikes import ZERO, SpikeList, add_spikes, each_spike, get, put, to_list
+from plasticity_jax.support.times import NEVER
+from plasticity_jax.support.tracing import is_traced
+from plasticity_jax.support.types import Array, Indices, Number, PyTree
 
 
 class View(Mapping[str, Array]):

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from plasticity_jax.core.spikes import (
+from plasticity_jax.network.connectivity import Index, Sparse
+from plasticity_jax.support.spikes import (
     ZERO,
     counting_order,
     each_spike,
@@ -17,8 +18,7 @@ from plasticity_jax.core.spikes import (
     take,
     to_list,
 )
-from plasticity_jax.core.types import Array
-from plasticity_jax.network.connectivity import Index, Sparse
+from plasticity_jax.support.types import Array
 
 
 class Slots(Sparse):

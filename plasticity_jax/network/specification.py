@@ -2,14 +2,15 @@
 
 import dataclasses
 import sys
-import zlib
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from plasticity_jax.core.module import is_traced, param
+from plasticity_jax.core.module import param
+from plasticity_jax.support.hashing import fingerprint
+from plasticity_jax.support.tracing import is_traced
 
 
 def is_matrix(value: Any) -> bool:
@@ -43,18 +44,17 @@ def synaptic(default: Any, unit: str = "", at_least: float | None = None) -> Any
     return eqx.field(default=default, converter=convert, metadata=declared | dict(also=Pending))
 
 
-def fingerprint(value: Any) -> tuple[Any, ...]:
+def contents(value: Any) -> tuple[Any, ...]:
     """Return the shape and a checksum of each array in a value. A traced one has no checksum."""
     if isinstance(value, Pending):
         return ()
     return tuple(
-        (np.shape(x), None if is_traced(x) else zlib.crc32(np.ascontiguousarray(x).data))
-        for x in jax.tree.leaves(value)
+        (np.shape(x), None if is_traced(x) else fingerprint(x)) for x in jax.tree.leaves(value)
     )
 
 
 class Entry(NamedTuple):
-    """What a field was given, the name that it was drawn under, and the result's fingerprint."""
+    """What a field was given, the name that it was drawn under, and the result's `contents`."""
 
     given: Any
     stream: str
@@ -83,12 +83,10 @@ class Specification:
     def entry(self, name: str, value: Any) -> Entry | None:
         """Return the entry of a field, unless the field has been set to something else since."""
         entry = self.entries.get(name)
-        return (
-            entry if entry and not is_traced(value) and entry.result == fingerprint(value) else None
-        )
+        return entry if entry and not is_traced(value) and entry.result == contents(value) else None
 
     def hidden(self, name: str, value: Any) -> bool:
         """Whether a field may hold what was drawn, but is traced and so cannot be checked."""
         if name not in self.entries or not is_traced(value):
             return False
-        return [x[0] for x in self.entries[name].result] == [x[0] for x in fingerprint(value)]
+        return [x[0] for x in self.entries[name].result] == [x[0] for x in contents(value)]

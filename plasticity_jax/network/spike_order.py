@@ -17,14 +17,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from plasticity_jax.core import stages
-from plasticity_jax.core.errors import InputError, warn
-from plasticity_jax.core.module import is_traced
 from plasticity_jax.core.rule import Rule
 from plasticity_jax.core.signal import names_in
-from plasticity_jax.core.times import NEVER, Times, to_steps
-from plasticity_jax.core.types import Array, Number
+from plasticity_jax.form import stages
 from plasticity_jax.network.projection import Projection
+from plasticity_jax.support.errors import InputError, warn
+from plasticity_jax.support.times import NEVER, Times, to_steps
+from plasticity_jax.support.tracing import is_traced
+from plasticity_jax.support.types import Array, Number
 
 _BY_CHANCE = 5  # Up to one in this many spikes of a synapse's busier side may be out of order.
 _TIED = dict(pre_first=-1, ignore=0, post_first=1)  # The sign of pre - post that a tie stands for.

@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from plasticity_jax.core import precision
-from plasticity_jax.core.arrays import broadcasts_to
-from plasticity_jax.core.errors import InputError, unknown
 from plasticity_jax.core.layout import Per
-from plasticity_jax.core.module import is_traced, require
 from plasticity_jax.core.neuron import NeuronState
-from plasticity_jax.core.types import Array, Number, PyTree
-from plasticity_jax.core.units import plain
 from plasticity_jax.network import variables
 from plasticity_jax.network.origin import Origin, Parts
+from plasticity_jax.support import precision
+from plasticity_jax.support.arrays import broadcasts_to
+from plasticity_jax.support.errors import InputError, unknown
+from plasticity_jax.support.tracing import is_traced, require
+from plasticity_jax.support.types import Array, Number, PyTree
+from plasticity_jax.support.units import plain
 
 
 class ProjectionState(NamedTuple):

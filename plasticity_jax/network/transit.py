@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from plasticity_jax.core.arrays import as_state
 from plasticity_jax.core.layout import Connectivity, Per
-from plasticity_jax.core.module import is_traced
-from plasticity_jax.core.times import to_steps
-from plasticity_jax.core.types import Array
 from plasticity_jax.network.projection import Projection
+from plasticity_jax.support.arrays import as_state
+from plasticity_jax.support.times import to_steps
+from plasticity_jax.support.tracing import is_traced
+from plasticity_jax.support.types import Array
 
 
 def resized(old: Array, new: Array, step: Any, ahead: bool) -> Array:

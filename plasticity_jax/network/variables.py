@@ -7,9 +7,9 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 
-from plasticity_jax.core import stages
-from plasticity_jax.core.types import Array
+from plasticity_jax.form import stages
 from plasticity_jax.network.origin import Parts
+from plasticity_jax.support.types import Array
 
 T = TypeVar("T")
 

@@ -1,18 +1,13 @@
 """Turn what a projection describes into a plain layout and arrays, once the sizes are known."""
 
 import dataclasses
-import zlib
 from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from plasticity_jax.core.arrays import broadcasts_to
-from plasticity_jax.core.errors import InputError, StructureError, warn
 from plasticity_jax.core.layout import Connectivity, Per
-from plasticity_jax.core.memory import require_room
-from plasticity_jax.core.module import is_traced, require
 from plasticity_jax.network.connect import Connect
 from plasticity_jax.network.connectivity import Dense, Sparse, check_size
 from plasticity_jax.network.functions import evaluate
@@ -24,10 +19,15 @@ from plasticity_jax.network.specification import (
     Entry,
     Pending,
     Specification,
-    fingerprint,
+    contents,
     is_distribution,
     is_matrix,
 )
+from plasticity_jax.support.arrays import broadcasts_to
+from plasticity_jax.support.errors import InputError, StructureError, warn
+from plasticity_jax.support.hashing import number_of
+from plasticity_jax.support.memory import require_room
+from plasticity_jax.support.tracing import is_traced, require
 
 _UNITS = dict(w="", axonal_delay="ms", dendritic_delay="ms", compartments="")
 _DELAYS = ("axonal_delay", "dendritic_delay")
@@ -78,7 +78,7 @@ class _Wirer:
 
     def _rng(self, field: str, label: str | None = None) -> np.random.Generator:
         stream = f"{label or self.asked[field].stream}.{field}"
-        return np.random.default_rng([self.seed, zlib.crc32(stream.encode())])
+        return np.random.default_rng([self.seed, int(number_of(stream))])
 
     def projection(self) -> Projection:
         p, earlier = self.p, self.p._specification
@@ -86,7 +86,7 @@ class _Wirer:
             raise StructureError("Its synapses are traced, so change the network outside of jit.")
         kept = "connectivity" in self.old and not self.moved
         layout = p.connectivity if kept else self._layout()
-        graph = earlier.graph if kept else fingerprint(layout)
+        graph = earlier.graph if kept else contents(layout)
         rewired = graph != earlier.graph and not is_traced(layout)
         made: dict[str, Any] = {"connectivity": layout}
         for field in _UNITS:
@@ -102,7 +102,7 @@ class _Wirer:
         entries = {k: entry for k, entry in self.old.items() if k not in changed}
         for k, x in changed.items():
             if x is not self.asked[k].given and not is_traced(self.asked[k].given):
-                entries[k] = self.asked[k]._replace(result=fingerprint(x))
+                entries[k] = self.asked[k]._replace(result=contents(x))
         record = Specification(entries, self.context, self.dt, graph)
         return dataclasses.replace(p, **changed, **ends, _specification=record)
 

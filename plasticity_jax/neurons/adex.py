@@ -6,11 +6,9 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 import numpy as np
 
-from plasticity_jax.core.errors import unknown
-from plasticity_jax.core.module import option, param, require
+from plasticity_jax.core.module import option, param
 from plasticity_jax.core.neuron import Neuron, NeuronState
 from plasticity_jax.core.tick import Tick
-from plasticity_jax.core.types import Array, Number
 from plasticity_jax.neurons.inputs import (
     DISTRIBUTIONS,
     init_current,
@@ -19,6 +17,8 @@ from plasticity_jax.neurons.inputs import (
 )
 from plasticity_jax.neurons.integration import decay_factor, dither_current, euler_step, relax
 from plasticity_jax.neurons.waveforms import Varying, varying
+from plasticity_jax.support.errors import unknown
+from plasticity_jax.support.types import Array, Number
 
 _MAX_EXPONENT = 30.0  # Prevents overflow. A spike is certain long before this is reached.
 
@@ -96,11 +96,8 @@ class AdEx(Neuron):
             raise unknown("AdEx preset", name, cls.presets)
         return cls(**cls.presets[name] | changes)  # pyright: ignore[reportArgumentType]
 
-    def __check_init__(self) -> None:
-        require(self.v_reset < self.v_peak, "AdEx.v_reset must lie below v_peak.")
-
-    def _conditions(self, dt: float) -> list[Number]:
-        return [self.v_reset < self.v_peak]
+    def requirements(self, dt: float) -> dict[str, Number | bool]:
+        return {"AdEx.v_reset must lie below v_peak.": self.v_reset < self.v_peak}
 
     def init(self, tick: Tick) -> NeuronState:
         zero = initial_zeros(self, tick, arrays=8)

@@ -6,10 +6,9 @@ from typing import ClassVar
 import jax.numpy as jnp
 import numpy as np
 
-from plasticity_jax.core.module import option, param, require
+from plasticity_jax.core.module import option, param
 from plasticity_jax.core.neuron import Neuron, NeuronState
 from plasticity_jax.core.tick import Tick
-from plasticity_jax.core.types import Array, Number
 from plasticity_jax.neurons.inputs import (
     DISTRIBUTIONS,
     init_current,
@@ -18,6 +17,7 @@ from plasticity_jax.neurons.inputs import (
 )
 from plasticity_jax.neurons.integration import decay_factor, dither_current, euler_step
 from plasticity_jax.neurons.waveforms import Varying, varying
+from plasticity_jax.support.types import Array, Number
 
 
 class ConductanceLIF(Neuron):
@@ -72,19 +72,17 @@ class ConductanceLIF(Neuron):
         v="mV", g="nS", exc="nS", inh="nS", current="pA", noise="pA"
     )
 
-    def __check_init__(self) -> None:
-        require(self.v_reset < self.v_threshold, "v_reset must lie below v_threshold.")
-
-    def _conditions(self, dt: float) -> list[Number]:
-        return [self.v_reset < self.v_threshold, *self._euler_conditions(dt)]
-
-    def _euler_conditions(self, dt: float) -> list[Number]:
-        return [self.tau_exc >= dt, self.tau_inh >= dt] if self.decay == "euler" else []
+    def requirements(self, dt: float) -> dict[str, Number | bool]:
+        found: dict = {"v_reset must lie below v_threshold.": self.v_reset < self.v_threshold}
+        if self.decay == "euler":
+            message = (
+                "With decay='euler', a tau_exc or tau_inh below dt makes a conductance negative. "
+                "Use a smaller dt, or decay='exact'."
+            )
+            found[message] = (self.tau_exc >= dt) & (self.tau_inh >= dt)
+        return found
 
     def init(self, tick: Tick) -> NeuronState:
-        message = "With decay='euler', a tau_exc or tau_inh below dt makes a conductance negative."
-        for condition in self._euler_conditions(tick.dt):
-            require(condition, f"{message} Use a smaller dt, or decay='exact'.")
         zero = initial_zeros(self, tick, arrays=5)
         return {
             "v": zero + (self.v_rest if self.v_start is None else self.v_start),

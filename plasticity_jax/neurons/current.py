@@ -6,10 +6,9 @@ from typing import ClassVar
 import jax.numpy as jnp
 import numpy as np
 
-from plasticity_jax.core.module import option, param, require
+from plasticity_jax.core.module import option, param
 from plasticity_jax.core.neuron import Neuron, NeuronState
 from plasticity_jax.core.tick import Tick
-from plasticity_jax.core.types import Array, Number
 from plasticity_jax.neurons.inputs import (
     DISTRIBUTIONS,
     init_current,
@@ -18,6 +17,7 @@ from plasticity_jax.neurons.inputs import (
 )
 from plasticity_jax.neurons.integration import decay_factor, dither_current
 from plasticity_jax.neurons.waveforms import Varying, varying
+from plasticity_jax.support.types import Array, Number
 
 
 def _mean_decay(x: Number) -> Array:
@@ -78,11 +78,8 @@ class CurrentLIF(Neuron):
         currents = ("i", "current", "noise", *self._taus)
         return dict(v="mV", exc="mV", inh="mV") | dict.fromkeys(currents, "pA")
 
-    def __check_init__(self) -> None:
-        require(self.v_reset < self.v_threshold, "v_reset must lie below v_threshold.")
-
-    def _conditions(self, dt: float) -> list[Number]:
-        return [self.v_reset < self.v_threshold]
+    def requirements(self, dt: float) -> dict[str, Number | bool]:
+        return {"v_reset must lie below v_threshold.": self.v_reset < self.v_threshold}
 
     def init(self, tick: Tick) -> NeuronState:
         zero = initial_zeros(self, tick, arrays=5)

@@ -7,15 +7,15 @@ from typing import ClassVar
 import jax.numpy as jnp
 import numpy as np
 
-from plasticity_jax.core.errors import InputError
-from plasticity_jax.core.memory import require_room
-from plasticity_jax.core.module import option, param, require
+from plasticity_jax.core.module import option, param
 from plasticity_jax.core.neuron import Neuron, NeuronState
 from plasticity_jax.core.tick import Tick
-from plasticity_jax.core.types import Array, Number
 from plasticity_jax.neurons.adex import AdEx
 from plasticity_jax.neurons.inputs import initial_zeros
 from plasticity_jax.neurons.integration import decay_factor
+from plasticity_jax.support.errors import InputError
+from plasticity_jax.support.memory import require_room
+from plasticity_jax.support.types import Array, Number
 
 
 class DendriticCell(Neuron):
@@ -58,14 +58,14 @@ class DendriticCell(Neuron):
     accumulates: ClassVar[dict[str, str]] = AdEx.accumulates
 
     def __check_init__(self) -> None:
-        require(self.distance <= self.length, "DendriticCell.distance must not exceed its length.")
         if not isinstance(self.soma, AdEx):
             raise InputError(f"DendriticCell.soma must be an AdEx, got {self.soma!r}.")
         what = f"DendriticCell with compartments={self.compartments}"
         require_room(24 * (self.compartments + 1) ** 3, what, "Use fewer compartments.")
 
-    def _conditions(self, dt: float) -> list[Number]:
-        return [self.distance <= self.length * (1 + 1e-7)]
+    def requirements(self, dt: float) -> dict[str, Number | bool]:
+        within = self.distance <= self.length * (1 + 1e-7)  # Either may be rounded to float32.
+        return {"DendriticCell.distance must not exceed its length.": within}
 
     @property
     def sites(self) -> tuple[str, ...]:  # pyright: ignore[reportIncompatibleVariableOverride]

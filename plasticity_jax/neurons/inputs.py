@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from plasticity_jax.core import noise
 from plasticity_jax.core.limits import flagged, legal
-from plasticity_jax.core.memory import require_room
 from plasticity_jax.core.neuron import Neuron, NeuronState
 from plasticity_jax.core.tick import Tick
-from plasticity_jax.core.types import Array, Number
 from plasticity_jax.neurons.waveforms import Varying, check_waveform, value_at
+from plasticity_jax.signals import noise
+from plasticity_jax.support.memory import require_room
+from plasticity_jax.support.types import Array, Number
 
 DISTRIBUTIONS = ("normal", "uniform")
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 
 from plasticity_jax.core.tick import Tick
-from plasticity_jax.core.types import Array, Number
+from plasticity_jax.support.types import Array, Number
 
 _SLOW = 2.0**-14  # A variable is slow if it relaxes by a smaller fraction than this in one step.
 _VOLTAGE_ULP = 2.0**-17  # mV; the spacing of float32 values between 64 and 128 mV.

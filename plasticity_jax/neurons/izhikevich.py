@@ -7,11 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from plasticity_jax.core.errors import unknown
-from plasticity_jax.core.module import option, param, require
+from plasticity_jax.core.module import option, param
 from plasticity_jax.core.neuron import Neuron, NeuronState
 from plasticity_jax.core.tick import Tick
-from plasticity_jax.core.types import Array, Number
 from plasticity_jax.neurons.inputs import (
     DISTRIBUTIONS,
     init_current,
@@ -20,6 +18,8 @@ from plasticity_jax.neurons.inputs import (
 )
 from plasticity_jax.neurons.integration import euler_step, relax
 from plasticity_jax.neurons.waveforms import Varying, varying
+from plasticity_jax.support.errors import unknown
+from plasticity_jax.support.types import Array, Number
 
 _SURROGATE_CENTRE = -60.0  # mV. About where v is slowest on its way to a spike.
 _UPSWING = -50.0  # mV. Above this a spike is almost certain.
@@ -78,14 +78,13 @@ class Izhikevich(Neuron):
             raise unknown("Izhikevich preset", name, cls.presets)
         return cls(**cls.presets[name] | changes)  # pyright: ignore[reportArgumentType]
 
-    def __check_init__(self) -> None:
-        require(self.c < self.v_peak, "Izhikevich.c must lie below v_peak.")
-
-    def _conditions(self, dt: float) -> list[Number]:
-        return [self.c < self.v_peak, self.a * dt <= 1]
+    def requirements(self, dt: float) -> dict[str, Number | bool]:
+        return {
+            "Izhikevich.c must lie below v_peak.": self.c < self.v_peak,
+            "Izhikevich.a exceeds 1 / dt. Use a smaller dt.": self.a * dt <= 1,
+        }
 
     def init(self, tick: Tick) -> NeuronState:
-        require(self.a * tick.dt <= 1, "Izhikevich.a exceeds 1 / dt. Use a smaller dt.")
         v = initial_zeros(self, tick, arrays=6) + self.v_start
         return dict(v=v, u=self.b * v, spike=np.zeros(self.n, bool)) | init_current(self, tick)
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from plasticity_jax.core.module import param
 from plasticity_jax.core.neuron import Neuron, NeuronState
 from plasticity_jax.core.tick import Tick
-from plasticity_jax.core.types import Array, Number
 from plasticity_jax.neurons.inputs import initial_zeros
+from plasticity_jax.support.types import Array, Number
 
 
 class LinearRate(Neuron):

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from plasticity_jax.core.module import param
 from plasticity_jax.core.neuron import Neuron, NeuronState
 from plasticity_jax.core.tick import Tick
-from plasticity_jax.core.types import Array, Number
 from plasticity_jax.neurons.inputs import initial_zeros
 from plasticity_jax.neurons.integration import relax
 from plasticity_jax.neurons.waveforms import Varying, check_waveform, varying
+from plasticity_jax.support.types import Array, Number
 
 
 class Compartment(Neuron):

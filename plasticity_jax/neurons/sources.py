@@ -8,15 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from plasticity_jax.core import noise
-from plasticity_jax.core.errors import InputError
 from plasticity_jax.core.limits import flagged, legal
-from plasticity_jax.core.module import is_traced, option, param, require
+from plasticity_jax.core.module import option, param
 from plasticity_jax.core.neuron import Neuron, NeuronState
-from plasticity_jax.core.spikes import ZERO, SpikeList, any_of, get, put, repeat
 from plasticity_jax.core.tick import Tick
-from plasticity_jax.core.times import NEVER, Times
-from plasticity_jax.core.types import Array, Number
 from plasticity_jax.neurons.inputs import require_state_room
 from plasticity_jax.neurons.waveforms import (
     Samples,
@@ -26,6 +21,12 @@ from plasticity_jax.neurons.waveforms import (
     value_at,
     varying,
 )
+from plasticity_jax.signals import noise
+from plasticity_jax.support.errors import InputError
+from plasticity_jax.support.spikes import ZERO, SpikeList, any_of, get, put, repeat
+from plasticity_jax.support.times import NEVER, Times
+from plasticity_jax.support.tracing import is_traced, require
+from plasticity_jax.support.types import Array, Number
 
 _NO_SPIKE = 2**30  # A longer gap is cut to this length, and ends without a spike.
 _MAX_MEAN_COUNT = 1000  # The largest mean count in a step. The cost of a draw grows with it.
@@ -47,38 +48,36 @@ class Poisson(Neuron):
     rate: Varying = varying(10.0, "Hz", at_least=0)
     repeats: bool = option(False)
 
-    def _max_rate(self, dt: float) -> float:
-        return (_MAX_MEAN_COUNT if self.repeats else 1) * 1e3 / dt
-
     def _in_range(self, rate: Number, dt: float) -> Number:
-        return (rate >= 0) & (rate <= self._max_rate(dt) * (1 + 1e-7))
+        most = _MAX_MEAN_COUNT if self.repeats else 1
+        return (rate >= 0) & (rate * dt / 1e3 <= most * (1 + 2e-7))
 
     def _known_rates(self) -> Number | None:
         """Return all the rates that there will be, if they are known before the run."""
         rates = self.rate.values if isinstance(self.rate, Schedule | Samples) else self.rate
         return None if callable(rates) else rates
 
-    def _conditions(self, dt: float) -> list[Number]:
-        rates = self._known_rates()
-        return [] if rates is None else [self._in_range(rates, dt)]
+    def requirements(self, dt: float) -> dict[str, Number | bool]:
+        if (rates := self._known_rates()) is None or not dt:
+            return {}
+        most = f"{_MAX_MEAN_COUNT} spikes" if self.repeats else "one spike"
+        limit = (_MAX_MEAN_COUNT if self.repeats else 1) * 1e3 / dt
+        hint = "" if self.repeats else " For more, set repeats=True."
+        too_high = f"Poisson.rate cannot exceed {most} a step, which is {limit:g} Hz.{hint}"
+        return {
+            "Poisson.rate must be at least 0 Hz.": rates >= 0,
+            too_high: self._in_range(rates, dt),
+        }
 
     def init(self, tick: Tick) -> NeuronState:
         check_waveform(self.rate, self.n, tick.dt, "Poisson.rate")
-        if (rates := self._known_rates()) is not None:
-            most = f"{_MAX_MEAN_COUNT} spikes" if self.repeats else "one spike"
-            hint = "" if self.repeats else " For more, set repeats=True."
-            require(rates >= 0, "Poisson.rate must be at least 0 Hz.")
-            require(
-                self._in_range(rates, tick.dt),
-                f"Poisson.rate cannot exceed {most} a step, which is "
-                f"{self._max_rate(tick.dt):g} Hz.{hint}",
-            )
+        rates, valid = self._known_rates(), legal(self, tick.dt)
         in_each_step = self.repeats or callable(self.rate)
         by_neuron = rates is not None and np.ndim(rates) > 0
         require_state_room(self, 2 if (in_each_step or by_neuron) and not self.repeats else 10)
         if in_each_step:
             spike = np.zeros(self.n, float if self.repeats else bool)
-            state = dict(spike=spike, _rate_out_of_range=flagged(0.0, legal(self, tick.dt)))
+            state = dict(spike=spike, _rate_out_of_range=flagged(0.0, valid))
             if not self.repeats:
                 return state
             shape = jax.eval_shape(lambda step: value_at(self.rate, step, tick.dt), ZERO).shape
@@ -202,14 +201,15 @@ class SpikeTimes(Neuron):
         self._sorted = Times.of(xp.append(times[order], np.inf))
         self._ids = xp.append(ids[order], 0).astype(np.int32)
 
-    def _conditions(self, dt: float) -> list[Number]:
-        if not self._unchecked:
-            return []
-        found: list[Number] = [(self._ids >= 0) & (self._ids < self.n)]
+    def requirements(self, dt: float) -> dict[str, Number | bool]:
+        if not (self._unchecked and dt):  # Known spikes get the more telling checks of `init`.
+            return {}
+        found = {"SpikeTimes.indices must name neurons.": (self._ids >= 0) & (self._ids < self.n)}
         if not self.repeats:
             steps, ids = lax.sort((self._sorted.to_steps(dt), jnp.asarray(self._ids)), num_keys=2)
-            found.append((jnp.diff(steps) > 0) | (jnp.diff(ids) > 0) | (steps[1:] == NEVER))
-        return found
+            apart = (jnp.diff(steps) > 0) | (jnp.diff(ids) > 0) | (steps[1:] == NEVER)
+            found["SpikeTimes: a neuron spikes twice in one step."] = apart
+        return dict(found)
 
     def init(self, tick: Tick) -> NeuronState:
         require_state_room(self, 1)

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from plasticity_jax.core import noise
-from plasticity_jax.core.module import option, param, require
+from plasticity_jax.core.module import option, param
 from plasticity_jax.core.neuron import Neuron, NeuronState
 from plasticity_jax.core.tick import Tick
-from plasticity_jax.core.types import Array, Number
 from plasticity_jax.neurons.inputs import initial_zeros
 from plasticity_jax.neurons.integration import decay_factor, relax
 from plasticity_jax.neurons.waveforms import Varying, check_waveform, value_at, varying
+from plasticity_jax.signals import noise
+from plasticity_jax.support.types import Array, Number
 
 
 class TwoCompartment(Neuron):
@@ -61,12 +61,11 @@ class TwoCompartment(Neuron):
         v="mV", rate="Hz", i="pA", g="nS", dend="pA", exc="nS", inh="nS"
     )
 
-    def _conditions(self, dt: float) -> list[Number]:
-        return [self.rate_max * dt <= 1e3]
+    def requirements(self, dt: float) -> dict[str, Number | bool]:
+        message = "TwoCompartment.rate_max is over one spike a step. Use a smaller dt."
+        return {message: self.rate_max * dt <= 1e3}
 
     def init(self, tick: Tick) -> NeuronState:
-        (possible,) = self._conditions(tick.dt)
-        require(possible, "TwoCompartment.rate_max is over one spike a step. Use a smaller dt.")
         check_waveform(self.current, self.n, tick.dt, "TwoCompartment.current")
         zero = initial_zeros(self, tick, arrays=7)
         return {

@@ -9,15 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from plasticity_jax.core.arrays import as_pytree, broadcasts_to
-from plasticity_jax.core.errors import InputError, warn
-from plasticity_jax.core.memory import require_room
-from plasticity_jax.core.module import Module, is_traced, option, param, require
+from plasticity_jax.core.module import Module, option, param
 from plasticity_jax.core.neuron import Neuron, NeuronState
-from plasticity_jax.core.spikes import ZERO, get
 from plasticity_jax.core.tick import Tick
-from plasticity_jax.core.times import NEVER, Times, to_steps
-from plasticity_jax.core.types import Array, Number
+from plasticity_jax.support.arrays import as_pytree, broadcasts_to
+from plasticity_jax.support.errors import InputError, warn
+from plasticity_jax.support.memory import require_room
+from plasticity_jax.support.spikes import ZERO, get
+from plasticity_jax.support.times import NEVER, Times, to_steps
+from plasticity_jax.support.tracing import is_traced, require
+from plasticity_jax.support.types import Array, Number
 
 Varying: TypeAlias = Number | Callable[[Array], Number]
 """A number, one per neuron, or a function of the time in ms that returns either."""
@@ -36,11 +37,11 @@ class Samples(Module):
             shapes = f"{np.shape(self.times)} and {np.shape(self.values)}"
             raise InputError(f"Samples needs one value for each time, got shapes {shapes}.")
         require(np.size(self.times) > 0, "Samples needs at least one sample.")
-        if not is_traced(self.times):
-            require(np.diff(self.times) > 0, "Samples.times must increase.")
 
-    def _conditions(self, dt: float) -> list[Number]:
-        return [jnp.diff(self.times) >= 0]
+    def requirements(self, dt: float) -> dict[str, Number | bool]:
+        times: Any = self.times  # Traced times may have been rounded, so that two are the same.
+        rising = jnp.diff(times) >= 0 if is_traced(times) else np.diff(times) > 0
+        return {"Samples.times must increase.": rising}
 
     def __call__(self, t: Number) -> Array:
         return jnp.interp(t, self.times, self.values)
@@ -70,16 +71,14 @@ class Schedule(Module):
             raise InputError(f"Schedule needs a value, or a row, for each time: got {shapes}.")
         self._split = Times.of(xp.append(times, np.inf if self.period is None else self.period))
 
-    def __check_init__(self) -> None:
-        starts, increases, ends = self._conditions(0.0)
-        require(starts, "Schedule.times must start at 0 ms.")
-        require(increases, "Schedule.times must increase.")
-        require(ends, "Schedule.times must be finite, and come before the end of the period.")
-
-    def _conditions(self, dt: float) -> list[Number]:
+    def requirements(self, dt: float) -> dict[str, Number | bool]:
         split = self._split
         gaps = (split.coarse[1:] - split.coarse[:-1]) + (split.fine[1:] - split.fine[:-1])
-        return [split.total[0] == 0, gaps[:-1] > 0, gaps[-1] > 0]
+        return {
+            "Schedule.times must start at 0 ms.": split.total[0] == 0,
+            "Schedule.times must increase.": gaps[:-1] > 0,
+            "Schedule.times must be finite, and come before the end of the period.": gaps[-1] > 0,
+        }
 
     def __call__(self, t: Number) -> Array:
         # A time such as 103 * 0.1 is on an edge, whichever side of it rounding has left it.
@@ -228,14 +227,14 @@ class Clamp(Neuron):
             for name, x in self.waveforms.items()
         }
 
-    def _conditions(self, dt: float) -> list[Number]:
-        return [] if self.period is None else [self.period > dt / 2]
+    def requirements(self, dt: float) -> dict[str, Number | bool]:
+        message = f"Clamp.period must be at least one step, {dt:g} ms."
+        return {} if self.period is None else {message: self.period > dt / 2}
 
     def init(self, tick: Tick) -> NeuronState:
         size = 24 * self.n * max(len(self.waveforms), 1)
         require_room(size, f"Clamp with n={self.n}", "Use fewer neurons.")
-        for long_enough in self._conditions(tick.dt):
-            require(long_enough, f"Clamp.period must be at least one step, {tick.dt:g} ms.")
+        self._require(tick.dt)
         _warn_if_rounded(self.period, tick.dt, "Clamp")
         for name, x in self.waveforms.items():
             check_waveform(x, self.n, tick.dt, f"Clamp's {name!r}")

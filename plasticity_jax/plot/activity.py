@@ -7,12 +7,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 
-from plasticity_jax.core.errors import warn
-from plasticity_jax.core.module import require
 from plasticity_jax.plot import reading
 from plasticity_jax.plot.axes import axes, colour_bar, finish, time_unit, whole_ticks
 from plasticity_jax.plot.reading import Activity
 from plasticity_jax.plot.style import INK
+from plasticity_jax.support.errors import warn
+from plasticity_jax.support.tracing import require
 
 _MOST_MARKS = 100_000  # More would merge into a black field.
 _MOST_ROWS, _MOST_COLUMNS, _USUAL_BINS = 200, 300, 100

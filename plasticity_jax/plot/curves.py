@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from plasticity_jax.core.errors import InputError
 from plasticity_jax.core.rule import Rule
 from plasticity_jax.plot.axes import axes, finish, time_unit
 from plasticity_jax.plot.style import BLUE, INK, ORANGE, zero_lines
 from plasticity_jax.protocols.induce import History, induce
 from plasticity_jax.protocols.standard import pairing
+from plasticity_jax.support.errors import InputError
 
 _LAGS = (*range(-80, 0, 2), -1, 1, *range(2, 81, 2))
 _FREQUENCIES = (1, 5, 10, 15, 20, 25, 30, 35, 40, 45, 50)

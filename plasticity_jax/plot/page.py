@@ -13,8 +13,8 @@ from pathlib import Path
 from typing import Any
 
 from plasticity_jax import __version__
-from plasticity_jax.core.errors import InputError
 from plasticity_jax.plot.style import house_style
+from plasticity_jax.support.errors import InputError
 
 DPI = 170
 

@@ -5,17 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from plasticity_jax.core.errors import InputError, unknown
-from plasticity_jax.core.module import is_traced, require
-from plasticity_jax.core.stages import rewiring
 from plasticity_jax.engines.labels import weight_unit
+from plasticity_jax.engines.network import Network
 from plasticity_jax.engines.result import Run
+from plasticity_jax.form.stages import rewiring
 from plasticity_jax.network.matrices import stored, synapses_of, to_scipy
-from plasticity_jax.network.network import Network
 from plasticity_jax.network.parts import part_of
 from plasticity_jax.network.record import Spikes
 from plasticity_jax.network.slots import Slots
 from plasticity_jax.network.specification import is_matrix
+from plasticity_jax.support.errors import InputError, unknown
+from plasticity_jax.support.tracing import is_traced, require
 
 
 class Activity(NamedTuple):

@@ -8,10 +8,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 
-from plasticity_jax.core.module import require
 from plasticity_jax.plot import reading
 from plasticity_jax.plot.axes import axes, colour_bar, finish, time_unit, whole_ticks
 from plasticity_jax.plot.style import ORANGE
+from plasticity_jax.support.tracing import require
 
 _MOST_PIXELS, _MOST_FIELDS, _MOST_LINES = 200, 25, 6
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from plasticity_jax.core.errors import InputError, unknown
-from plasticity_jax.core.module import is_traced
-from plasticity_jax.core.types import Number
+from plasticity_jax.support.errors import InputError, unknown
+from plasticity_jax.support.tracing import is_traced
+from plasticity_jax.support.types import Number
 
 REST = -70.6  # mV, as in `AdEx` and in the voltage rules.
 BASELINES = ("absolute", "subtracted", "first")

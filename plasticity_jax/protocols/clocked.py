@@ -9,20 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from plasticity_jax.core import stages
-from plasticity_jax.core.errors import InputError, StructureError
 from plasticity_jax.core.layout import Connectivity
 from plasticity_jax.core.limits import flagged
-from plasticity_jax.core.module import Module, is_traced, require
+from plasticity_jax.core.module import Module
 from plasticity_jax.core.neuron import Neuron
-from plasticity_jax.core.refusal import without_slope
 from plasticity_jax.core.rule import Rule, Signals, chain
 from plasticity_jax.core.signal import names_in
 from plasticity_jax.core.tick import Tick
-from plasticity_jax.core.times import NEVER, Times, to_steps
-from plasticity_jax.core.types import Array, Number, PyTree, Seed
+from plasticity_jax.engines.network import Network
 from plasticity_jax.engines.simulate import simulate
-from plasticity_jax.network.network import Network
+from plasticity_jax.form import stages
 from plasticity_jax.network.projection import Projection
 from plasticity_jax.network.record import View
 from plasticity_jax.network.spike_order import order_matters, trains_in_order
@@ -33,6 +29,11 @@ from plasticity_jax.protocols import settling
 from plasticity_jax.protocols.driven import Driven
 from plasticity_jax.protocols.protocol import Protocol
 from plasticity_jax.protocols.settling import SYNAPSE, Reading
+from plasticity_jax.support.errors import InputError, StructureError
+from plasticity_jax.support.refusal import without_slope
+from plasticity_jax.support.times import NEVER, Times, to_steps
+from plasticity_jax.support.tracing import is_traced, require
+from plasticity_jax.support.types import Array, Number, PyTree, Seed
 
 SOURCE, TARGET = "pre_cell", "post_cell"
 _TRACED_SPIKES_PER_STEP = 3  # The most spikes in one step, when their times are traced.

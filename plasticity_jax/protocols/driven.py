@@ -4,14 +4,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from plasticity_jax.core.errors import InputError
 from plasticity_jax.core.module import option
 from plasticity_jax.core.neuron import Neuron, NeuronState
-from plasticity_jax.core.spikes import ZERO, get
 from plasticity_jax.core.tick import Tick
-from plasticity_jax.core.times import NEVER
-from plasticity_jax.core.types import Array, Number
 from plasticity_jax.neurons.waveforms import Clamp
+from plasticity_jax.support.errors import InputError
+from plasticity_jax.support.spikes import ZERO, get
+from plasticity_jax.support.times import NEVER
+from plasticity_jax.support.types import Array, Number
 
 RATE_WINDOW = 100.0  # ms
 _KICK = 100.0  # mV; above the threshold of any integrate-and-fire neuron.

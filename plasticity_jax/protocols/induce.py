@@ -6,22 +6,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from plasticity_jax.core import precision as precisions
-from plasticity_jax.core import stages
-from plasticity_jax.core.arrays import expecting
-from plasticity_jax.core.errors import DivergenceError, InputError, StructureError, unknown, warn
 from plasticity_jax.core.limits import checked, legal
-from plasticity_jax.core.module import is_traced, require
 from plasticity_jax.core.neuron import Neuron
-from plasticity_jax.core.precision import Precision
 from plasticity_jax.core.rule import Rule, check_rule
-from plasticity_jax.core.types import Array, Number, Seed
 from plasticity_jax.engines import exact
+from plasticity_jax.form import stages
 from plasticity_jax.network.projection import Projection
 from plasticity_jax.neurons.waveforms import Samples
 from plasticity_jax.protocols import clocked, settling, spikewise
 from plasticity_jax.protocols.protocol import Protocol
 from plasticity_jax.protocols.settling import Reading
+from plasticity_jax.support import precision as precisions
+from plasticity_jax.support.arrays import expecting
+from plasticity_jax.support.errors import DivergenceError, InputError, StructureError, unknown, warn
+from plasticity_jax.support.precision import Precision
+from plasticity_jax.support.tracing import is_traced, require
+from plasticity_jax.support.types import Array, Number, Seed
 
 ENGINES = ("auto", "exact", "event", "clock")
 

@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from plasticity_jax.core.errors import InputError
-from plasticity_jax.core.memory import require_room
-from plasticity_jax.core.module import Module, is_traced, option, param, require
-from plasticity_jax.core.times import Times
-from plasticity_jax.core.types import Number
+from plasticity_jax.core.module import Module, option, param
 from plasticity_jax.neurons.waveforms import Samples, Varying, as_waveforms
+from plasticity_jax.support.errors import InputError
+from plasticity_jax.support.memory import require_room
+from plasticity_jax.support.times import Times
+from plasticity_jax.support.tracing import is_traced, require
+from plasticity_jax.support.types import Number
 
 T = TypeVar("T")
 
@@ -83,9 +84,14 @@ class Protocol(Module):
                     f"Protocol.signals: write {name!r} with its owner, as in 'post.v'."
                 )
 
-    def _conditions(self, dt: float) -> list[Number]:
+    def requirements(self, dt: float) -> dict[str, Number | bool]:
         period = 0.0 if self.period is None else self.period
-        return [*(jnp.asarray(x) > -np.inf for x in (self.pre, self.post)), period < np.inf]
+        times: Any = self.pre, self.post
+        return {
+            "Protocol.pre cannot hold minus infinity.": times[0] > -np.inf,
+            "Protocol.post cannot hold minus infinity.": times[1] > -np.inf,
+            "Protocol.period must be finite.": period < np.inf,
+        }
 
     def _counts(self) -> list[int]:
         """Return the number of `pre` and of `post` spikes in one repeat."""

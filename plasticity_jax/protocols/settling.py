@@ -27,18 +27,18 @@ import numpy as np
 from equinox.internal import while_loop
 from jax import lax
 
-from plasticity_jax.core import stages
-from plasticity_jax.core.arrays import select
-from plasticity_jax.core.module import is_traced
 from plasticity_jax.core.rule import Rule
 from plasticity_jax.core.signal import Scheduled, Signal, Source
-from plasticity_jax.core.times import NEVER
-from plasticity_jax.core.types import Array, Number
+from plasticity_jax.form import stages
 from plasticity_jax.network.state import ProjectionState, State
 from plasticity_jax.neurons.waveforms import Pulse, Samples, Schedule, Varying
 from plasticity_jax.protocols.protocol import Protocol
 from plasticity_jax.signals.delay import Delay
 from plasticity_jax.signals.traces import Trace
+from plasticity_jax.support.arrays import select
+from plasticity_jax.support.times import NEVER
+from plasticity_jax.support.tracing import is_traced
+from plasticity_jax.support.types import Array, Number
 
 UNSETTLED = (
     "The weight does not settle after the protocol, so the result depends on when it is read. "

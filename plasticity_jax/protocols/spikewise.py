@@ -7,17 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from plasticity_jax.core import stages
-from plasticity_jax.core.errors import InputError
 from plasticity_jax.core.layout import Per
 from plasticity_jax.core.limits import checked
-from plasticity_jax.core.memory import require_room
-from plasticity_jax.core.module import is_traced
 from plasticity_jax.core.rule import Rule
-from plasticity_jax.core.times import Regular, Times, Train
-from plasticity_jax.core.types import Number
 from plasticity_jax.engines import exact
+from plasticity_jax.form import stages
 from plasticity_jax.protocols.protocol import Protocol
+from plasticity_jax.support.errors import InputError
+from plasticity_jax.support.memory import require_room
+from plasticity_jax.support.times import Regular, Times, Train
+from plasticity_jax.support.tracing import is_traced
+from plasticity_jax.support.types import Number
 
 Delays: TypeAlias = Mapping[str, Number | None]
 """The time from a `pre` and from a `post` spike to the synapse, in ms."""

@@ -13,15 +13,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from plasticity_jax.core import precision
-from plasticity_jax.core.errors import InputError, StructureError, unknown
 from plasticity_jax.core.limits import checked
-from plasticity_jax.core.module import is_traced, require
 from plasticity_jax.core.tick import seed_bits
-from plasticity_jax.core.types import Array, Number, Seed
 from plasticity_jax.neurons.waveforms import Samples, Varying
 from plasticity_jax.protocols.baseline import REST, absolute
 from plasticity_jax.protocols.protocol import Protocol, in_unit, room_for_spikes
+from plasticity_jax.support import precision
+from plasticity_jax.support.errors import InputError, StructureError, unknown
+from plasticity_jax.support.tracing import is_traced, require
+from plasticity_jax.support.types import Array, Number, Seed
 
 _ORDERS = ("pre-post-pre", "post-pre-post")
 

@@ -1,12 +1,12 @@
 """Summaries of a protocol: a label for people, and a key for finding equal ones."""
 
-import hashlib
 from collections.abc import Hashable
 
 import jax
 import numpy as np
 
 from plasticity_jax.protocols.protocol import Protocol
+from plasticity_jax.support.hashing import fingerprint
 
 
 def spike_times(protocol: Protocol) -> tuple[np.ndarray, np.ndarray]:
@@ -56,7 +56,7 @@ def _fingerprint(leaf: object) -> Hashable:
     if callable(leaf):
         return id(leaf)
     values = np.asarray(leaf)
-    return values.shape, values.dtype.str, hashlib.sha256(values.tobytes()).digest()
+    return values.shape, values.dtype.str, fingerprint(values)
 
 
 def identity(protocol: Protocol) -> tuple[Hashable, ...]:

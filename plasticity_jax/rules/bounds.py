@@ -4,9 +4,9 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 
-from plasticity_jax.core.module import param, require
+from plasticity_jax.core.module import param
 from plasticity_jax.core.rule import Rule, Signals, clipping
-from plasticity_jax.core.types import Array, Number
+from plasticity_jax.support.types import Array, Number
 
 
 class Clip(Rule):
@@ -15,11 +15,8 @@ class Clip(Rule):
     w_min: Number = param(0.0)
     w_max: Number = param(1.0)
 
-    def __check_init__(self) -> None:
-        require(self.w_min <= self.w_max, "Clip.w_min must not exceed w_max.")
-
-    def _conditions(self, dt: float) -> list[Number | bool]:
-        return [self.w_min <= self.w_max]
+    def requirements(self, dt: float) -> dict[str, Number | bool]:
+        return {"Clip.w_min must not exceed w_max.": self.w_min <= self.w_max}
 
     @clipping
     def bound(self, w: Array) -> Array:
@@ -49,13 +46,12 @@ class SoftBounds(Rule):
 
     reference: ClassVar[str] = "Gütig, Aharonov, Rotter & Sompolinsky (2003), J Neurosci 23:3697"
 
-    def __check_init__(self) -> None:
-        require(self.w_min <= self.w_max, "SoftBounds.w_min must not exceed w_max.")
-        finite = (abs(self.w_min) < float("inf")) & (abs(self.w_max) < float("inf"))
-        require(finite, "SoftBounds needs finite bounds.")
-
-    def _conditions(self, dt: float) -> list[Number | bool]:
-        return [self.w_min <= self.w_max]
+    def requirements(self, dt: float) -> dict[str, Number | bool]:
+        return {
+            "SoftBounds.w_min must not exceed w_max.": self.w_min <= self.w_max,
+            "SoftBounds needs finite bounds.": (abs(self.w_min) < jnp.inf)
+            & (abs(self.w_max) < jnp.inf),
+        }
 
     def reshape(self, dw: Array, w: Array, s: Signals) -> Number:
         up, down = _power(self.w_max - w, self.mu_plus), _power(w - self.w_min, self.mu_minus)

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from plasticity_jax.core.module import param
 from plasticity_jax.core.rule import Rule, Signals
 from plasticity_jax.core.signal import Source, post, pre
-from plasticity_jax.core.types import Array, Number
 from plasticity_jax.signals.bursts import BurstTrace, PlaceInBurst
+from plasticity_jax.support.types import Array, Number
 
 _EPSILON = 1e-18  # Avoids 0 / 0: p returns to `p0` once both averages decay below this.
 

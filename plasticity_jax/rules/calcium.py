@@ -7,13 +7,14 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from plasticity_jax.core.module import option, param, require
+from plasticity_jax.core.module import option, param
 from plasticity_jax.core.rule import Rule, Signals
 from plasticity_jax.core.signal import Source, SpikeFilter, post, pre
 from plasticity_jax.core.tick import Tick
-from plasticity_jax.core.types import Array, Number, PyTree
 from plasticity_jax.signals.delay import Delay
 from plasticity_jax.signals.traces import Trace
+from plasticity_jax.support.tracing import require
+from plasticity_jax.support.types import Array, Number, PyTree
 
 # fmt: off
 _COLUMNS = (

@@ -3,12 +3,12 @@
 from typing import ClassVar
 
 from plasticity_jax.core.layout import Connectivity
-from plasticity_jax.core.module import option, param, require
+from plasticity_jax.core.module import option, param
 from plasticity_jax.core.rule import Rule, Signals, Variable
 from plasticity_jax.core.signal import Source, post, pre
 from plasticity_jax.core.tick import Tick
-from plasticity_jax.core.types import Array, Number, PyTree
 from plasticity_jax.signals.traces import Trace
+from plasticity_jax.support.types import Array, Number, PyTree
 
 
 class Consolidation(Rule):
@@ -73,12 +73,9 @@ class Consolidation(Rule):
         tau_slow=(10.0, 1000.0),
     )
 
-    def __check_init__(self) -> None:
-        (stable,) = self._conditions(0.0)
-        require(stable, "Consolidation.period must be at most a tenth of tau_anchor. Shorten it.")
-
-    def _conditions(self, dt: float) -> list[Number | bool]:
-        return [10 * self.period <= self.tau_anchor]
+    def requirements(self, dt: float) -> dict[str, Number | bool]:
+        message = "Consolidation.period must be at most a tenth of tau_anchor. Shorten it."
+        return {message: 10 * self.period <= self.tau_anchor}
 
     def reads(self) -> dict[str, Source]:
         return dict(

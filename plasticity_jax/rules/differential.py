@@ -3,11 +3,11 @@
 from typing import ClassVar
 
 from plasticity_jax.core.module import param
-from plasticity_jax.core.rule import Rule, Signals, equivalent
+from plasticity_jax.core.rule import Rule, Signals
 from plasticity_jax.core.signal import Source, pre, site
-from plasticity_jax.core.types import Array, Number
 from plasticity_jax.signals.linear import Derivative, MidStep
 from plasticity_jax.signals.traces import Trace
+from plasticity_jax.support.types import Number
 
 
 class DifferentialHebb(Rule):
@@ -44,7 +44,3 @@ class DifferentialHebb(Rule):
 
     def products(self, s: Signals) -> dict[str, Number]:
         return dict(input=self.rate * s.slope)
-
-    @equivalent
-    def continuous(self, w: Array, s: Signals) -> Number:
-        return s.input * self.products(s)["input"]

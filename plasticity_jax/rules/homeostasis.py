@@ -5,10 +5,11 @@ from typing import ClassVar
 import jax.numpy as jnp
 
 from plasticity_jax.core.layout import Connectivity
-from plasticity_jax.core.module import option, param, require
+from plasticity_jax.core.module import option, param
 from plasticity_jax.core.rule import Rule, Signals
 from plasticity_jax.core.tick import Tick
-from plasticity_jax.core.types import Array, Number, PyTree
+from plasticity_jax.support.tracing import require
+from plasticity_jax.support.types import Array, Number, PyTree
 
 _ROUNDINGS = 4  # A row counts as 0 within so many rounding errors of its total.
 

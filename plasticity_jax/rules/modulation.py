@@ -7,13 +7,12 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from plasticity_jax.core.arrays import as_pytree
-from plasticity_jax.core.layout import Connectivity
-from plasticity_jax.core.module import param, require
-from plasticity_jax.core.rule import Rule, Signals, Variable, equivalent, scaling
+from plasticity_jax.core.module import param
+from plasticity_jax.core.rule import Rule, Signals, Variable, scaling
 from plasticity_jax.core.signal import Filter, Scheduled, Signal, Source
-from plasticity_jax.core.tick import Tick
-from plasticity_jax.core.types import Array, Number
+from plasticity_jax.support.arrays import as_pytree
+from plasticity_jax.support.tracing import require
+from plasticity_jax.support.types import Array, Number
 
 
 class Modulate(Rule):
@@ -60,13 +59,6 @@ class Modulate(Rule):
 
     def products(self, s: Signals) -> dict[str, Number]:
         return dict(eligibility=self.gain * (s.modulator - self.baseline))
-
-    @equivalent
-    def update(
-        self, state: Array, w: Array, s: Signals, synapses: Connectivity, tick: Tick
-    ) -> tuple[Array, Number]:
-        decayed = state * -jnp.expm1(-tick.dt / self.tau)
-        return state - decayed, self.tau * decayed * self.products(s)["eligibility"]
 
 
 def _as_factor(x: Any) -> Any:

@@ -9,8 +9,8 @@ from plasticity_jax.core.module import param
 from plasticity_jax.core.rule import Rule, Signals
 from plasticity_jax.core.signal import Source, SpikeFilter, post, pre
 from plasticity_jax.core.tick import Tick
-from plasticity_jax.core.types import Array, Number, PyTree
 from plasticity_jax.signals.traces import Trace
+from plasticity_jax.support.types import Array, Number, PyTree
 
 _CUTOFF = 1e-3  # An instructive signal below this counts as 0.
 

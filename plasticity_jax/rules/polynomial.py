@@ -9,12 +9,13 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from plasticity_jax.core.errors import InputError
-from plasticity_jax.core.module import is_traced, param
+from plasticity_jax.core.module import param
 from plasticity_jax.core.rule import Rule, Signals
 from plasticity_jax.core.signal import Source, post, pre
-from plasticity_jax.core.types import Array, Number
 from plasticity_jax.signals.traces import Trace
+from plasticity_jax.support.errors import InputError
+from plasticity_jax.support.tracing import is_traced
+from plasticity_jax.support.types import Array, Number
 
 Terms = dict[str, Number]
 """Coefficients by their monomials: `{"1": a, "xy": b, "yyw": c}` is a + b x y + c y² w."""

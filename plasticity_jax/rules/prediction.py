@@ -5,11 +5,11 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 
-from plasticity_jax.core.module import param, require
+from plasticity_jax.core.module import param
 from plasticity_jax.core.rule import Change, Rule, Signals, Variable
 from plasticity_jax.core.signal import Source, post, pre, site
-from plasticity_jax.core.types import Array, Number
 from plasticity_jax.signals.traces import TimeSince, Trace
+from plasticity_jax.support.types import Array, Number
 
 _TIE = 1e-4  # ms; the tolerance for rounding at the end of the refractory period.
 
@@ -69,11 +69,8 @@ class UrbanczikSenn(Rule):
         width=(1.0, 15.0),
     )
 
-    def __check_init__(self) -> None:
-        require(self.tau_s < self.tau_m, "UrbanczikSenn.tau_s must be shorter than tau_m.")
-
-    def _conditions(self, dt: float) -> list[Number | bool]:
-        return [self.tau_s < self.tau_m]
+    def requirements(self, dt: float) -> dict[str, Number | bool]:
+        return {"UrbanczikSenn.tau_s must be shorter than tau_m.": self.tau_s < self.tau_m}
 
     def reads(self) -> dict[str, Source]:
         return dict(

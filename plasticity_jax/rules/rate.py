@@ -8,7 +8,7 @@ from plasticity_jax.core.module import param
 from plasticity_jax.core.rule import Rule, Signals
 from plasticity_jax.core.signal import Filter, Source, post, pre
 from plasticity_jax.core.tick import Tick
-from plasticity_jax.core.types import Array, Number
+from plasticity_jax.support.types import Array, Number
 
 
 class _SlidingThreshold(Filter):

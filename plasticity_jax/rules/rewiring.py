@@ -7,10 +7,11 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from plasticity_jax.core.arrays import as_pytree
-from plasticity_jax.core.module import option, param, require
+from plasticity_jax.core.module import option, param
 from plasticity_jax.core.rule import Rule, Signals
-from plasticity_jax.core.types import Array, Number
+from plasticity_jax.support.arrays import as_pytree
+from plasticity_jax.support.tracing import require
+from plasticity_jax.support.types import Array, Number
 
 
 def _as_function(x: Any) -> Any:

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from plasticity_jax.core.module import option, param
 from plasticity_jax.core.rule import Rule, Signals
 from plasticity_jax.core.signal import Source, post, pre
-from plasticity_jax.core.types import Array, Number
 from plasticity_jax.signals.traces import TimeSince, Trace
+from plasticity_jax.support.types import Array, Number
 
 _TIE = 1e-6  # ms; closer spikes are simultaneous.
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from plasticity_jax.core.module import param
 from plasticity_jax.core.rule import Change, Rule, Signals, Variable
 from plasticity_jax.core.signal import Source, pre, site
-from plasticity_jax.core.types import Array, Number
 from plasticity_jax.signals.linear import LowPass
 from plasticity_jax.signals.traces import Trace
+from plasticity_jax.support.types import Array, Number
 
 
 class MeissnerBernard(Rule):

@@ -5,13 +5,13 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 
 from plasticity_jax.core.module import option, param
-from plasticity_jax.core.rule import Rule, Signals, equivalent
+from plasticity_jax.core.rule import Rule, Signals
 from plasticity_jax.core.signal import Filter, Source, pre, site
 from plasticity_jax.core.tick import Tick
-from plasticity_jax.core.types import Array, Number, PyTree
 from plasticity_jax.signals.delay import Delay
 from plasticity_jax.signals.linear import LowPass
 from plasticity_jax.signals.traces import Trace
+from plasticity_jax.support.types import Array, Number, PyTree
 
 _TINY = 1e-18  # mV². It keeps a root, and its derivative, finite at rest.
 
@@ -126,13 +126,6 @@ class Clopath(Rule):
     def products(self, s: Signals) -> dict[str, Number]:
         gates = _above(s.v, self.theta_plus) * _above(s.v_plus, self.theta_minus)
         return dict(x=self.a_ltp / self.tau_x * gates)
-
-    @equivalent
-    def advance(
-        self, state: PyTree, w: Array, s: Signals, elapsed: Number
-    ) -> tuple[PyTree, Number]:
-        x_integral = s.x * self.tau_x * -jnp.expm1(-elapsed / self.tau_x)
-        return state, x_integral * self.products(s)["x"]
 
 
 def _above(v: Any, threshold: Any) -> Any:

@@ -8,16 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from plasticity_jax.core.errors import InputError, StructureError
 from plasticity_jax.core.layout import Per
-from plasticity_jax.core.memory import require_room
-from plasticity_jax.core.module import is_traced, option, param, require
+from plasticity_jax.core.module import option, param
 from plasticity_jax.core.signal import Filter, Signal, SpikeFilter
-from plasticity_jax.core.spikes import get, put
-from plasticity_jax.core.surrogate import moving
 from plasticity_jax.core.tick import Tick
-from plasticity_jax.core.times import NEVER, to_steps
-from plasticity_jax.core.types import Array, Number, PyTree
+from plasticity_jax.support.errors import InputError, StructureError
+from plasticity_jax.support.memory import require_room
+from plasticity_jax.support.spikes import get, put
+from plasticity_jax.support.surrogate import moving
+from plasticity_jax.support.times import NEVER, to_steps
+from plasticity_jax.support.tracing import is_traced, require
+from plasticity_jax.support.types import Array, Number, PyTree
 
 _COPIES = 3  # A run holds its first state, its present one and its result.
 

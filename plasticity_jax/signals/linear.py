@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from plasticity_jax.core.module import option, param
 from plasticity_jax.core.signal import Filter
 from plasticity_jax.core.tick import Tick
-from plasticity_jax.core.types import Array, Number, PyTree
+from plasticity_jax.support.types import Array, Number, PyTree
 
 
 class LowPass(Filter):

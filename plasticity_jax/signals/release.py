@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from plasticity_jax.core import noise
-from plasticity_jax.core.errors import warn
-from plasticity_jax.core.module import is_traced, option, param
+from plasticity_jax.core.module import option, param
 from plasticity_jax.core.signal import Filter
 from plasticity_jax.core.tick import Tick
-from plasticity_jax.core.types import Array, Number, PyTree
+from plasticity_jax.signals import noise
+from plasticity_jax.support.errors import warn
+from plasticity_jax.support.tracing import is_traced
+from plasticity_jax.support.types import Array, Number, PyTree
 
 _WORD = 32
 _SLOW = 1e5  # Over this many steps, rounding a factor of decay to float32 adds up to 0.3%.

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from plasticity_jax.core.module import option, param
 from plasticity_jax.core.signal import SpikeFilter
 from plasticity_jax.core.tick import Tick
-from plasticity_jax.core.types import Array, Number, PyTree
+from plasticity_jax.support.types import Array, Number, PyTree
 
 _LONG_AGO = 1e9  # ms. Finite, so that a silent neuron does not look like a diverged run.
 

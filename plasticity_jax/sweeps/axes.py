@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from plasticity_jax.core.errors import InputError
-from plasticity_jax.core.memory import require_room
-from plasticity_jax.core.paths import parameters
-from plasticity_jax.sweeps.hashing import digest
+from plasticity_jax.support.errors import InputError
+from plasticity_jax.support.hashing import digest
+from plasticity_jax.support.memory import require_room
+from plasticity_jax.support.paths import parameters
 
 SEED = "seed"
 _SEEDS = 2**31

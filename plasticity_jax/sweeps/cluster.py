@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import cloudpickle
 
-from plasticity_jax.core.errors import InputError, warn
-from plasticity_jax.core.pool import devices
+from plasticity_jax.support.errors import InputError, warn
+from plasticity_jax.support.pool import devices
 from plasticity_jax.sweeps.plan import Plan
 from plasticity_jax.sweeps.provenance import versions
 from plasticity_jax.sweeps.results import Batch

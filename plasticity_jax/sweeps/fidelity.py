@@ -10,7 +10,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from plasticity_jax.engines import jaxprs
+from plasticity_jax.form import signatures
+from plasticity_jax.support import jaxprs
 from plasticity_jax.sweeps import integers
 from plasticity_jax.sweeps.grid import Point
 from plasticity_jax.sweeps.hashing import identify
@@ -55,7 +56,7 @@ def check(plan: Plan, trace: Trace, point: Point) -> None:
 
 
 def _digest(trace: Trace) -> bytes:
-    return jaxprs.signature(trace.jaxpr).digest
+    return signatures.signature(trace.jaxpr).digest
 
 
 def _check_repeatable(plan: Plan, trace: Trace, point: Point) -> None:

@@ -10,9 +10,9 @@ from typing import TextIO
 import numpy as np
 import xarray as xr
 
-from plasticity_jax.core.errors import InputError
-from plasticity_jax.io.arrays import atomic
 from plasticity_jax.io.csv_text import as_text, csv_line
+from plasticity_jax.support.atomic import atomic
+from plasticity_jax.support.errors import InputError
 from plasticity_jax.sweeps import netcdf
 from plasticity_jax.sweeps.provenance import FORMAT
 from plasticity_jax.sweeps.results import DIVERGED, Results

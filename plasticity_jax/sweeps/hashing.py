@@ -1,4 +1,4 @@
-"""Hashes: of bytes, and of Python objects together with the user's code that they refer to.
+"""Identify Python objects, together with the user's code that they refer to, by a hash.
 
 An object is hashed by its pickle, which is never stored or loaded. cloudpickle already follows a
 function to its closure and to the globals that it names. `_Pickler` makes it do so for all of the
@@ -7,7 +7,6 @@ user's code, and leaves out what differs between two processes, such as line num
 A hash errs on one side only. If equal objects get different hashes, some runs are repeated.
 """
 
-import hashlib
 import os
 import site
 import sys
@@ -16,6 +15,8 @@ import types
 from typing import Any, NamedTuple
 
 import cloudpickle
+
+from plasticity_jax.support.hashing import digest
 
 _PACKAGE = __name__.partition(".")[0]
 _BUNDLED = {_PACKAGE, "builtins", "copyreg", "functools", "jax", "numpy"}
@@ -26,14 +27,6 @@ _INSTALLED = (
     *site.getsitepackages(),
     site.getusersitepackages(),
 )
-
-
-def digest(*parts: str | bytes | memoryview) -> str:
-    """Return the SHA-256 of all parts in a row, in hexadecimal. Stored files hold such hashes."""
-    total = hashlib.sha256()
-    for part in parts:
-        total.update(part.encode() if isinstance(part, str) else part)
-    return total.hexdigest()
 
 
 class Identity(NamedTuple):

@@ -5,13 +5,14 @@ Traced ones do none of this, and raise no error. So only a few operations are le
 which the size of the result is easy to bound. With any other, the axis is looped over in Python.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from plasticity_jax.engines import jaxprs
+from plasticity_jax.support import jaxprs
 
 # No result of these exceeds the sum of the operands' sizes by more than 1.
 _WITHIN_SUM = {"add", "sub", "neg", "abs", "sign", "min", "max", "not", "and", "or", "xor"}
@@ -21,24 +22,28 @@ _DIVIDING = {"floor_divide", "remainder", "divmod"}
 
 def exact(jaxpr: jaxprs.Computation, sizes: Sequence[float]) -> bool:
     """Whether the arithmetic is surely Python's, if the first inputs have at most these sizes."""
-    bounds = {x: size for x, size in zip(jaxpr.jaxpr.invars, sizes, strict=False) if _is_int(x)}
+    overflows = []
 
-    def bound(atom: Any) -> float | None:
-        if getattr(atom.aval, "dtype", None) == np.bool_:
-            return 1
-        if isinstance(atom, jaxprs.Literal):
-            return abs(int(atom.val)) if _is_int(atom) else None
-        return bounds.get(atom)
+    def constant(atom: Any, value: Any) -> float | None:
+        return 1 if _is_flag(atom) else abs(int(value)) if _is_int(atom) else None
 
-    for equation in jaxpr.eqns:
-        given: list[Any] = [bound(atom) for atom in equation.invars]
-        if not given or None in given:  # With an array among them, a plain loop uses JAX too.
-            continue
-        for result in filter(_is_int, equation.outvars):
-            bounds[result] = _size_of_result(equation, given)
-            if bounds[result] > np.iinfo(getattr(result.aval, "dtype", int)).max:
-                return False
-    return True
+    def operation(equation: jaxprs.JaxprEqn, given: list[Any]) -> list[float | None]:
+        bounds = [1.0 if _is_flag(x) else None for x in equation.outvars]
+        if given and None not in given:  # With an array among them, a plain loop uses JAX too.
+            for k, result in enumerate(equation.outvars):
+                if _is_int(result):
+                    size = bounds[k] = _size_of_result(equation, given)
+                    overflows.append(size > np.iinfo(getattr(result.aval, "dtype", int)).max)
+        return bounds
+
+    inputs = zip(jaxpr.jaxpr.invars, itertools.chain(sizes, itertools.repeat(None)), strict=False)
+    first = [1 if _is_flag(x) else size if _is_int(x) else None for x, size in inputs]
+    jaxprs.walk(jaxpr, first, operation, constant, calls=())
+    return not any(overflows)
+
+
+def _is_flag(atom: Any) -> bool:
+    return getattr(atom.aval, "dtype", None) == np.bool_
 
 
 def _is_int(atom: Any) -> bool:

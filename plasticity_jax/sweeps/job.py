@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from plasticity_jax.core.errors import InputError, warn
 from plasticity_jax.core.experiment import Experiment
-from plasticity_jax.core.pool import default_threads, devices
-from plasticity_jax.core.precision import chosen
-from plasticity_jax.core.progress import Advance
+from plasticity_jax.support.errors import InputError, warn
+from plasticity_jax.support.pool import default_threads, devices
+from plasticity_jax.support.precision import chosen
+from plasticity_jax.support.progress import Advance
 from plasticity_jax.sweeps import provenance
 from plasticity_jax.sweeps.cluster import Cluster
 from plasticity_jax.sweeps.grid import Grid

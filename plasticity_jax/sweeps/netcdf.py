@@ -11,9 +11,9 @@ from pathlib import Path
 
 import xarray as xr
 
-from plasticity_jax.core.errors import InputError
-from plasticity_jax.core.memory import require_room
-from plasticity_jax.sweeps.hashing import digest
+from plasticity_jax.support.errors import InputError
+from plasticity_jax.support.hashing import digest
+from plasticity_jax.support.memory import require_room
 
 _MARK = b"\nplasticity_jax sha256 "
 _CHECKSUM_BYTES = len(_MARK) + 64

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax._src import config  # No public name lists JAX's settings, or sets one for a thread.
 
-from plasticity_jax.core.precision import using_precision
-from plasticity_jax.engines.jaxprs import Computation
+from plasticity_jax.support.jaxprs import Computation
+from plasticity_jax.support.precision import using_precision
 from plasticity_jax.sweeps.grid import Grid, Point
 from plasticity_jax.sweeps.hashing import Identity
 from plasticity_jax.sweeps.target import Target

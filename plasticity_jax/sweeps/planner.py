@@ -4,9 +4,9 @@ import dataclasses
 import functools
 import math
 
-from plasticity_jax.core.errors import InputError, StructureError, warn
-from plasticity_jax.core.memory import require_room
 from plasticity_jax.engines import batching
+from plasticity_jax.support.errors import InputError, StructureError, warn
+from plasticity_jax.support.memory import require_room
 from plasticity_jax.sweeps import fidelity
 from plasticity_jax.sweeps.axes import SEED
 from plasticity_jax.sweeps.grid import Grid, Point

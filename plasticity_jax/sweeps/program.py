@@ -12,11 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.stages import Compiled
 
-from plasticity_jax.core import memory
-from plasticity_jax.core.errors import InputError
-from plasticity_jax.core.pool import Device
-from plasticity_jax.engines import batching, jaxprs, xla
-from plasticity_jax.sweeps.hashing import digest
+from plasticity_jax.engines import batching, xla
+from plasticity_jax.form import signatures
+from plasticity_jax.support import jaxprs, memory
+from plasticity_jax.support.errors import InputError
+from plasticity_jax.support.hashing import digest
+from plasticity_jax.support.pool import Device
 from plasticity_jax.sweeps.plan import Plan, Trace
 
 _MOST_RUNS_A_CALL = 4096
@@ -55,7 +56,7 @@ def fingerprint(plan: Plan, trace: Trace) -> str:
         shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in jaxpr.in_avals]
         text = jax.jit(lambda *values: jaxprs.as_function(jaxpr)(*values)).lower(*shapes).as_text()
     # The text can leave out large constants, and the signature leaves out some settings.
-    return digest(str(trace.names), text, jaxprs.signature(jaxpr).digest.hex())
+    return digest(str(trace.names), text, signatures.signature(jaxpr).digest)
 
 
 class Program:
@@ -79,12 +80,15 @@ class Program:
             if self._executable is None:
                 jaxpr, names = self.trace.jaxpr, self.plan.grid.traced
                 shape = self.steps, self.width, tuple(x in self._lockstep for x in names)
-                signature = jaxprs.signature(jaxpr)
+                signature = signatures.signature(jaxpr)
                 if not (place := _earlier(signature, shape, self.device, self.plan.settings)):
                     place.append((*_with_size(self._compile()), jaxpr))
                 executable, need, source = place[0]
                 # A cached program may share memory with the user's arrays, which can change.
-                if source is not jaxpr and jaxprs.signature(source, True)[0] != signature.digest:
+                if (
+                    source is not jaxpr
+                    and signatures.signature(source, True)[0] != signature.digest
+                ):
                     executable, need = _with_size(self._compile())
                 free = require_room(self.device, need, f"One run of {self.plan.target.name}")
                 # Fewer threads run at once if there is no room for them all.

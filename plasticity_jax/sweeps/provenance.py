@@ -7,11 +7,11 @@ from collections.abc import Mapping, Sequence
 import jax
 
 import plasticity_jax
-from plasticity_jax.core.paths import parameters
-from plasticity_jax.core.pool import devices
-from plasticity_jax.engines.jaxprs import calls_python
+from plasticity_jax.support.hashing import digest
+from plasticity_jax.support.jaxprs import calls_python
+from plasticity_jax.support.paths import parameters
+from plasticity_jax.support.pool import devices
 from plasticity_jax.sweeps.axes import SEED, describe
-from plasticity_jax.sweeps.hashing import digest
 from plasticity_jax.sweeps.plan import Plan, Trace
 from plasticity_jax.sweeps.program import fingerprint
 from plasticity_jax.sweeps.results import Layout

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 import xarray as xr
 
-from plasticity_jax.core.errors import InputError
-from plasticity_jax.core.memory import require_room
+from plasticity_jax.support.errors import InputError
+from plasticity_jax.support.memory import require_room
 
 DIVERGED, FINISHED = "diverged", "finished"
 _ADVICE = "Use a smaller grid, or return less from each run."

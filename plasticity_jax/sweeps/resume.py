@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from plasticity_jax.core.errors import warn
+from plasticity_jax.support.errors import warn
 from plasticity_jax.sweeps.results import Batch, Layout, Results
 from plasticity_jax.sweeps.schedule import Workers, gaps, run_batches
 from plasticity_jax.sweeps.store import Store

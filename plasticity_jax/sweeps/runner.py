@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from plasticity_jax.core.errors import DivergenceError
-from plasticity_jax.core.pool import Device
+from plasticity_jax.support.errors import DivergenceError
+from plasticity_jax.support.pool import Device
 from plasticity_jax.sweeps.plan import Plan, Trace
 from plasticity_jax.sweeps.program import Program
 from plasticity_jax.sweeps.results import DIVERGED, Batch, Results, with_diverged

@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Protocol
 
-from plasticity_jax.core import pool
+from plasticity_jax.support import pool
 from plasticity_jax.sweeps.results import Batch
 from plasticity_jax.sweeps.runner import Runner
 

@@ -10,7 +10,7 @@ from typing import Any
 import cloudpickle
 import equinox as eqx
 
-from plasticity_jax.core.errors import InputError
+from plasticity_jax.support.errors import InputError
 from plasticity_jax.sweeps.plan import Plan
 
 

@@ -15,9 +15,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from plasticity_jax.core.errors import InputError
-from plasticity_jax.io.arrays import PARTIAL, atomic, read_arrays, write_arrays
-from plasticity_jax.sweeps.hashing import digest
+from plasticity_jax.storage.archive import read_arrays, write_arrays
+from plasticity_jax.support.atomic import PARTIAL, atomic
+from plasticity_jax.support.errors import InputError
+from plasticity_jax.support.hashing import digest
 from plasticity_jax.sweeps.results import Batch, Layout
 
 FORMAT = 1

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import jax
 import xarray as xr
 
-from plasticity_jax.core.errors import InputError, warn
 from plasticity_jax.core.experiment import Experiment
-from plasticity_jax.core.memory import require_room
-from plasticity_jax.core.module import is_traced
-from plasticity_jax.core.progress import progress_bar
+from plasticity_jax.support.errors import InputError, warn
+from plasticity_jax.support.memory import require_room
+from plasticity_jax.support.progress import progress_bar
+from plasticity_jax.support.tracing import is_traced
 from plasticity_jax.sweeps import provenance
 from plasticity_jax.sweeps.axes import SEED, Axis, checked_seeds, read_axis, read_seeds
 from plasticity_jax.sweeps.grid import Grid

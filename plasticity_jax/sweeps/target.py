@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from plasticity_jax import registry
-from plasticity_jax.core.errors import InputError, unknown
 from plasticity_jax.core.experiment import Experiment
-from plasticity_jax.core.paths import Parameter, parameters, replace, resolve
+from plasticity_jax.support.errors import InputError, unknown
+from plasticity_jax.support.paths import Parameter, parameters, replace, resolve
 from plasticity_jax.sweeps.axes import SEED
 
 

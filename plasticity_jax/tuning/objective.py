@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from plasticity_jax.core.errors import InputError, unknown
+from plasticity_jax.support.errors import InputError, unknown
 from plasticity_jax.sweeps.results import DIVERGED
 from plasticity_jax.tuning.space import is_number
 

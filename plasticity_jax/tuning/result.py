@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import xarray as xr
 
-from plasticity_jax.io.arrays import atomic
 from plasticity_jax.plot import page
+from plasticity_jax.support.atomic import atomic
 from plasticity_jax.sweeps.axes import SEED
 from plasticity_jax.sweeps.files import save_sweep
 from plasticity_jax.sweeps.results import DIVERGED

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from plasticity_jax.core.errors import DivergenceError
-from plasticity_jax.core.progress import Advance
+from plasticity_jax.support.errors import DivergenceError
+from plasticity_jax.support.progress import Advance
 from plasticity_jax.sweeps.results import DIVERGED
 from plasticity_jax.tuning.objective import Objective, Scores
 from plasticity_jax.tuning.space import Range

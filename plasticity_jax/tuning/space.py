@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from plasticity_jax.core.errors import InputError, unknown
-from plasticity_jax.core.paths import Parameter
+from plasticity_jax.support.errors import InputError, unknown
+from plasticity_jax.support.paths import Parameter
 
 SCALES = ("linear", "log", "whole")
 NEAR = 0.01

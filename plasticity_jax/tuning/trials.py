@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from plasticity_jax.core.errors import InputError
-from plasticity_jax.core.progress import Advance
-from plasticity_jax.io.arrays import atomic
+from plasticity_jax.support.atomic import atomic
+from plasticity_jax.support.errors import InputError
+from plasticity_jax.support.progress import Advance
 from plasticity_jax.sweeps import provenance
 from plasticity_jax.sweeps.axes import SEED, Axis
 from plasticity_jax.sweeps.grid import Grid

@@ -5,16 +5,13 @@ from typing import Any, ClassVar
 import numpy as np
 
 from plasticity_jax.core.experiment import Experiment
-from plasticity_jax.core.memory import require_room
 from plasticity_jax.core.module import option, param
 from plasticity_jax.core.neuron import Neuron
-from plasticity_jax.core.paths import replace
 from plasticity_jax.core.rule import Rule, chain
-from plasticity_jax.core.types import Number, Seed
+from plasticity_jax.engines.network import Network
 from plasticity_jax.engines.precise import precise
 from plasticity_jax.engines.simulate import simulate
 from plasticity_jax.network.connectivity import Sparse
-from plasticity_jax.network.network import Network
 from plasticity_jax.network.projection import ENGINES, Projection
 from plasticity_jax.neurons.adex import AdEx
 from plasticity_jax.neurons.conductance import ConductanceLIF
@@ -24,6 +21,9 @@ from plasticity_jax.rules.bounds import Clip
 from plasticity_jax.rules.homeostasis import Normalise
 from plasticity_jax.rules.stdp import InhibitorySTDP
 from plasticity_jax.rules.voltage import Clopath
+from plasticity_jax.support.memory import require_room
+from plasticity_jax.support.paths import replace
+from plasticity_jax.support.types import Number, Seed
 
 _FULL_SIZE = 5000
 _MEMBRANE: dict[str, Any] = dict(capacitance=300.0, g_leak=15.0, v_threshold=-52.0, v_reset=-60.0)

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from plasticity_jax.core.errors import InputError
-from plasticity_jax.core.memory import require_room
-from plasticity_jax.core.types import Array, Number, Seed
+from plasticity_jax.engines.network import Network
 from plasticity_jax.engines.simulate import simulate
 from plasticity_jax.network.connectivity import Sparse
-from plasticity_jax.network.network import Network
 from plasticity_jax.neurons.izhikevich import Izhikevich
+from plasticity_jax.support.errors import InputError
+from plasticity_jax.support.memory import require_room
+from plasticity_jax.support.types import Array, Number, Seed
 
 
 def cells(n: int, noise: Number | None = None) -> Izhikevich:

@@ -8,15 +8,15 @@ from plasticity_jax.core.module import option, param
 from plasticity_jax.core.neuron import Neuron
 from plasticity_jax.core.rule import chain
 from plasticity_jax.core.signal import Signal
-from plasticity_jax.core.types import Number, Seed
+from plasticity_jax.engines.network import Network
 from plasticity_jax.engines.precise import precise
-from plasticity_jax.network.network import Network
 from plasticity_jax.network.projection import ENGINES, Projection
 from plasticity_jax.neurons.sources import Poisson
 from plasticity_jax.rules.bounds import Clip
 from plasticity_jax.rules.modulation import Modulate
 from plasticity_jax.rules.stdp import PairSTDP
 from plasticity_jax.signals.traces import Trace
+from plasticity_jax.support.types import Number, Seed
 from plasticity_jax.workloads.cortex import cells, graph, measure
 
 

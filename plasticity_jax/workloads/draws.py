@@ -4,8 +4,8 @@ import jax
 import numpy as np
 
 from plasticity_jax.core.tick import random_key
-from plasticity_jax.core.types import Array, Number, Seed
 from plasticity_jax.engines.precise import precise
+from plasticity_jax.support.types import Array, Number, Seed
 
 
 @precise

@@ -6,19 +6,19 @@ import jax
 import numpy as np
 
 from plasticity_jax.core.experiment import Experiment
-from plasticity_jax.core.memory import require_room
 from plasticity_jax.core.module import option, param
-from plasticity_jax.core.paths import replace
 from plasticity_jax.core.rule import Rule, chain
-from plasticity_jax.core.types import Number, Seed
+from plasticity_jax.engines.network import Network
 from plasticity_jax.engines.precise import precise
 from plasticity_jax.engines.simulate import simulate
 from plasticity_jax.network.connectivity import Sparse
-from plasticity_jax.network.network import Network
 from plasticity_jax.network.projection import ENGINES, Projection
 from plasticity_jax.neurons.conductance import ConductanceLIF
 from plasticity_jax.rules.bounds import Clip
 from plasticity_jax.rules.stdp import InhibitorySTDP
+from plasticity_jax.support.memory import require_room
+from plasticity_jax.support.paths import replace
+from plasticity_jax.support.types import Number, Seed
 from plasticity_jax.workloads.draws import uniform
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from plasticity_jax.claims.records import Claim, Figure, Settings, Table, plain
-from plasticity_jax.core.errors import InputError
+from plasticity_jax.support.errors import InputError
 
 
 def claim(**fields):

@@ -11,7 +11,7 @@ from claims.coin_paper import PAPER, heads, paper, single
 
 from plasticity_jax.claims.records import Figure, Findings, Study
 from plasticity_jax.claims.reproduce import StudyError, reproduce
-from plasticity_jax.core.errors import InputError
+from plasticity_jax.support.errors import InputError
 
 
 @pytest.fixture(scope="module")

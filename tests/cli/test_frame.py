@@ -10,7 +10,7 @@ from claims.coin_paper import PAPER, paper, single
 from plasticity_jax import registry
 from plasticity_jax.claims.records import Findings, Study
 from plasticity_jax.cli import main
-from plasticity_jax.core.errors import warn
+from plasticity_jax.support.errors import warn
 
 
 @pytest.fixture

@@ -1,8 +1,8 @@
 import pytest
 
 from plasticity_jax.cli.values import assignments, grid
-from plasticity_jax.core.errors import InputError
 from plasticity_jax.core.module import Module, option, param
+from plasticity_jax.support.errors import InputError
 
 
 class Model(Module):

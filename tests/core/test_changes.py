@@ -8,7 +8,7 @@ import pytest
 
 import plasticity_jax as pj
 
-pytestmark = pytest.mark.filterwarnings("error::plasticity_jax.core.errors.PlasticityWarning")
+pytestmark = pytest.mark.filterwarnings("error::plasticity_jax.PlasticityWarning")
 
 
 def relay(w=0.5, rule=None, times=(8.0, 8.0), **options):

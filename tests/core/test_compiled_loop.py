@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 import plasticity_jax as pj
-from plasticity_jax.core import precision
 from plasticity_jax.engines import stretch, xla
+from plasticity_jax.support import precision
 
 STEPS = 2000
 NETWORKS = dict(

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import plasticity_jax as pj
-from plasticity_jax.engines import xla
+from plasticity_jax.support.jaxprs import operations
 from plasticity_jax.workloads.song import Song
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -204,5 +204,5 @@ def test_a_batch_on_shared_spikes_runs_in_lockstep_and_equals_the_clock():
     clocked = jax.vmap(lambda ratio: final(ratio, "clock"))(ratios)
     np.testing.assert_allclose(batch(ratios), clocked, rtol=0, atol=1e-12)
     assert clocked[0].mean() > 1.05 * clocked[2].mean()
-    steps = xla.equations(jax.make_jaxpr(batch)(ratios).jaxpr)
+    steps = (x.equation for x in operations(jax.make_jaxpr(batch)(ratios).eqns))
     assert 3 not in [step.params["length"] for step in steps if step.primitive.name == "scan"]

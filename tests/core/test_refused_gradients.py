@@ -8,7 +8,7 @@ import pytest
 from jax.tree_util import Partial
 
 import plasticity_jax as pj
-from plasticity_jax.core.refusal import without_slope
+from plasticity_jax.support.refusal import without_slope
 
 pytestmark = [
     pytest.mark.filterwarnings("error::plasticity_jax.PlasticityWarning"),

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import plasticity_jax as pj
-from plasticity_jax.engines import direct, network_methods
+from plasticity_jax.engines import direct, start
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -210,8 +210,8 @@ def test_stages_that_share_a_name_are_told_apart_by_number():
 def test_going_on_checks_a_network_once_unless_it_has_changed(monkeypatch):
     rates = np.full(3, 10.0)
     network = pj.Network(dict(a=pj.Poisson(3, rates)))
-    state, calls, first = network.init(), [], network_methods.shared_part
-    monkeypatch.setattr(network_methods, "shared_part", lambda *x: calls.append(x) or first(*x))
+    state, calls, first = network.init(), [], start.shared_part
+    monkeypatch.setattr(start, "shared_part", lambda *x: calls.append(x) or first(*x))
     for duration in (1.0, 2.0):
         state = pj.simulate(network, duration, state=state).state
     assert len(calls) == 1 and state.step == 30

@@ -8,7 +8,7 @@ import plasticity_jax as pj
 from plasticity_jax.cli import main
 from plasticity_jax.fitting import atlas as module
 
-pytestmark = pytest.mark.filterwarnings("ignore::plasticity_jax.core.errors.PlasticityWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::plasticity_jax.PlasticityWarning")
 
 RULE = """
 import plasticity_jax as pj

@@ -18,7 +18,7 @@ from plasticity_jax.fitting.fit import fit
 from plasticity_jax.io.measurements import Measurements
 from plasticity_jax.protocols.summary import identity
 
-pytestmark = pytest.mark.filterwarnings("ignore::plasticity_jax.core.errors.PlasticityWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::plasticity_jax.PlasticityWarning")
 
 LAGS = np.array([-70.0, -45, -30, -20, -10, -4, 3, 7, 12, 20, 30, 50])
 TRUTH = dict(a_plus=0.07, a_minus=0.04, tau_plus=17.0, tau_minus=34.0)
@@ -193,7 +193,7 @@ def test_mistakes_are_named(options, message):
 
 def test_protocols_that_cannot_fit_are_refused(noisy, monkeypatch):
     endless = pj.Protocol([0.0], [10.0], 10**6, 1000.0)
-    monkeypatch.setattr("plasticity_jax.core.memory.available", lambda: 10**9)
+    monkeypatch.setattr("plasticity_jax.support.memory.available", lambda: 10**9)
     with pytest.raises(pj.InputError, match="spikes would take"):
         fit(pj.PairSTDP(), Measurements([endless] * 20, 0.1, 0.1))
     with pytest.raises(pj.InputError, match="spikes would take"):

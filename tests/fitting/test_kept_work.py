@@ -8,7 +8,7 @@ import pytest
 import plasticity_jax as pj
 from plasticity_jax.fitting.model import Model
 
-pytestmark = pytest.mark.filterwarnings("ignore::plasticity_jax.core.errors.PlasticityWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::plasticity_jax.PlasticityWarning")
 
 QUICK = dict(free=["a_plus", "a_minus"], steps=0, bootstrap=40, starts=2)
 

@@ -9,7 +9,7 @@ from plasticity_jax.data.datasets import DATASETS, dataset
 from plasticity_jax.io.measurements import Measurements, read_measurements
 from plasticity_jax.protocols.summary import identity
 
-pytestmark = pytest.mark.filterwarnings("error::plasticity_jax.core.errors.PlasticityWarning")
+pytestmark = pytest.mark.filterwarnings("error::plasticity_jax.PlasticityWarning")
 
 BURSTS = [((0, 50), (10, 60), 15, 10000, None), ((10, 35), (0, 25), 15, 10000, None)]
 PAIRS = "lag_ms,freq_hz,n_pairs"

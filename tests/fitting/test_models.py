@@ -12,7 +12,7 @@ from plasticity_jax import registry
 from plasticity_jax.fitting import design, figures
 from plasticity_jax.fitting.model import Model
 
-pytestmark = pytest.mark.filterwarnings("ignore::plasticity_jax.core.errors.PlasticityWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::plasticity_jax.PlasticityWarning")
 
 LAGS = np.array([-40.0, -20, -8, 5, 15, 35])
 PAIRS = [pj.pairing(lag, n=10) for lag in LAGS]

@@ -11,7 +11,7 @@ from plasticity_jax.fitting.model import Model
 from plasticity_jax.rules.calcium import GraupnerBrunel
 from plasticity_jax.rules.stdp import TripletSTDP
 
-pytestmark = pytest.mark.filterwarnings("ignore::plasticity_jax.core.errors.PlasticityWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::plasticity_jax.PlasticityWarning")
 
 QUICK = dict(bootstrap=0, leave_one_out=False)
 FAST = dict(tau_plus=16.8, tau_minus=33.7)

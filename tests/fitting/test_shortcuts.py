@@ -12,7 +12,7 @@ from plasticity_jax.rules.veto import MeissnerBernard
 
 pytestmark = [
     pytest.mark.usefixtures("unoptimised"),
-    pytest.mark.filterwarnings("ignore::plasticity_jax.core.errors.PlasticityWarning"),
+    pytest.mark.filterwarnings("ignore::plasticity_jax.PlasticityWarning"),
 ]
 
 SPIKES = [

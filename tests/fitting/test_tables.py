@@ -11,7 +11,7 @@ import plasticity_jax as pj
 from plasticity_jax.cli import tables
 from plasticity_jax.protocols.summary import identity
 
-pytestmark = pytest.mark.filterwarnings("error::plasticity_jax.core.errors.PlasticityWarning")
+pytestmark = pytest.mark.filterwarnings("error::plasticity_jax.PlasticityWarning")
 
 FOREIGN = """stim_freq,dt_train,n_stimuli_train,n_sweep,period_sweep,epsp_gain,sem,drug
 20,10,2,15,10,1.3,0.1,none

@@ -7,7 +7,7 @@ import plasticity_jax as pj
 
 pytestmark = [
     pytest.mark.usefixtures("unoptimised"),
-    pytest.mark.filterwarnings("ignore::plasticity_jax.core.errors.PlasticityWarning"),
+    pytest.mark.filterwarnings("ignore::plasticity_jax.PlasticityWarning"),
 ]
 
 

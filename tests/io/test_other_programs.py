@@ -10,11 +10,11 @@ import pandas as pd
 import pytest
 from scipy.io import savemat
 
-from plasticity_jax.core import memory
-from plasticity_jax.core.errors import InputError, PlasticityWarning
 from plasticity_jax.io.files import read_table
 from plasticity_jax.io.spikes import read_raster, read_spikes
 from plasticity_jax.io.voltage import read_voltage
+from plasticity_jax.support import memory
+from plasticity_jax.support.errors import InputError, PlasticityWarning
 
 pytestmark = pytest.mark.filterwarnings("error")
 NEST = "# NEST version: 3.8\n# RecordingBackendASCII version: 2\nsender\ttime_ms"

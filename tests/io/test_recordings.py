@@ -11,7 +11,7 @@ import pytest
 
 import plasticity_jax as pj
 
-pytestmark = pytest.mark.filterwarnings("error::plasticity_jax.core.errors.PlasticityWarning")
+pytestmark = pytest.mark.filterwarnings("error::plasticity_jax.PlasticityWarning")
 
 VOLTS = np.array([-70.0, -65.0, 20.0, -60.0])
 

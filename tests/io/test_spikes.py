@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy.io import savemat
 
-from plasticity_jax.core.errors import InputError, PlasticityWarning
 from plasticity_jax.io.spikes import read_raster, read_spikes
+from plasticity_jax.support.errors import InputError, PlasticityWarning
 
 pytestmark = pytest.mark.filterwarnings("error")
 TIMES = [10.3, 10.3, 25.0, 7200000.125]

@@ -2,9 +2,9 @@ import numpy as np
 import openpyxl
 import pytest
 
-from plasticity_jax.core.errors import InputError
 from plasticity_jax.io.files import read_table
 from plasticity_jax.io.schema import key
+from plasticity_jax.support.errors import InputError
 
 CLEAN = "name,post_ms,dw\nfirst µ,0;20.5;40,-0.25\nsecond,,1.5\nthird,10,\n"
 SEMICOLONS = 'name;post_ms;dw\nfirst µ;"0;20,5;40";-0,25\nsecond;;1,5\nthird;10;\n'

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from plasticity_jax.core.errors import InputError, PlasticityWarning
 from plasticity_jax.io.voltage import read_voltage
+from plasticity_jax.support.errors import InputError, PlasticityWarning
 
 pytestmark = pytest.mark.filterwarnings("error")
 SOMA = [[0.0, 0.025, 0.1], [-70.1, 30.5, -65.0]]

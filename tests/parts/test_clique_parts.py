@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import plasticity_jax as pj
-from plasticity_jax.core.stages import idle
 from plasticity_jax.core.tick import Tick, seed_bits
+from plasticity_jax.form.stages import idle
 from plasticity_jax.papers.clique_bars.parts.cliques import Cliques
 from plasticity_jax.papers.clique_bars.parts.depletion import FullDepletion, Reservoir
 from plasticity_jax.papers.clique_bars.parts.patterns import Patterns, RandomBars

@@ -2,8 +2,8 @@ import jax
 import numpy as np
 import pytest
 
-from plasticity_jax.core.errors import InputError
 from plasticity_jax.papers.bimodal_memory.parts.correlation import template_correlation
+from plasticity_jax.support.errors import InputError
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 

@@ -7,10 +7,10 @@ import pytest
 from scipy import stats
 
 import plasticity_jax as pj
-from plasticity_jax.core import noise
 from plasticity_jax.core.tick import seed_bits
 from plasticity_jax.neurons.izhikevich import Izhikevich
 from plasticity_jax.neurons.waveforms import Schedule
+from plasticity_jax.signals import noise
 
 
 def record(neuron, signal, duration, dt=0.1, seed=0):

@@ -206,6 +206,6 @@ MISTAKES = {
 
 @pytest.mark.parametrize("message", MISTAKES)
 def test_mistake_is_named(message, monkeypatch):
-    monkeypatch.setattr("plasticity_jax.core.memory.available", lambda: 8 * 10**9)
+    monkeypatch.setattr("plasticity_jax.support.memory.available", lambda: 8 * 10**9)
     with pytest.raises(pj.InputError, match=message):
         MISTAKES[message]()

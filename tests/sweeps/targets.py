@@ -69,7 +69,7 @@ WINDOW_GRID = dict(lag=[1.0, 2.0, 3.0], tau=4.0, side=["post", "pre"], units={"l
 
 def delayed_pair(noise=False):
     """A pre spike at 8 ms that arrives at 13 ms, and a post spike at 20 ms."""
-    from plasticity_jax.network.network import Network
+    from plasticity_jax.engines.network import Network
     from plasticity_jax.network.projection import Projection
     from plasticity_jax.neurons.sources import Poisson, SpikeTimes
     from plasticity_jax.rules.stdp import PairSTDP

@@ -11,8 +11,8 @@ import pytest
 import xarray as xr
 
 import plasticity_jax as pj
-from plasticity_jax.core import pool
 from plasticity_jax.engines import batching
+from plasticity_jax.support import pool
 from plasticity_jax.sweeps import program
 from plasticity_jax.sweeps.plan import Plan
 

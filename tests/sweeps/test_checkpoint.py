@@ -11,13 +11,14 @@ from sweeps.targets import delayed_pair
 
 import plasticity_jax as pj
 from plasticity_jax.engines.simulate import simulate
-from plasticity_jax.io.checkpoint import load_state, save_state, write_arrays
+from plasticity_jax.engines.start import load_state
+from plasticity_jax.storage.state import save_state, write_arrays
 
 FIXTURES = Path(__file__).parent / "fixtures"
 SCRIPT = """
 import sys, jax
 from sweeps.targets import delayed_pair
-from plasticity_jax.io.checkpoint import load_state, save_state
+from plasticity_jax import load_state, save_state
 from plasticity_jax.engines.simulate import simulate
 
 with jax.enable_x64():

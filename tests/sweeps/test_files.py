@@ -11,8 +11,8 @@ from sweeps.targets import WINDOW_GRID, Decay, window
 
 import plasticity_jax as pj
 from plasticity_jax import cli, registry
-from plasticity_jax.core import memory
-from plasticity_jax.io.arrays import atomic
+from plasticity_jax.support import memory
+from plasticity_jax.support.atomic import atomic
 from plasticity_jax.sweeps.files import load_sweep, save_sweep
 from plasticity_jax.sweeps.sweep import sweep
 

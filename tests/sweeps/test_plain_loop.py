@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import plasticity_jax as pj
-from plasticity_jax.engines import jaxprs
+from plasticity_jax.support import jaxprs
 from plasticity_jax.sweeps import integers
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*not compiled")

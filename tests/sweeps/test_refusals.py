@@ -9,7 +9,7 @@ import pytest
 from sweeps.targets import Decay, Leak
 
 import plasticity_jax as pj
-from plasticity_jax.core import memory
+from plasticity_jax.support import memory
 from plasticity_jax.sweeps.sweep import sweep
 
 

@@ -15,7 +15,7 @@ from claims.coin_paper import paper, single
 import plasticity_jax as pj
 from plasticity_jax.claims import reproduce as reproducing
 from plasticity_jax.cli import inputs, main
-from plasticity_jax.io.arrays import atomic
+from plasticity_jax.support.atomic import atomic
 from plasticity_jax.sweeps.runner import Runner
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*not compiled")

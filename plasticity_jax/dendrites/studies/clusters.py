@@ -8,20 +8,20 @@ import numpy as np
 
 from plasticity_jax.claims.records import Claim, Figure, Findings, Settings, mean_sd
 from plasticity_jax.core.neuron import Neuron
-from plasticity_jax.core.paths import replace
 from plasticity_jax.core.rule import Chain, Rule, chain
 from plasticity_jax.core.signal import Signal
-from plasticity_jax.core.types import Array, Number
 from plasticity_jax.dendrites.cell import JaxleyCell
 from plasticity_jax.dendrites.models import pyramidal
+from plasticity_jax.engines.network import Network
 from plasticity_jax.engines.simulate import simulate
-from plasticity_jax.network.network import Network
 from plasticity_jax.network.projection import Projection
 from plasticity_jax.neurons.sources import SpikeTimes
 from plasticity_jax.rules.bounds import Clip
 from plasticity_jax.rules.modulation import Modulate
 from plasticity_jax.rules.voltage import Clopath
 from plasticity_jax.signals.traces import Trace
+from plasticity_jax.support.paths import replace
+from plasticity_jax.support.types import Array, Number
 
 _SIZE = 20  # Synapses in a group.
 _TRIALS = 4  # For each group.

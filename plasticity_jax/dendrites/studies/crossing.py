@@ -6,10 +6,10 @@ import jax
 import numpy as np
 
 from plasticity_jax.claims.records import Claim, Figure, Findings, Settings, mean_sd
-from plasticity_jax.core.paths import replace
 from plasticity_jax.dendrites.pictures import plot_window
 from plasticity_jax.dendrites.studies.variation import CHOSEN, varied
 from plasticity_jax.dendrites.window import DendriticWindow
+from plasticity_jax.support.paths import replace
 
 _LAGS = np.arange(-20.0, 20.1, 0.5)
 _NO_CALCIUM, _NO_NMDA = {"CaL_gCaL": 0.0}, {"nmda_ratio": 0.0}

@@ -7,9 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from plasticity_jax.claims.records import Claim, Figure, Findings, Settings, Table
-from plasticity_jax.core.paths import replace
 from plasticity_jax.core.rule import Rule
-from plasticity_jax.core.types import Array
 from plasticity_jax.dendrites.cell import JaxleyCell
 from plasticity_jax.dendrites.models import pyramidal
 from plasticity_jax.dendrites.studies.variation import CHOSEN, varied
@@ -19,6 +17,8 @@ from plasticity_jax.protocols.protocol import Protocol
 from plasticity_jax.rules.differential import DifferentialHebb
 from plasticity_jax.rules.voltage import Clopath
 from plasticity_jax.signals.nmda import NMDA
+from plasticity_jax.support.paths import replace
+from plasticity_jax.support.types import Array
 
 _LAGS = (10.0, -10.0)  # From the input to the first of three spikes at 200 Hz.
 _PUBLISHED = np.array([[0.30, -0.21], [-0.11, 0.42]])  # By lag; proximal, distal.

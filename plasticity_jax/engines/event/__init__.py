@@ -32,5 +32,5 @@ inbox
     The array in which the input of the targets adds up.
 token
     An integer that is always 0, which the compiler cannot know. It is passed from one loop to the
-    next to fix their order, so that arrays are updated in place (`core.spikes.each_spike`).
+    next to fix their order, so that arrays are updated in place (`support.spikes.each_spike`).
 """

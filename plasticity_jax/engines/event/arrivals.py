@@ -14,8 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from plasticity_jax.core.memory import require_room
-from plasticity_jax.core.spikes import (
+from plasticity_jax.engines.event.groups import LISTED, Body, Single, of_list
+from plasticity_jax.engines.link import Link
+from plasticity_jax.network.connectivity import Sparse
+from plasticity_jax.signals import delay
+from plasticity_jax.support.memory import require_room
+from plasticity_jax.support.spikes import (
     ZERO,
     SpikeList,
     counting_order,
@@ -26,11 +30,7 @@ from plasticity_jax.core.spikes import (
     take,
     to_list,
 )
-from plasticity_jax.core.types import Array
-from plasticity_jax.engines.event.groups import LISTED, Body, Single, of_list
-from plasticity_jax.engines.link import Link
-from plasticity_jax.network.connectivity import Sparse
-from plasticity_jax.signals import delay
+from plasticity_jax.support.types import Array
 
 _BYTES_PER_SLOT = 24  # For each neuron and step of delay.
 _COPIED = 8  # The entries of `order` that are copied at a time.

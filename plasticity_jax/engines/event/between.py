@@ -9,16 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from plasticity_jax.core import stages
-from plasticity_jax.core.arrays import like, select
 from plasticity_jax.core.layout import Connectivity
 from plasticity_jax.core.rule import Rule
-from plasticity_jax.core.types import Array, PyTree
-from plasticity_jax.engines import clock, xla
+from plasticity_jax.engines import clock
 from plasticity_jax.engines.event.readings import Remembered, Timed, pulse_of
 from plasticity_jax.engines.event.work import Scale, Step, Visit, Work, picked
 from plasticity_jax.engines.link import Link
+from plasticity_jax.engines.program import in_two_passes
+from plasticity_jax.form import stages
 from plasticity_jax.network.state import ProjectionState
+from plasticity_jax.support.arrays import like, select
+from plasticity_jax.support.types import Array, PyTree
 
 # A sum of products loses accuracy as its scale falls, so all synapses are settled below this.
 _LEAST_SCALE = {np.dtype("float32"): 2.0**-8, np.dtype("float64"): 2.0**-16}
@@ -234,6 +235,6 @@ class EveryStep(Learner):
             return like(old, (rule, rest), f"The rule on projection {link.name!r}")
 
         if not self.held:
-            return xla.in_two_passes(plainly, state, token)
-        rule, rest = xla.in_two_passes(holding, (state.rule, state.remainder), token)
+            return in_two_passes(plainly, state, token)
+        rule, rest = in_two_passes(holding, (state.rule, state.remainder), token)
         return state._replace(rule=rule, remainder=rest)

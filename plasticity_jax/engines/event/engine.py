@@ -1,16 +1,13 @@
 """The event engine, as the time loop sees it."""
 
 import functools
-import zlib
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from plasticity_jax.core.paths import parameters
 from plasticity_jax.core.tick import Tick
-from plasticity_jax.core.types import Array, PyTree
 from plasticity_jax.engines.bus import Value
 from plasticity_jax.engines.contract import Engine, Port, Shown
 from plasticity_jax.engines.event import arrivals
@@ -22,6 +19,9 @@ from plasticity_jax.engines.event.readings import Timed
 from plasticity_jax.engines.event.scheduler import Scheduler
 from plasticity_jax.engines.event.work import Step, Visit, Work
 from plasticity_jax.network.state import ProjectionState
+from plasticity_jax.support.hashing import number_of
+from plasticity_jax.support.paths import parameters
+from plasticity_jax.support.types import Array, PyTree
 
 
 class Event(Engine[Work]):
@@ -103,4 +103,4 @@ class Event(Engine[Work]):
 def _checksum_of_options(part: Any, ties: str) -> np.uint32:
     """Sum up what decides the equations of a stage or a filter, but is not among its arrays."""
     options = {path: x.value for path, x in parameters(part).items() if x.static}
-    return np.uint32(zlib.crc32(repr((type(part).__qualname__, options, ties)).encode()))
+    return number_of(repr((type(part).__qualname__, options, ties)))

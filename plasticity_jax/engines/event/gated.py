@@ -5,11 +5,11 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from plasticity_jax.core import stages
 from plasticity_jax.core.rule import Rule
-from plasticity_jax.core.types import Array, PyTree
 from plasticity_jax.engines.event.between import ClosedForm
 from plasticity_jax.engines.event.work import Step, Visit, Work
+from plasticity_jax.form import stages
+from plasticity_jax.support.types import Array, PyTree
 
 
 class GatedForm(ClosedForm):

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from plasticity_jax.core.spikes import ZERO, anywhere, get, put, put_shared, repeat, take
-from plasticity_jax.core.types import Array
 from plasticity_jax.engines import xla
 from plasticity_jax.engines.link import Link
 from plasticity_jax.network.connectivity import LONG, Index, Sparse
+from plasticity_jax.support.spikes import ZERO, anywhere, get, put, put_shared, repeat, take
+from plasticity_jax.support.types import Array
 
 LISTED = 16  # The synapses that are taken from a list at a time.
 _SLAB = 512

@@ -10,11 +10,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from plasticity_jax.core import stages
 from plasticity_jax.core.layout import Connectivity
 from plasticity_jax.core.rule import Rule
-from plasticity_jax.core.spikes import any_of
-from plasticity_jax.core.types import Array
+from plasticity_jax.form import stages
+from plasticity_jax.support.spikes import any_of
+from plasticity_jax.support.types import Array
 
 _FAR = 1e6  # A greater distance counts as this one.
 

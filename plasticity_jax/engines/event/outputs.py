@@ -6,14 +6,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from plasticity_jax.core.arrays import like, select
 from plasticity_jax.core.signal import Source, is_named
 from plasticity_jax.core.tick import Tick
-from plasticity_jax.core.types import Array, PyTree
 from plasticity_jax.engines.bus import Value, filter_state
 from plasticity_jax.engines.event.groups import Whole
 from plasticity_jax.engines.event.work import Step, Visit, Work, unbroadcast
 from plasticity_jax.engines.link import Link
+from plasticity_jax.support.arrays import like, select
+from plasticity_jax.support.types import Array, PyTree
 
 
 class Output:

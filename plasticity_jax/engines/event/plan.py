@@ -8,15 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from plasticity_jax.core import stages
-from plasticity_jax.core.arrays import named_leaves
 from plasticity_jax.core.layout import resolved
-from plasticity_jax.core.mean_gate import MeanGate
 from plasticity_jax.core.module import vouches
 from plasticity_jax.core.rule import Rule, defines, only_clips
 from plasticity_jax.core.signal import Filter, SpikeFilter, is_named, own_parameters
 from plasticity_jax.engines.bus import level_of, side_of, sleeps
-from plasticity_jax.engines.dependence import Dependence, dependence
 from plasticity_jax.engines.event.between import ClosedForm, EveryStep, Learner
 from plasticity_jax.engines.event.gated import GatedForm
 from plasticity_jax.engines.event.outputs import Output, Sleeping, Summed
@@ -32,9 +28,13 @@ from plasticity_jax.engines.event.readings import (
     pulse_of,
 )
 from plasticity_jax.engines.link import Link
+from plasticity_jax.form import stages
+from plasticity_jax.form.dependence import Dependence, dependence
+from plasticity_jax.form.mean_gate import MeanGate
 from plasticity_jax.network.connectivity import Dense, Sparse
 from plasticity_jax.signals.linear import LowPass, MidStep
 from plasticity_jax.signals.traces import Trace
+from plasticity_jax.support.arrays import named_leaves
 
 _MANY = 256  # From this many neurons on, it pays to save passes over their signals.
 

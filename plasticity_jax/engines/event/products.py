@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from plasticity_jax.core import stages
 from plasticity_jax.core.layout import Connectivity, resolved
-from plasticity_jax.core.types import Array, PyTree
 from plasticity_jax.engines import clock
 from plasticity_jax.engines.event import margin
 from plasticity_jax.engines.event.between import Learner
 from plasticity_jax.engines.event.readings import Scaled, pulse_of
 from plasticity_jax.engines.event.work import Scale, Step, Visit, Work, add_in_place
+from plasticity_jax.form import stages
+from plasticity_jax.support.types import Array, PyTree
 
 _LONGEST = 2**16  # The most steps between two passes that settle all synapses.
 _BRIEF = 256  # A total that restarts within so many steps needs no compensation for rounding.

@@ -7,15 +7,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from plasticity_jax.core.arrays import select
 from plasticity_jax.core.signal import Signal, Source, SpikeFilter
-from plasticity_jax.core.spikes import get, put_shared, repeat
-from plasticity_jax.core.types import Array, PyTree
 from plasticity_jax.engines.bus import Value, filter_state, side_of
 from plasticity_jax.engines.clock import visible
 from plasticity_jax.engines.event.work import Scale, Step, Visit, Work, add_in_place, unbroadcast
 from plasticity_jax.engines.link import Link
 from plasticity_jax.signals.linear import MidStep
+from plasticity_jax.support.arrays import select
+from plasticity_jax.support.spikes import get, put_shared, repeat
+from plasticity_jax.support.types import Array, PyTree
 
 _FOLD_BELOW = 1e-10
 _FAST = 2.0**-8  # From this dt / tau on, a plain float32 sum converges to within 1e-5.

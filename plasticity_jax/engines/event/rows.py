@@ -8,20 +8,20 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from plasticity_jax.core import stages
 from plasticity_jax.core.layout import Connectivity
 from plasticity_jax.core.module import vouches
 from plasticity_jax.core.rule import Rule, only_clips
-from plasticity_jax.core.spikes import get, repeat
 from plasticity_jax.core.tick import Tick
-from plasticity_jax.core.types import Array, PyTree
 from plasticity_jax.engines import clock
 from plasticity_jax.engines.event.between import Learner
 from plasticity_jax.engines.event.groups import Block, Body
 from plasticity_jax.engines.event.work import Visit
 from plasticity_jax.engines.link import Link
+from plasticity_jax.form import stages
 from plasticity_jax.network.connectivity import Sparse
 from plasticity_jax.network.state import ProjectionState
+from plasticity_jax.support.spikes import get, repeat
+from plasticity_jax.support.types import Array, PyTree
 
 _LANES = 16
 

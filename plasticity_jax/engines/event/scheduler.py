@@ -9,18 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from plasticity_jax.core import stages
-from plasticity_jax.core.spikes import (
-    ZERO,
-    SpikeList,
-    anywhere,
-    each_spike,
-    get,
-    repeat,
-    take,
-    to_list,
-)
-from plasticity_jax.core.types import Array
 from plasticity_jax.engines import clock, xla
 from plasticity_jax.engines.bus import side_of
 from plasticity_jax.engines.contract import Port
@@ -32,10 +20,22 @@ from plasticity_jax.engines.event.plan import Plan, pulsed
 from plasticity_jax.engines.event.products import Products
 from plasticity_jax.engines.event.readings import Scaled, Timed, pulse_of
 from plasticity_jax.engines.event.work import Step, Visit, Work
+from plasticity_jax.form import stages
 from plasticity_jax.network.connectivity import Sparse
 from plasticity_jax.network.projection import DELIVERY
 from plasticity_jax.network.state import ProjectionState
 from plasticity_jax.signals import delay
+from plasticity_jax.support.spikes import (
+    ZERO,
+    SpikeList,
+    anywhere,
+    each_spike,
+    get,
+    repeat,
+    take,
+    to_list,
+)
+from plasticity_jax.support.types import Array
 
 
 class Scheduler:

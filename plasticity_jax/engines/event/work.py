@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from plasticity_jax.core.arrays import add_small
 from plasticity_jax.core.tick import Tick
-from plasticity_jax.core.types import Array, Number, PyTree
 from plasticity_jax.engines.bus import Bus, Value
 from plasticity_jax.engines.event.groups import Group, Sent
+from plasticity_jax.support.arrays import add_small
+from plasticity_jax.support.types import Array, Number, PyTree
 
 _LEAST_KEPT = 1e-20  # The share that a scale keeps in one step, however short its time constant.
 

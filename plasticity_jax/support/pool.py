@@ -80,3 +80,13 @@ class Pool(Generic[Label, Result]):
                 self._ended.put((label, job()))
             except BaseException as error:
                 self._ended.put((label, error))
+
+
+def on_new_thread(job: Callable[[], Result]) -> Result | BaseException:
+    """Return a job's result or its error. A new thread is outside any trace that is under way."""
+    pool: Pool[None, Result] = Pool(1)
+    pool.submit(None, job)
+    while (ended := pool.collect()) is None:
+        pass
+    pool.close()
+    return ended[1]

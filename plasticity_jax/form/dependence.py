@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import jax
 
-from plasticity_jax.core.arrays import broadcasts_to, named_leaves
-from plasticity_jax.core.types import PyTree
-from plasticity_jax.engines.jaxprs import JaxprEqn, Literal, inner
+from plasticity_jax.support.arrays import broadcasts_to, named_leaves
+from plasticity_jax.support.jaxprs import JaxprEqn, walk
+from plasticity_jax.support.types import PyTree
 
 _ENTRYWISE = frozenset(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp
@@ -17,7 +17,6 @@ _ENTRYWISE = frozenset(
     rem round rsqrt select_n sign sin sinh sqrt square stop_gradient sub tan tanh
     xor""".split()  # noqa: SIM905
 )
-_CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint")
 _REORDERING = ("rev", "sort", "cumsum", "cumprod", "cummax", "cummin", "transpose")
 _TABLE = "an array of its own making"
 
@@ -43,12 +42,12 @@ def dependence(
     inputs = dict(given=given, synaptic=synaptic)
     jaxpr = jax.make_jaxpr(lambda x: function(x["given"], x["synaptic"]))(inputs).jaxpr
     reader = _Reader(shape)
-    known = {x: reader.table(x) for x in jaxpr.constvars}
+    origins = []
     for path, x in zip(named_leaves(inputs), jaxpr.invars, strict=True):
         kind, _, name = path.partition(".")
         fits = kind == "given" and reader.fits(x)
-        known[x] = _Origin(frozenset([name]), frozenset([name] * fits), kind == "synaptic")
-    result = _joined(reader.read(jaxpr, known))
+        origins.append(_Origin(frozenset([name]), frozenset([name] * fits), kind == "synaptic"))
+    result = _joined(walk(jaxpr, origins, reader.apply, lambda atom, _: reader.table(atom)))
     if _TABLE in result.entrywise:
         reader.problem = "makes an array with an entry for each synapse"
     elif both := result.entrywise & reader.whole:
@@ -76,20 +75,8 @@ class _Reader:
     def table(self, atom: Any, used: frozenset[str] = frozenset()) -> _Origin:
         return _Origin(used, frozenset([_TABLE] * self.fits(atom)))
 
-    def read(self, jaxpr: Any, known: dict[Any, _Origin]) -> list[_Origin]:
-        def origin(atom: Any) -> _Origin:
-            return self.table(atom) if isinstance(atom, Literal) else known[atom]
-
-        for equation in jaxpr.eqns:
-            results = self._apply(equation, [origin(x) for x in equation.invars])
-            known.update(zip(equation.outvars, results, strict=True))
-        return [origin(x) for x in jaxpr.outvars]
-
-    def _apply(self, equation: JaxprEqn, inputs: list[_Origin]) -> list[_Origin]:
+    def apply(self, equation: JaxprEqn, inputs: list[_Origin]) -> list[_Origin]:
         name, joined = equation.primitive.name, _joined(inputs)
-        if name in _CALLS and len((body := inner(equation)[0]).invars) == len(inputs):
-            known = {x: self.table(x) for x in body.constvars}
-            return self.read(body, known | dict(zip(body.invars, inputs, strict=True)))
         if self._entrywise(equation):
             return [joined]
         self.whole |= joined.entrywise

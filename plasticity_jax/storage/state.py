@@ -1,34 +1,43 @@
-"""Save the state of a simulation and restore it."""
+"""The file of a saved state."""
 
 import contextlib
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from plasticity_jax import __version__
-from plasticity_jax.core import precision
-from plasticity_jax.core.arrays import fingerprint, from_host, key_as_words, named_leaves, on_host
-from plasticity_jax.core.errors import InputError
-from plasticity_jax.core.module import is_traced
-from plasticity_jax.engines import network_methods
-from plasticity_jax.io import checkpoint_1
-from plasticity_jax.io.arrays import read_arrays, write_arrays
-from plasticity_jax.network.description import described, difference
-from plasticity_jax.network.network import Network
+from plasticity_jax.network.blueprint import Blueprint
 from plasticity_jax.network.notes import may_be_blank
 from plasticity_jax.network.origin import Origin
 from plasticity_jax.network.state import State
+from plasticity_jax.storage import state_1
+from plasticity_jax.storage.archive import read_arrays, write_arrays
+from plasticity_jax.storage.description import described, difference
+from plasticity_jax.support.arrays import from_host, key_as_words, named_leaves, on_host
+from plasticity_jax.support.errors import InputError
+from plasticity_jax.support.hashing import fingerprint
+from plasticity_jax.support.tracing import is_traced
 
 FORMAT = 2
 _KIND = "saved state"
 
 
-def save_state(path: str | os.PathLike[str], state: State, network: Network | None = None) -> None:
+class Saved(NamedTuple):
+    """The contents of a file."""
+
+    file: Path
+    header: dict[str, Any]
+    arrays: dict[str, np.ndarray]
+
+
+def save_state(
+    path: str | os.PathLike[str], state: State, network: Blueprint | None = None
+) -> None:
     """Save all that a run needs to go on: weights, traces, spikes in transit, clock and seed.
 
     An earlier file is replaced only once the new one is complete. A state knows its `dt`, its
@@ -51,32 +60,20 @@ def save_state(path: str | os.PathLike[str], state: State, network: Network | No
     write_arrays(file, _KIND, FORMAT, header, arrays)
 
 
-def load_state(path: str | os.PathLike[str], network: Network) -> State:
-    """Read a state for `simulate(network, duration, state=...)`, which goes on as if unbroken.
-
-    The state has the precision in which it was saved.
-
-    Raises:
-        InputError: The file is damaged, or is of another network.
-    """
-    if not isinstance(network, Network):
-        raise InputError(f"load_state needs the Network, not a {type(network).__name__}.")
-    file = Path(path).expanduser()
-    header, arrays = read_arrays(file, _KIND, FORMAT, earlier=(1,))
-    with precision.using_precision(network_methods.precision_for(network, arrays, None)):
-        return _state(file, header, arrays, network)
+def read_state(file: Path) -> Saved:
+    """Return what a file holds, in any format that a release has written."""
+    return Saved(file, *read_arrays(file, _KIND, FORMAT, earlier=(1,)))
 
 
-def _state(file: Path, header: Any, arrays: dict[str, Any], network: Network) -> State:
-    present = described(network)
-    network = precision.converted(network)
-    template = jax.eval_shape(lambda: network_methods.shared_part(network))
+def restored(found: Saved, network: Blueprint, template: State) -> State:
+    """Lay out a file's arrays like `template`, or refuse a file that is of another network."""
+    (file, header, arrays), present = found, described(network)
     leaves = named_leaves(template)
     wanted = {name: jax.eval_shape(key_as_words, x) for name, x in leaves.items()}
     present |= _structure(template.origin)
     if "earlier" in header:
-        arrays = checkpoint_1.arrays(arrays, template, network)
-        saved = checkpoint_1.settings(header["settings"], present, network)
+        arrays = state_1.arrays(arrays, template, network)
+        saved = state_1.settings(header["settings"], present, network)
     else:
         saved = header["settings"] | header["origin"]
     for name, parts in template.origin.projections.items():
@@ -91,9 +88,10 @@ def _state(file: Path, header: Any, arrays: dict[str, Any], network: Network) ->
         memos.setdefault(projection, {})[name] = jnp.asarray(arrays.pop(key))
     if found := _other_arrays(arrays, wanted) or difference(saved, present):
         raise InputError(f"{file} is the state of a different network: {found}.")
-    restored = [from_host(arrays[name], x) for name, x in leaves.items()]
-    state = jax.tree.unflatten(jax.tree.structure(template), restored)
-    return network_methods.with_memos(network, state._replace(engine=memos))
+    state = jax.tree.structure(template).unflatten(
+        from_host(arrays[k], x) for k, x in leaves.items()
+    )
+    return state._replace(engine=memos)
 
 
 def _structure(origin: Origin) -> dict[str, Any]:

@@ -9,8 +9,8 @@ from jax import lax
 from plasticity_jax.core.module import option
 from plasticity_jax.core.signal import Filter
 from plasticity_jax.core.tick import Tick
-from plasticity_jax.core.times import whole_steps
-from plasticity_jax.core.types import Array, PyTree
+from plasticity_jax.support.times import whole_steps
+from plasticity_jax.support.types import Array, PyTree
 
 NAME = "mean_gate"  # Among the signals of the gated stage.
 

@@ -1,23 +1,25 @@
 """Translate a saved state of format 1, which mixed the event engine's arrays with the model's."""
 
-import hashlib
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from plasticity_jax.core.arrays import named_leaves
 from plasticity_jax.core.signal import Filter
-from plasticity_jax.core.stages import reads
-from plasticity_jax.core.times import to_steps
+from plasticity_jax.form.stages import reads
+from plasticity_jax.network.blueprint import Blueprint
 from plasticity_jax.network.connectivity import Sparse
-from plasticity_jax.network.network import Network
 from plasticity_jax.network.projection import DELIVERY
 from plasticity_jax.network.state import State
 from plasticity_jax.signals.delay import Delay
+from plasticity_jax.support.arrays import named_leaves
+from plasticity_jax.support.hashing import fingerprint
+from plasticity_jax.support.times import to_steps
 
 
-def arrays(old: dict[str, np.ndarray], template: State, network: Network) -> dict[str, np.ndarray]:
+def arrays(
+    old: dict[str, np.ndarray], template: State, network: Blueprint
+) -> dict[str, np.ndarray]:
     """Return the arrays as format 2 has them."""
     new = {name: x for name, x in old.items() if not name.startswith("scratch.")}
     step = int(old.get("step", 0))
@@ -69,7 +71,7 @@ def _resized(ring: np.ndarray, depth: int, step: int) -> np.ndarray:
     return new
 
 
-def settings(saved: dict[str, Any], present: dict[str, Any], network: Network) -> dict[str, Any]:
+def settings(saved: dict[str, Any], present: dict[str, Any], network: Blueprint) -> dict[str, Any]:
     """Return the saved settings as format 2 has them."""
     saved = dict(saved)
     for name, p in network.projections.items():
@@ -80,7 +82,7 @@ def settings(saved: dict[str, Any], present: dict[str, Any], network: Network) -
             small = (
                 max(x.n for x in map(network.populations.get, (p.source, p.target)) if x) < 2**16
             )
-            if small and saved.get(key) == hashlib.sha256(narrow.tobytes()).hexdigest()[:16]:
+            if small and saved.get(key) == fingerprint(narrow):
                 saved[key] = present[key]
     # Class names were not saved, but field names tell classes apart. The one exception is
     # Clip, whose fields SoftBounds has too.

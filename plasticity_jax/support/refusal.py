@@ -16,9 +16,9 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from plasticity_jax.core.errors import InputError
-from plasticity_jax.core.module import is_traced
-from plasticity_jax.core.types import Array, PyTree
+from plasticity_jax.support.errors import InputError
+from plasticity_jax.support.tracing import is_traced
+from plasticity_jax.support.types import Array, PyTree
 
 T = TypeVar("T")
 

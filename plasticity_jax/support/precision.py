@@ -15,11 +15,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import eval_jaxpr
-from jax.extend.core import Primitive, Var
+from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from plasticity_jax.core.errors import unknown
-from plasticity_jax.core.module import is_traced
+from plasticity_jax.support.errors import unknown
+from plasticity_jax.support.jaxprs import walk
+from plasticity_jax.support.tracing import is_traced
 
 T = TypeVar("T")
 
@@ -194,11 +195,11 @@ def _differentiate(operands: Any, tangents: Any, **params: Any) -> tuple[list[An
 
 def _depend_on_inputs(jaxpr: Any) -> list[bool]:
     """Tell which results do. The derivative of the others is known to be 0, and stays so."""
-    reached = set(jaxpr.invars)
-    for equation in jaxpr.eqns:
-        if any(isinstance(x, Var) and x in reached for x in equation.invars):
-            reached.update(equation.outvars)
-    return [isinstance(x, Var) and x in reached for x in jaxpr.outvars]
+
+    def operation(equation: Any, moved: list[bool]) -> list[bool]:
+        return [any(moved)] * len(equation.outvars)
+
+    return walk(jaxpr, [True] * len(jaxpr.invars), operation, lambda *_: False, calls=())
 
 
 def _transpose(cotangents: Any, *operands: Any, **params: Any) -> list[Any]:

@@ -11,14 +11,14 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from plasticity_jax.core import mean_gate
-from plasticity_jax.core.errors import InputError, suggest
 from plasticity_jax.core.layout import Connectivity
 from plasticity_jax.core.rule import Change, Rule, Signals, Variable, defines, reaches
 from plasticity_jax.core.signal import Scheduled, Source, check_source
 from plasticity_jax.core.tick import Tick
-from plasticity_jax.core.times import whole_steps
-from plasticity_jax.core.types import Array, Number, PyTree
+from plasticity_jax.form import mean_gate
+from plasticity_jax.support.errors import InputError, suggest
+from plasticity_jax.support.times import whole_steps
+from plasticity_jax.support.types import Array, Number, PyTree
 
 Values = Mapping[str, Any]
 

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from plasticity_jax.core.spikes import any_of
 from plasticity_jax.core.tick import Tick
-from plasticity_jax.core.types import Array
+from plasticity_jax.support.spikes import any_of
+from plasticity_jax.support.types import Array
 
 _PART = 1.5  # The largest mean that one draw of `poisson` covers.
 _TERMS = 13  # A count beyond this has a chance below 1e-9 at that mean.

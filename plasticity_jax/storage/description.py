@@ -7,8 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from plasticity_jax.core.arrays import fingerprint, on_host
-from plasticity_jax.core.paths import parameters
+from plasticity_jax.support.arrays import on_host
+from plasticity_jax.support.hashing import fingerprint
+from plasticity_jax.support.paths import parameters
 
 
 def described(model: Any) -> dict[str, Any]:

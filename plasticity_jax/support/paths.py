@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple, TypeVar
 
-from plasticity_jax.core.errors import InputError, unknown
+from plasticity_jax.support.errors import InputError, unknown
 
 T = TypeVar("T")
 

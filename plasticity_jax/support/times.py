@@ -7,10 +7,10 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from plasticity_jax.core.errors import InputError, StructureError
-from plasticity_jax.core.module import is_traced
-from plasticity_jax.core.types import Number
-from plasticity_jax.core.units import plain
+from plasticity_jax.support.errors import InputError, StructureError
+from plasticity_jax.support.tracing import is_traced
+from plasticity_jax.support.types import Number
+from plasticity_jax.support.units import plain
 
 _BLOCK = 1024.0  # ms. A power of two, so that multiples of it are exact.
 

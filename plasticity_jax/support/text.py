@@ -3,8 +3,8 @@
 import os
 from pathlib import Path
 
-from plasticity_jax.core.errors import InputError
-from plasticity_jax.core.memory import require_room
+from plasticity_jax.support.errors import InputError
+from plasticity_jax.support.memory import require_room
 
 ADVICE = "Split the file, or save only the part that you need."
 """The way out, where a file is too large for the memory."""

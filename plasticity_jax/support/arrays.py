@@ -1,7 +1,6 @@
 """The arrays of a state: keep their shapes and types fixed, name them, and store them."""
 
 import contextlib
-import hashlib
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from plasticity_jax.core.errors import InputError
-from plasticity_jax.core.paths import parameters
+from plasticity_jax.support.errors import InputError
+from plasticity_jax.support.paths import parameters
 
 
 def as_state(tree: Any) -> Any:
@@ -117,11 +116,3 @@ def from_host(x: np.ndarray, like: Any) -> jax.Array:
     """Undo `on_host` for a leaf of this kind."""
     array = jnp.asarray(x)
     return jax.random.wrap_key_data(array, dtype=like.dtype) if _is_key(like) else array
-
-
-def fingerprint(tree: Any) -> str:
-    """Hash the values of some arrays. Saved states hold these hashes, so they must not change."""
-    digest = hashlib.sha256()
-    for x in jax.tree.leaves(tree):
-        digest.update(on_host(x).tobytes())
-    return digest.hexdigest()[:16]

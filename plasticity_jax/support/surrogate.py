@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from plasticity_jax.core.types import Array, Number, PyTree
+from plasticity_jax.support.types import Array, Number, PyTree
 
 TIME_SCALE = 4.0  # ms. Chosen so that the slope of a rate has about its true size.
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import psutil
 
-from plasticity_jax.core.errors import InputError
+from plasticity_jax.support.errors import InputError
 
 _ALWAYS_FITS = 2**20
 

@@ -1,28 +1,29 @@
-"""The implementation of `Network.init`, `Network.step` and `Network.engines`."""
+"""The state from which a network starts: its layout, its precision and its engines' memos."""
+
+import os
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from plasticity_jax.core import precision as precisions
-from plasticity_jax.core.arrays import as_state, expecting
-from plasticity_jax.core.errors import InputError
-from plasticity_jax.core.module import is_traced
 from plasticity_jax.core.neuron import Neuron, NeuronState
-from plasticity_jax.core.spikes import ZERO
 from plasticity_jax.core.tick import Tick, seed_bits
-from plasticity_jax.core.types import PyTree, Seed
-from plasticity_jax.engines import choice, gradient, memo
-from plasticity_jax.engines.clock import Clock
-from plasticity_jax.engines.stepper import Circuit, Stepper
-from plasticity_jax.network.carry_over import carry_over, check_clock
-from plasticity_jax.network.network import Network
+from plasticity_jax.engines import choice, memo
+from plasticity_jax.engines.stepper import Circuit
+from plasticity_jax.network.blueprint import Blueprint
 from plasticity_jax.network.notes import with_notes
 from plasticity_jax.network.origin import Origin, Parts
 from plasticity_jax.network.state import State
+from plasticity_jax.storage.state import read_state, restored
+from plasticity_jax.support import precision as precisions
+from plasticity_jax.support.arrays import as_state, expecting
+from plasticity_jax.support.errors import InputError
+from plasticity_jax.support.spikes import ZERO
+from plasticity_jax.support.types import PyTree, Seed
 
 
-def origin_of(network: Network) -> Origin:
+def origin_of(network: Blueprint) -> Origin:
     """Describe a network to its states."""
     cells = network.populations
     parts = {
@@ -43,7 +44,7 @@ def _input_shape(neuron: Neuron, state: NeuronState, site: str | None) -> tuple[
     return jnp.shape(state[entry]) if entry in state else (neuron.n,)
 
 
-def shared_part(network: Network, seed: Seed = 0) -> State:
+def shared_part(network: Blueprint, seed: Seed = 0) -> State:
     """Return the first state, without what belongs to the engines."""
     circuit, bits = Circuit(network), seed_bits(seed)
     tick = Tick(ZERO, network.dt, bits).child("init")
@@ -83,18 +84,18 @@ jax.tree_util.register_static(_Found)
 
 
 @jax.jit
-def _survey(network: Network, state: State) -> _Found:
+def _survey(network: Blueprint, state: State) -> _Found:
     chosen = Circuit(network).choices(state)
     memos = {k: memo.blank(x.engine, state.projections[k], state.step) for k, x in chosen.items()}
     return _Found(memos, {name: x.verdict for name, x in chosen.items()})
 
 
-def survey(network: Network, state: State) -> _Found:
+def survey(network: Blueprint, state: State) -> _Found:
     """Return the engine of each projection and the shapes of its memo, without compiling."""
     return _survey.eval_shape(network, bare(state)._replace(engine={}))
 
 
-def with_memos(network: Network, state: State) -> State:
+def with_memos(network: Blueprint, state: State) -> State:
     """Give a state the memos that this network's engines keep. Those that it lacks are blank."""
     memos = {}
     for name, wanted in survey(network, state).memos.items():
@@ -110,7 +111,7 @@ def with_memos(network: Network, state: State) -> State:
 _shapes = jax.jit(shared_part).eval_shape  # It is remembered for networks of the same layout.
 
 
-def precision_of(network: Network, arrays: PyTree) -> str:
+def precision_of(network: Blueprint, arrays: PyTree) -> str:
     """Name the precision of a state, or none if it fits both, as that of spike sources does."""
     if precisions.of(arrays) == "float64":
         return "float64"
@@ -119,7 +120,7 @@ def precision_of(network: Network, arrays: PyTree) -> str:
     return "" if alike else "float32"
 
 
-def precision_for(network: Network, state: PyTree | None, asked: str | None) -> str:
+def precision_for(network: Blueprint, state: PyTree | None, asked: str | None) -> str:
     """Name the precision of a run. One that goes on from a state has that of the state."""
     wanted = precisions.chosen(asked)
     found = (state is not None and precision_of(network, state)) or wanted
@@ -131,50 +132,23 @@ def precision_for(network: Network, state: PyTree | None, asked: str | None) -> 
     return found
 
 
-def first_state(network: Network, seed: Seed) -> State:
+def first_state(network: Blueprint, seed: Seed) -> State:
     """Return the state before step 0, in the present precision."""
     return with_memos(network, shared_part(network, seed))
 
 
-def init(network: Network, seed: Seed, precision: str | None) -> State:
-    """Return the state before step 0."""
-    return precisions.call(precisions.chosen(precision), first_state, network, seed)
+def load_state(path: str | os.PathLike[str], network: Blueprint) -> State:
+    """Read a state for `simulate(network, duration, state=...)`, which goes on as if unbroken.
 
+    The state has the precision in which it was saved.
 
-def adopt(network: Network, state: State, precision: str | None) -> State:
-    """Carry a state over to a network, and to another precision if one is given."""
-    check_clock(state, network.dt)
-
-    def carried(network: Network, state: State) -> State:
-        return carry_over(precisions.readable(state), first_state(network, state.seed))
-
-    precision = precisions.chosen(precision or precision_for(network, state, None))
-    return precisions.call(precision, carried, network, state)
-
-
-def choices(network: Network) -> dict[str, tuple[str, str]]:
-    """Return the name of each projection's engine, and the reason."""
-    with precisions.using_precision(precisions.chosen(None)):
-        network = precisions.converted(network)
-        verdicts = survey(network, shared_part(network)).choices
-    return choice.explained(verdicts, traced=is_traced((network, jnp.zeros(()))))
-
-
-def step(network: Network, state: State) -> State:
-    """Take one step."""
-    check_clock(state, network.dt)
-    return precisions.call(precision_for(network, state, None), _step, network, state)
-
-
-def _step(network: Network, state: State) -> State:
-    """Only what acts at spikes alone is event-driven here, so that the rest has a gradient."""
-    circuit, engines = Circuit(network), {}
-    for name, x in circuit.choices(state).items():
-        simple = x.simple and not choice.accelerator()
-        engines[name] = x.engine if simple else Clock(circuit.links[name])
-    links = {
-        k: x._replace(w=circuit.links[k].admissible(x.w)) for k, x in state.projections.items()
-    }
-    stepper = Stepper(circuit, engines, state, forward_only=False)
-    new = stepper.settled(stepper.step(stepper.start(state._replace(projections=links)))[0])
-    return gradient.holding_spikes(network, new)
+    Raises:
+        InputError: The file is damaged, or is of another network.
+    """
+    if not isinstance(network, Blueprint):
+        raise InputError(f"load_state needs the Network, not a {type(network).__name__}.")
+    saved = read_state(Path(path).expanduser())
+    with precisions.using_precision(precision_for(network, saved.arrays, None)):
+        converted = precisions.converted(network)
+        template = jax.eval_shape(lambda: shared_part(converted))
+        return with_memos(converted, restored(saved, network, template))

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from plasticity_jax.core.module import is_traced
+from plasticity_jax.support.tracing import is_traced
 
 ZERO = np.int32(0)
 

@@ -1,0 +1,112 @@
+"""A function traced once, and the rearrangements that make it fast as the body of a loop."""
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.core import eval_jaxpr
+
+from plasticity_jax.engines import xla
+from plasticity_jax.support.jaxprs import Jaxpr, JaxprEqn, evaluate, part, variables
+
+
+class Program:
+    """A function traced once, with everything that it closes over turned into an operand."""
+
+    def __init__(self, function: Callable[..., Any], *args: Any) -> None:
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+        self.jaxpr, self._constants = closed.jaxpr, len(closed.consts)
+        self.operands = [jnp.asarray(x) for x in (*closed.consts, *jax.tree.leaves(args))]
+        self.shapes, self._result = shapes, jax.tree.structure(shapes)
+
+    def on(self, *args: Any) -> Any:
+        """Run it as ordinary JAX operations, on other arguments of the same shapes."""
+        return self.plain(*self.operands[: self._constants], *jax.tree.leaves(args))
+
+    def plain(self, *operands: Any) -> Any:
+        """Run it as ordinary JAX operations."""
+        held = len(self.jaxpr.constvars)
+        return self._result.unflatten(eval_jaxpr(self.jaxpr, operands[:held], *operands[held:]))
+
+    def fused(self, *operands: Any, batched: bool = False) -> Any:
+        """Run it as one native function, as `xla.fused` does."""
+        return self._result.unflatten(xla.fused(self.jaxpr, operands, batched))
+
+    def hoisted(self) -> "Program":
+        """Compute now all that does not depend on the arguments, such as a factor of decay.
+
+        This is for the body of a loop: XLA cannot move such work out of a marked call. What makes
+        a large array from a small one stays, since that is cheaper than reading the array.
+        """
+        jaxpr: Any = self.jaxpr
+        known = dict(zip(jaxpr.constvars, self.operands, strict=False))
+        fixed, early, late = set(known), [], []
+        for x in jaxpr.eqns:
+            constant = not x.effects and fixed.issuperset(variables(x.invars))
+            if constant and xla.size_of(x.outvars) <= max(8 * xla.size_of(x.invars), 16):
+                fixed.update(x.outvars)
+                early.append(x)
+            else:
+                late.append(x)
+        used = variables([*(y for x in late for y in x.invars), *jaxpr.outvars])
+        names = [x for x in used if x in fixed]
+        new = copy.copy(self)
+        new.operands = evaluate(jaxpr, early, known, names)
+        new.operands += self.operands[self._constants :]
+        new.jaxpr = part(jaxpr, [*names, *jaxpr.invars], jaxpr.outvars, late)
+        new._constants = len(names)
+        return new
+
+
+def in_two_passes(function: Callable[[Any], Any], state: Any, token: Any) -> Any:
+    """Return `function(state)`, a state like the one given, with no value computed twice.
+
+    XLA computes each result in a pass of its own. It repeats whatever several results share, such
+    as a neuron's new voltage, and copies each array that one pass reads and another overwrites.
+    Here the shared values are computed first, and stored. `token` is a 0 that XLA cannot foresee.
+    """
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(state)
+    jaxpr, leaves = closed.jaxpr, jax.tree.leaves(state)
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *leaves], strict=True))
+    early = _shared(jaxpr)
+    late = [x for x in jaxpr.eqns if not any(x is y for y in early)]
+
+    used = {x for e in late for x in variables(e.invars)} | set(variables(jaxpr.outvars))
+    names = [x for e in early for x in e.outvars if x in used]
+    first, values = Program(lambda: evaluate(jaxpr, early, known, names)), []
+    if names and not xla.needs_help():
+        values, leaves = lax.optimization_barrier((first.on(), leaves))
+    elif names and xla.available() and not xla.obstacles(first.jaxpr):
+        # There a barrier vanishes too early. A call stores the values, and a condition that is
+        # always true makes the old state wait for them.
+        values = first.fused(*first.operands)
+        ready = ~jnp.isnan(jnp.ravel(values[0])[0].astype(float)) | (token == 0)
+        leaves = [jnp.where(ready, x, jnp.zeros_like(x)) if x.size > 1 else x for x in leaves]
+    elif names:
+        values = first.on()
+    known |= dict(zip([*jaxpr.invars, *names], [*leaves, *values], strict=True))
+    return jax.tree.structure(shapes).unflatten(evaluate(jaxpr, late, known, list(jaxpr.outvars)))
+
+
+def _shared(jaxpr: Jaxpr) -> list[JaxprEqn]:
+    """List the operations behind the arrays of floats that more than one result depends on."""
+    serves: dict[Any, set[int]] = {}
+    for number, result in enumerate(jaxpr.outvars):
+        for x in variables([result]):
+            serves.setdefault(x, set()).add(number)
+    needed, found = set(), []
+    for equation in reversed(jaxpr.eqns):
+        results = set().union(*(serves.get(x, ()) for x in equation.outvars))
+        for x in variables(equation.invars):
+            serves.setdefault(x, set()).update(results)
+        aval: Any = equation.outvars[0].aval if equation.outvars else None
+        shared = len(results) > 1 and aval.ndim > 0 and jnp.issubdtype(aval.dtype, jnp.floating)
+        if (shared and equation.primitive.name != "broadcast_in_dim") or needed & {
+            *equation.outvars
+        }:
+            needed.update(variables(equation.invars))
+            found.append(equation)
+    return found[::-1] if len(found) > 2 else []
