@@ -132,7 +132,7 @@ nav:
           - citations.md
       - The project:
           - install.md
-          - upgrading.md
+          - changelog.md
           - contributing.md
           - architecture.md
   - API:

@@ -1,4 +1,4 @@
-"""What MkDocs adds to the pages in docs/: the README as the home page, the notebooks and the API.
+"""What MkDocs adds to the pages in docs/: the README, the changelog, the notebooks and the API.
 
 Pages link to files by their paths in the repository, so they can be read there too. Those links
 are turned into links within the site.
@@ -21,6 +21,7 @@ sys.path[:0] = [str(ROOT), str(ROOT / "docs/tools")]
 import api  # noqa: E402
 import notebook  # noqa: E402
 
+AT_THE_TOP = {"README.md": "index.md", "CHANGELOG.md": "changelog.md"}
 CODE = r"^ *```(?s:.*?)^ *```"
 LINK = re.compile(rf"{CODE}|`[^`\n]*`|(?<=\]\()(?P<path>[\w./-]+)(?=[#)])", re.M)
 NAME = re.compile(rf"{CODE}|^#.*|\[[^\]\n]*\][(\[]|`(?:(?P<name>[\w.]+)|[^`\n]*)`", re.M)
@@ -31,14 +32,13 @@ _names: dict[str, str] = {}  # How a page may spell a public name, and its path.
 def _address(file: Path) -> str:
     """Return the place in the site of a file of the repository."""
     path = file.relative_to(ROOT).as_posix()
-    if path == "README.md":
-        return "index.md"
-    return re.sub(r"\.ipynb$", ".md", path.removeprefix("docs/"))
+    return AT_THE_TOP.get(path) or re.sub(r"\.ipynb$", ".md", path.removeprefix("docs/"))
 
 
 def _origin(address: str) -> Path:
     """Return the folder from which a page's links start."""
-    return (ROOT if address.startswith(("index.md", "notebooks/")) else ROOT / "docs") / address
+    outside = address.startswith((*AT_THE_TOP.values(), "notebooks/"))
+    return (ROOT if outside else ROOT / "docs") / address
 
 
 def _section(nav: list[Any], first: str) -> list[Any]:
@@ -77,7 +77,8 @@ def _api(files: Files, config: MkDocsConfig) -> None:
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
     """Add the pages that are not in docs/."""
-    files.append(File.generated(config, "index.md", abs_src_path=str(ROOT / "README.md")))
+    for name, address in AT_THE_TOP.items():
+        files.append(File.generated(config, address, abs_src_path=str(ROOT / name)))
     for path in sorted(ROOT.glob("notebooks/*.ipynb")):
         text, pictures = notebook.convert(path)
         text += f'\n\n<a href="{path.name}" download>Download this notebook</a> to run it.'

@@ -67,8 +67,10 @@ def simulate(
         trials: Run this many trials of `duration` ms, one after the other; or give parameters one
             value for each trial, as in `{"inputs.rate": rates}`. Records get a leading trial axis.
         reset: What returns to its initial value before each trial: populations, projections, or
-            names such as `"cells.v"`. The default is every population and projection. A
-            projection stands for its traces, decaying variables and spikes in transit.
+            names such as `"cells.v"`. A projection stands for its traces, decaying variables and
+            spikes in transit. The default is every population and projection, except for
+            variables with a time constant of 1 s or more (10 s for eligibility and short-term
+            dynamics).
         keep: Names to leave out of the reset.
         progress: By default a long direct call shows a bar in a terminal or a notebook. True shows
             it at once, or writes lines to a log. False shows nothing.

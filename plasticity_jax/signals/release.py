@@ -125,7 +125,7 @@ class Alpha(Filter):
     def init(self, x: PyTree, tick: Tick) -> PyTree:
         single = jnp.result_type(x) == np.float32
         if single and not is_traced(self.tau) and np.max(self.tau) > _SLOW * tick.dt:
-            warn("Alpha.tau is too long for float32 at this dt. Run it within jax.enable_x64().")
+            warn("Alpha.tau is too long for float32 at this dt. Run it in float64.")
         return jnp.zeros_like(x), jnp.zeros_like(x)
 
     def step(self, state: PyTree, x: PyTree, tick: Tick) -> tuple[PyTree, Array]:
