@@ -6,6 +6,8 @@ import jax
 import matplotlib
 import pytest
 
+import plasticity_jax as pj
+
 matplotlib.use("Agg")
 
 # Most of the suite's time is compilation. A cache serves later runs, and the processes of this one.
@@ -76,6 +78,12 @@ def unoptimised():
 @pytest.fixture
 def x64():
     with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture
+def float32():
+    with pj.using_precision("float32"):
         yield
 
 

@@ -31,11 +31,11 @@ def stopped(error: Any, run: Run, reached: float, duration: float) -> BaseExcept
     note = (
         f"Stopped after {reached:g} of {duration:g} ms. This exception's `run` is the run so far."
     )
+    error.run = run
     if isinstance(error, KeyboardInterrupt):
         error.args = (note,)
     else:
         error.add_note(note)
-    error.run = run
     return error
 
 

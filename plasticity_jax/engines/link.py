@@ -268,11 +268,11 @@ class Link:
     ) -> dict[str, Any]:
         lines = {}
         for side, (amount, horizon) in self.delays.items():
-            steps: Any = None if is_traced(amount) else np.asarray(amount) / dt
             field = "axonal_delay" if side == "pre" else "dendritic_delay"
-            typed = steps is not None and field not in self.given._specification.entries
-            if typed and not np.allclose(steps, np.round(steps), 3e-7, 1e-6):
-                warn(f"Projection {self.name!r}: delays are rounded to the step of {dt:g} ms.")
+            if not is_traced(amount) and field not in self.given._specification.entries:
+                steps = np.asarray(amount) / dt
+                if not np.allclose(steps, np.round(steps), 3e-7, 1e-6):
+                    warn(f"Projection {self.name!r}: delays are rounded to the step of {dt:g} ms.")
             lines |= {k: delay.new_ring(values[k].now, horizon, dt) for k in self._delayed(side)}
         if "post" in self.delays and self.sends:
             lines[DELIVERY] = delay.new_ring(jnp.zeros(inbox), self.delays["post"][1], dt)
@@ -328,11 +328,13 @@ class Link:
             return np.True_
         with jax.ensure_compile_time_eval():
             exists = self.synapses.only_existing(jnp.ones(self.shape)) > 0
-            ends = [
+            pre, post = [
                 spike_order.End(cell._sorted, cell._ids, self.neurons(side))
                 for side, cell in (("pre", source), ("post", target))
             ]
-        return spike_order.in_order(*ends, exists, self.projection, dt, f"On {self.name!r}, the")
+        return spike_order.in_order(
+            pre, post, exists, self.projection, dt, f"On {self.name!r}, the"
+        )
 
     def at_rest(self, offer: Offer, lines: dict[str, Any], tick: Tick) -> tuple[dict, Any]:
         """Return the first state of the signals that the rule reads, and of the `synapse`."""

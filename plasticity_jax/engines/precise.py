@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar, cast
 
 import jax
 
@@ -37,8 +37,8 @@ def precise(function: Callable[P, T]) -> Callable[P, T]:
         others = {k: x for k, x in enumerate(leaves) if k not in states}
 
         def joined(others: dict[int, Any], states: dict[int, State]) -> T:
-            args, named = structure.unflatten(x for _, x in sorted((others | states).items()))
-            return function(*args, **named)
+            given: Any = structure.unflatten(x for _, x in sorted((others | states).items()))
+            return cast(Callable[..., T], function)(*given[0], **given[1])
 
         precision = precisions.of(states) if states else precisions.chosen(None)
         result = precisions.call(precision, joined, others, states)

@@ -104,9 +104,9 @@ def simulate(
 
     settings = _Settings(steps, intervals, reset, keep, progress, fuse, _path(checkpoint))
     model = network, recorders, until and as_pytree(until), trials
-    precision = start.precision_for(network, state, precision)
+    chosen = start.precision_for(network, state, precision)
     try:
-        run = precisions.call(precision, functools.partial(_simulate, settings), model, seed, state)
+        run = precisions.call(chosen, functools.partial(_simulate, settings), model, seed, state)
     except BaseException as error:
         if isinstance(done := getattr(error, "run", None), Run):
             error.run = _readable(done)  # pyright: ignore[reportAttributeAccessIssue]

@@ -56,8 +56,6 @@ def verdicts(network: Network) -> dict[str, Verdict]:
     """Judge the variables of a network, under the names that `parts` gives them."""
 
     def fixed(x: Any) -> Any:
-        if isinstance(x, np.ndarray):
-            return x.view()  # Within a trace, JAX gives one array object one precision.
         return lax.stop_gradient(x) if is_traced(x) else x
 
     # In float32, a slow decay within one step is lost to rounding.

@@ -122,5 +122,6 @@ class Transform(Module):
             )
         tick = Tick(state.step, self.dt, state.seed)
         with jax.default_matmul_precision("highest"):
-            synapses = Clock(link).learn(*link.present(state.synapses, offer, tick), None, tick)[0]
+            synapses, bus = link.present(state.synapses, offer, tick)
+            synapses = Clock(link).learn(synapses, bus, None, tick)[0]
         return TransformState(state.step + 1, state.seed, synapses)

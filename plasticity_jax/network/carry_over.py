@@ -265,7 +265,7 @@ class _Move:
         if traced or resized or synapses is None or not np.any(before):
             return None
         if self.matches is not None:
-            before = np.append(np.broadcast_to(before, self.old.shape), 0)[self.matches]
+            before = np.pad(np.broadcast_to(before, self.old.shape).ravel(), (0, 1))[self.matches]
         return bool(transit.mistimed(ring, step, side, before, after, synapses))
 
 

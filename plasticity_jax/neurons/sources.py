@@ -199,7 +199,7 @@ class SpikeTimes(Neuron):
         self._unchecked, order = xp is jnp, xp.argsort(times)
         self.indices = None if self.indices is None else ids.astype(np.int32)
         self._sorted = Times.of(xp.append(times[order], np.inf))
-        self._ids = xp.append(ids[order], 0).astype(np.int32)
+        self._ids = xp.pad(ids[order], (0, 1)).astype(np.int32)
 
     def requirements(self, dt: float) -> dict[str, Number | bool]:
         if not (self._unchecked and dt):  # Known spikes get the more telling checks of `init`.

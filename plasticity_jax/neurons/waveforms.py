@@ -181,7 +181,8 @@ def check_waveform(waveform: Varying, n: int, dt: float, name: str) -> None:
     elif isinstance(waveform, Pulse | Samples) and jnp.result_type(float) == np.float32:
         times = waveform.onset if isinstance(waveform, Pulse) else waveform.times
         if not is_traced(times):
-            last = np.max(np.asarray(times), where=np.isfinite(times), initial=0)
+            known = np.asarray(times)
+            last = np.max(known, where=np.isfinite(known), initial=0)
             if (spacing := np.spacing(np.float32(last))) > dt / 2:
                 warn(
                     f"{name}: float32 resolves times near {last:g} ms to {spacing:g} ms only. "
@@ -191,7 +192,8 @@ def check_waveform(waveform: Varying, n: int, dt: float, name: str) -> None:
 
 def _warn_if_rounded(period: Number | None, dt: float, name: str) -> None:
     if period is not None and not is_traced(period):
-        steps = np.asarray(period, float)[np.isfinite(period)] / dt
+        periods = np.asarray(period, float)
+        steps = periods[np.isfinite(periods)] / dt
         if not np.allclose(steps, np.round(steps), rtol=1e-7, atol=1e-6):
             warn(f"{name}: the period is rounded to the step of {dt:g} ms.")
 

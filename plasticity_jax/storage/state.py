@@ -65,9 +65,9 @@ def read_state(file: Path) -> Saved:
     return Saved(file, *read_arrays(file, _KIND, FORMAT, earlier=(1,)))
 
 
-def restored(found: Saved, network: Blueprint, template: State) -> State:
+def restored(stored: Saved, network: Blueprint, template: State) -> State:
     """Lay out a file's arrays like `template`, or refuse a file that is of another network."""
-    (file, header, arrays), present = found, described(network)
+    (file, header, arrays), present = stored, described(network)
     leaves = named_leaves(template)
     wanted = {name: jax.eval_shape(key_as_words, x) for name, x in leaves.items()}
     present |= _structure(template.origin)

@@ -21,11 +21,14 @@ from jax.interpreters import ad, batching, mlir
 from plasticity_jax.support.errors import unknown
 from plasticity_jax.support.jaxprs import walk
 from plasticity_jax.support.tracing import is_traced
+from plasticity_jax.support.two_precisions import keep_apart
 
 T = TypeVar("T")
 
 Precision = Literal["float32", "float64"]
 PRECISIONS = ("float32", "float64")
+
+keep_apart()
 
 _default = jax.make_user_context("float64")  # `jit` traces anew when this changes.
 
@@ -72,7 +75,10 @@ def converted(tree: T) -> T:
             return x
         if x.dtype == wanted or (isinstance(x, np.ndarray) and wanted == "float32"):
             return x  # JAX narrows NumPy's arrays by itself, after the checks that read them.
-        return x.astype(wanted) if is_traced(x) else np.asarray(x, wanted)
+        if is_traced(x) or isinstance(x, np.ndarray):
+            return x.astype(wanted)
+        with jax.ensure_compile_time_eval():  # It stays JAX's, since a user may index it by a step.
+            return jax.device_put(np.asarray(x, wanted))
 
     leaves, structure = jax.tree.flatten(tree)
     new = list(map(convert, leaves))
@@ -114,12 +120,12 @@ def call(precision: str, function: Callable[..., T], model: Any, *rest: Any) -> 
 
     The model is `converted`. Arguments that are not traced reach the function as known values.
     """
-    foreign = precision != present()
+    if foreign := precision != present():
+        _allow_promotion()
     with using_precision(precision):
         args = converted(model), *rest
         if not (foreign and is_traced((args, jnp.zeros(())))):
             return function(*args)
-    _allow_promotion()
     return _as_one_operation(precision, lambda: function(*args))
 
 

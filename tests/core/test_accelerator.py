@@ -49,7 +49,7 @@ def test_a_run_goes_where_engines_says(gpu, monkeypatch):
 
     def run(job, trials, plan, progress):
         calls.append((plan.plain, getattr(jax.config.jax_default_device, "platform", None)))
-        return loop.Outcome(job.state, {}, np.True_, plan.length)
+        return loop.Outcome(job.state, {}, np.True_, plan.length, None)
 
     monkeypatch.setattr(simulate, "_run", run)
     pj.simulate(network(), 1.0)
@@ -69,12 +69,11 @@ def test_a_run_goes_on_from_one_device_to_the_other(gpu):
     assert abs(on_cpu.weights("p") - first.weights("p")).max() > 1e-3
 
 
-@pytest.mark.filterwarnings("ignore:The spikes of")
 def test_the_clock_lowers_for_cuda_with_exact_matrix_products_and_no_loop_over_spikes(gpu):
     model = network(rule=pj.chain(pj.PairSTDP(), pj.Clopath(), pj.Clip()), dendritic_delay=1.0)
 
     def total(w):
-        return pj.simulate(pj.replace(model, w=w), 1.0).weights("p").sum()
+        return pj.simulate(pj.replace(model, w=w, surrogate=0), 1.0).weights("p").sum()
 
     forward, backward = (
         jax.export.export(jax.jit(f), platforms=["cuda"])(0.5).mlir_module()

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import plasticity_jax as pj
+from plasticity_jax.engines import xla
 from plasticity_jax.support.jaxprs import operations
 from plasticity_jax.workloads.song import Song
 
@@ -121,9 +122,9 @@ def test_split_run_equals_whole_even_across_engines():
 
 
 def mean_weight(ratio, seed):
-    return Song(duration=200.0, depression_ratio=ratio, n_inputs=100, w_max=0.2, a_plus=0.002)(
-        seed
-    )["w_mean"]
+    song = Song(duration=200.0, depression_ratio=ratio, n_inputs=100, w_max=0.2, a_plus=0.002)
+    network = pj.replace(song.network(seed), surrogate=0)
+    return pj.simulate(network, song.duration, seed).weights("plastic").mean() / song.w_max
 
 
 def test_nested_vmap_equals_a_loop():
@@ -134,7 +135,6 @@ def test_nested_vmap_equals_a_loop():
     assert len(np.unique(batch)) == 6
 
 
-@pytest.mark.filterwarnings("ignore:The spikes of 'cell' depend")
 def test_gradient_through_an_event_driven_network():
     slope = jax.grad(mean_weight)(1.05, 0)
     difference = (mean_weight(1.05 + 1e-7, 0) - mean_weight(1.05 - 1e-7, 0)) / 2e-7
@@ -166,12 +166,12 @@ def test_engine_choice_is_explained_and_can_be_refused():
         pj.simulate(pj.replace(network, engine="event"), 1.0)
 
 
-def test_only_older_versions_are_told_to_fuse_and_that_can_be_switched_off(monkeypatch):
+def test_the_request_to_fuse_can_be_switched_off(monkeypatch):
     def lowered():
         jax.clear_caches()
         return jax.jit(lambda: Song(duration=1.0)(0)).lower().as_text()
 
-    assert ("xla_cpu_small_call" in lowered()) == (jax.__version_info__ < (0, 12))
+    assert ("xla_cpu_small_call" in lowered()) == xla.available()
     monkeypatch.setenv("PLASTICITY_JAX_FUSE", "0")
     assert "xla_cpu_small_call" not in lowered()
     jax.clear_caches()

@@ -62,7 +62,7 @@ MISTAKES = {
     r"Did you mean 'cell.v'": lambda: pj.simulate(network(), 1.0, record="cell.V"),
     r"must divide the duration": lambda: pj.simulate(network(), 10.0, record="cell.v", every=3.0),
     r"whole number of steps": lambda: pj.simulate(network(), 1.05),
-    r"The recording would take 4 TB": lambda: pj.simulate(
+    r"The recording would take 8 TB": lambda: pj.simulate(
         pj.Network(dict(c=pj.ConductanceLIF(10_000))), 1e7, record="c.v"
     ),
     r"A seed is one whole number": lambda: network().init(0.5),

@@ -200,7 +200,7 @@ def test_what_has_no_exact_form_stays_on_the_clock_and_says_why(reason):
     ],
 )
 def test_in_float32_a_split_run_is_the_whole_one_and_near_the_clock(layout, build):
-    with jax.enable_x64(False):
+    with pj.using_precision("float32"):
         model = network(build, layout)
         half, whole = pj.simulate(model, 77.0).state, pj.simulate(model, 154.0).state
         split = pj.simulate(model, 77.0, state=half).state
@@ -235,7 +235,7 @@ def test_a_new_option_does_not_act_on_the_steps_before_it():
 
 def test_long_rows_of_many_neurons_in_float32():
     """Blocks are long here, and each low-pass filter takes the short cut for its speed."""
-    with jax.enable_x64(False):
+    with pj.using_precision("float32"):
         rng = np.random.default_rng(2)
         rule = pj.chain(pj.replace(CLOPATH, tau_plus=400.0), pj.Clip(0.2, 0.8))
         projection = pj.Projection("a", "b", 0.5, rule, pj.Sparse.random(5, 300, 0.7))

@@ -1,6 +1,5 @@
 """A product may feed a variable, which may be the factor of another. Both stay event-driven."""
 
-import jax
 import numpy as np
 import pytest
 from core.models import assert_close, network, shared
@@ -42,7 +41,7 @@ def test_event_driven_and_equal_to_the_clock(layout, double, tolerance):
             axonal_delay=rng.integers(0, 9, shape) * 0.5 if double else None,
         )
 
-    with jax.enable_x64(double):
+    with pj.using_precision("float64" if double else "float32"):
         model = network(build, layout, sizes=double)
         assert model.engines()["p"].name == "event"
         fast, clock = (

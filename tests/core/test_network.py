@@ -120,7 +120,7 @@ def test_slow_plasticity_is_not_lost_in_float32():
         def continuous(self, w, s):
             return 1e-8
 
-    w = pj.simulate(relay(0.5, rule=Creep()), 1e6).weights("p")
+    w = pj.simulate(relay(0.5, rule=Creep()), 1e6, precision="float32").weights("p")
     assert w.dtype == np.float32 and w[0, 0] == pytest.approx(0.51, abs=1e-6)
 
 
@@ -196,7 +196,7 @@ def test_a_diverged_run_says_so():
 
     with pytest.raises(pj.DivergenceError, match=r"p\.w") as caught:
         pj.simulate(relay(rule=Explode(5.0)), 50.0)
-    assert caught.value.run.state.step == 50
+    assert caught.value.run.state.step == 9
 
     def run(rate):
         return pj.simulate(relay(rule=Explode(rate)), 50.0, record="source.spike", every=50.0)

@@ -69,7 +69,7 @@ def test_a_gradient_is_taken_in_float64(inner):
 
 def test_any_loss_of_a_float32_program_can_be_differentiated():
     def loss(w):
-        cells = dict(x=pj.Clamp(1, dict(rate=1.0)), y=pj.Linear(3))
+        cells = dict(x=pj.Clamp(1, dict(rate=1.0)), y=pj.LinearRate(3))
         network = pj.Network(cells, dict(p=pj.Projection("x", "y", w, synapse=pj.pre.rate)))
         out = pj.simulate(network, 1.0, record="y.rate").records["y.rate"][-1]
         return optax.softmax_cross_entropy_with_integer_labels(jax.nn.relu(out), 1)
@@ -103,6 +103,17 @@ def test_a_sweep_sets_the_precision_of_its_runs():
 
     assert pj.sweep(digits, x=[1.0], precision="float32")["value"].item() == 4
     assert pj.sweep(digits, x=[1.0])["value"].item() == 8
+
+
+@pytest.mark.parametrize("ours_first", [False, True])
+def test_an_array_can_serve_a_run_and_the_float32_code_around_it(ours_first):
+    levels = np.array([0.1, 0.7])
+    network = pj.Network(dict(a=pj.Clamp(2, dict(v=lambda t: levels * (t + 1)))), dt=1.0)
+    theirs = jax.jit(lambda x: levels * x)
+    if not ours_first:
+        theirs(1.0)
+    assert pj.simulate(network, 1.0).state.read("a.v").tolist() == [0.1, 0.7]
+    assert theirs(1.0).dtype == np.float32
 
 
 def test_a_loop_of_ones_own_keeps_float64():

@@ -274,6 +274,7 @@ def test_learning_then_rewiring_and_editing_then_freezing(name, engine, x64):
         ((stdp, decay), dict(tau_decay=(3e6, 1e7), a_plus=(0, 1e-3), a_minus=(0, 1e-3))),
     ],
 )
+@pytest.mark.usefixtures("float32")
 def test_float32_over_a_long_time_with_changes_too_small_for_one_step(stages, slow):
     length, ranges = 30_000, RANGES | dict(tau_plus=(50, 1e5), tau_minus=(50, 1e5)) | slow
     structure = Structure(stages, ("sparse", "sparse"), {})

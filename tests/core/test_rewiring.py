@@ -69,7 +69,7 @@ def test_growth_reaches_all_allowed_sources_and_only_those_that_exist_transmit()
 
 
 def test_the_wiring_survives_a_file_and_a_batch_and_another_network(tmp_path):
-    with jax.enable_x64(False):
+    with pj.using_precision("float32"):
         model = network(lambda *_: dict(rule=pj.chain(STDP, REWIRE, pj.Clip(0.3, 0.6))), "sparse")
         whole, half = (pj.simulate(model, 90.0, until=_After(x)).state for x in (180, 77))
         pj.save_state(tmp_path / "half.npz", half)

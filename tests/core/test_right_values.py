@@ -69,7 +69,7 @@ def test_slow_filters_and_long_means_in_float32():
     )
     source = pj.Clamp(1, dict(v=-55.0, steady=-55.3, spike=lambda t: t == 0))
     network = pair(source, dt=0.1, rule=Watching(signals))
-    state = pj.replace(network, {"a.waveforms.v": -60.0}).init()
+    state = pj.replace(network, {"a.waveforms.v": -60.0}).init(precision="float32")
     record = [pj.Probe("a.steady", reduce="mean"), *(f"p.{name}" for name in signals)]
     found = pj.simulate(network, 6e5, state=state, record=record, every=6e5).records
     phase = 2 * np.pi * 0.6
@@ -82,7 +82,7 @@ def test_slow_filters_and_long_means_in_float32():
     }
     assert {k: x.item() for k, x in found.items()} == pytest.approx(expected, rel=1e-5)
     with pytest.warns(pj.PlasticityWarning, match="too long for float32"):
-        pair(source, synapse=pj.Alpha(pj.pre.spike, 1e6)).init()
+        pair(source, synapse=pj.Alpha(pj.pre.spike, 1e6)).init(precision="float32")
 
 
 def test_an_interval_without_a_step_has_no_mean():

@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 import plasticity_jax as pj
-from plasticity_jax.engines import direct, start
+from plasticity_jax.engines import direct, partial_run, start
+from plasticity_jax.engines.partial_run import PartialRun
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -47,7 +48,7 @@ def stretches(monkeypatch):
     """Make every stretch `steps` long, and call `then(position)` after each."""
 
     def set_to(steps, then=lambda position: None):
-        compute, keep = direct._Run.compute, direct._Run.keep
+        compute, keep = PartialRun.compute, PartialRun.keep
 
         def kept(self, *result):
             keep(self, *result)
@@ -55,8 +56,8 @@ def stretches(monkeypatch):
 
         monkeypatch.setattr(direct, "_paces", {})
         monkeypatch.setattr(direct, "_next_pace", lambda pace, *_: pace)
-        monkeypatch.setattr(direct._Run, "compute", lambda self, n: compute(self, min(n, steps)))
-        monkeypatch.setattr(direct._Run, "keep", kept)
+        monkeypatch.setattr(PartialRun, "compute", lambda self, n: compute(self, min(n, steps)))
+        monkeypatch.setattr(PartialRun, "keep", kept)
 
     return set_to
 
@@ -133,8 +134,8 @@ def test_progress_is_shown_if_asked_or_long(stretches, capsys, monkeypatch):
 
 
 def test_full_logs_and_pages_are_emptied_and_a_burst_fits(monkeypatch):
-    monkeypatch.setattr(direct, "_LOG_ROOM", 16)
-    monkeypatch.setattr(direct, "_PAGE_BYTES", 1)
+    monkeypatch.setattr(partial_run, "_LOG_ROOM", 16)
+    monkeypatch.setattr(partial_run, "_PAGE_BYTES", 1)
     rate = pj.Schedule([0.0, 70.0, 71.0], [800.0, 90_000.0, 800.0])
     network = pj.Network(dict(a=pj.Poisson(2, rate, repeats=True)), dt=1.0)
     records = pj.simulate(network, 100.0, record=dict(log=pj.SpikeLog("a"), n="a.spike")).records

@@ -20,6 +20,7 @@ from plasticity_jax.papers.bimodal_memory import LinearWindowSTDP
 from plasticity_jax.papers.clique_bars import TransitionGated
 from plasticity_jax.papers.combinatorial_switch import GatedCount, GatedSet, GatedTally
 from plasticity_jax.papers.stimulus_response import Redistribution
+from plasticity_jax.registry import PAPERS
 from plasticity_jax.rules.bounds import PowerLaw, SoftBounds
 from plasticity_jax.rules.burst import BurstDependent
 from plasticity_jax.rules.calcium import DeperroisGraupner, GraupnerBrunel
@@ -181,8 +182,14 @@ def score(w):
 
 @shared
 def gradients():
+    def held(rule):
+        """A delay of spikes acts in whole steps, so a gradient by it would be refused."""
+        if not isinstance(rule, GraupnerBrunel):
+            return rule
+        return pj.replace(rule, delay=jax.lax.stop_gradient(rule.delay))
+
     def total(rules):
-        return sum(map(score, stepped(rules).values()))
+        return sum(map(score, stepped({k: held(x) for k, x in rules.items()}).values()))
 
     backward = {k: x for k, x in RULES.items() if k not in NO_GRADIENT | FORWARD_ONLY}
     forward = {k: RULES[k] for k in FORWARD_ONLY}
@@ -208,7 +215,8 @@ def test_every_rule_of_the_catalogue_has_an_entry():
         for name, kind in inspect.getmembers(importlib.import_module(module.name), inspect.isclass)
         if issubclass(kind, pj.Rule) and kind.__module__ == module.name and name[0] != "_"
     }
-    public = [getattr(pj, name) for name in pj.__all__]
+    packages = [pj, *(importlib.import_module(f"plasticity_jax.papers.{x}") for x in PAPERS)]
+    public = [getattr(package, name) for package in packages for name in package.__all__]
     found |= {x for x in public if inspect.isclass(x) and issubclass(x, pj.Rule)} - {pj.Rule}
     found -= {pj.Rewire}  # It needs a list of synapses, and has its checks in core/test_rewiring.
     assert found == {type(stage) for rule in RULES.values() for stage in rule.stages}

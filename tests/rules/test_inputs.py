@@ -129,6 +129,7 @@ def test_a_current_is_the_same_however_it_is_given(cell, size, x64):
     np.testing.assert_allclose(stepped[1:], [stepped[0]] * 2, atol=1e-7)
 
 
+@pytest.mark.usefixtures("float32")
 def test_a_schedule_switches_in_the_right_step_after_hours_in_float32():
     late = Schedule([0, 3_600_000.1, 3_600_000.3], [[0, 5], [1, 6], [2, 7]])
     cyclic = Schedule([0, 0.1, 0.2], [0, 1, 2], period=0.7)

@@ -40,6 +40,7 @@ def test_half_steps_round_alike_in_either_precision():
     assert intervals() == [2, 4, 12]
 
 
+@pytest.mark.usefixtures("float32")
 def test_slow_variables_do_not_stall_in_float32():
     minutes, taus = 300_000.0, np.array([60_000.0, 3.6e6])
     cells = dict(
@@ -61,7 +62,7 @@ def test_slow_variables_do_not_stall_in_float32():
         np.testing.assert_allclose(left, np.exp(-minutes / taus), atol=3e-4, err_msg=name)
 
 
-@pytest.mark.filterwarnings("ignore:The spikes of")
+@pytest.mark.usefixtures("float32")
 def test_a_slow_time_constant_has_a_gradient_in_float32():
     def left(tau):
         network = pj.Network(dict(c=pj.ConductanceLIF(tau_inh=tau)), dt=1.0)
@@ -87,10 +88,10 @@ def test_inhibition_alone_fires_no_neuron():
     assert records["lif.v"][-1, 2:] == pytest.approx(-80, abs=0.1)
 
 
-def test_a_stable_step_is_plain_euler(x64):
+def test_a_step_is_plain_euler_until_that_would_pass_the_reversal_potential():
     network = pj.Network(dict(c=pj.ConductanceLIF(2)))
-    state = network.step(network.init().edit({"c.inh.g": np.array([3980.0, 4990.0])}))
-    assert state.populations["c"]["v"].tolist() == pytest.approx([-99.8, -79.96], abs=1e-12)
+    state = network.step(network.init().edit({"c.inh.g": np.array([1980.0, 4990.0])}))
+    assert state.read("c.v").tolist() == pytest.approx([-79.8, -79.96], abs=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -151,5 +152,8 @@ def test_what_the_step_or_the_precision_loses_is_said():
         start(pj.Clamp(period=0.01))
     with pytest.warns(pj.PlasticityWarning, match="period is rounded"):
         start(pj.Clamp(period=1e3 / 30))
-    with pytest.warns(pj.PlasticityWarning, match="float32 resolves times"):
+    with (
+        pytest.warns(pj.PlasticityWarning, match="float32 resolves times"),
+        pj.using_precision("float32"),
+    ):
         start(pj.AdEx(current=pj.Pulse(onset=3.6e6)))

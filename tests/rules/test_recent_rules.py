@@ -139,4 +139,4 @@ def test_btsp_solves_the_papers_equation_and_rests_between_plateaus():
     assert expected[0] < 0.8 and expected[1] > 0.4
     np.testing.assert_allclose(w[-1, 0], expected, atol=1e-3)
     np.testing.assert_array_equal(w[-2, 0], w[-1, 0])
-    np.testing.assert_array_equal(w[-1, 1], np.float32(w0))
+    np.testing.assert_array_equal(w[-1, 1], w0)

@@ -88,9 +88,10 @@ def test_other_parameters_are_refused_only_if_the_network_was_saved_too(saved):
         load_state(saved, other)
 
 
-def test_another_precision_is_refused(saved):
-    with jax.enable_x64(False), pytest.raises(pj.InputError, match=r"saved in float64.*x64\(True"):
-        load_state(saved, delayed_pair())
+def test_a_state_is_loaded_in_its_own_precision(saved):
+    with pj.using_precision("float32"):
+        state = load_state(saved, delayed_pair())
+    assert all(x.w.dtype == np.float64 for x in state.projections.values())
 
 
 def test_bad_files_and_arguments_are_refused(saved, tmp_path):
