@@ -30,7 +30,7 @@ _NUMBERS = {
     "dt": 0.1,
     "every": 1.0,
 }
-_WORDS = {"bounds": "hard", "ties": "pre_first", "engine": "auto", "preset": None}
+_WORDS = {"bounds": "hard", "ties": "pre_first", "engine": "auto", "preset": None, "baseline": None}
 _SPIKES = "Times in ms, separated by commas, or a file. May be empty."
 
 
@@ -94,8 +94,8 @@ def command(
         _spikes("--pre", pre or "", unit, pre_sender, pre_column, decimal),
         _spikes("--post", post or "", unit, post_sender, post_column, decimal),
     )
-    if voltage is None and (site or voltage_unit or time_unit):
-        raise InputError("--site, --voltage-unit and --time-unit need a --voltage file.")
+    if voltage is None and (site or voltage_unit or time_unit or given["baseline"]):
+        raise InputError("--site, --voltage-unit, --time-unit and baseline need a --voltage file.")
     trace = voltage and _trace(voltage, site, voltage_unit, time_unit, decimal)
     _check_read(model, [*signals, *(["post.v"] if trace else [])])
     passed = ("ties", "axonal_delay", "dendritic_delay", "engine", "dt", "every")
@@ -220,7 +220,8 @@ def _protocol(
     plain = Protocol(pre, post, given["repeats"], given["period"], given["duration"], {**signals})
     if trace is None:
         return plain
-    recorded = voltage_trace(trace, pre, post, plain.repeats, 1e3 / (plain.period or 1e3))
+    frequency = 1e3 / (plain.period or 1e3)
+    recorded = voltage_trace(trace, pre, post, plain.repeats, frequency, baseline=given["baseline"])
     duration = recorded.duration if plain.duration is None else plain.duration
     return dataclasses.replace(recorded, duration=duration, signals={**signals, **recorded.signals})
 
