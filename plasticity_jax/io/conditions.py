@@ -1,8 +1,12 @@
 """Read the induction protocol of each row of a table of measurements.
 
 A row gives the spikes of one repeat, as lists or as a lag with counts and a frequency, and then how
-often and how fast that is repeated. Where columns overlap, they must agree: a protocol is never
-read in part.
+often and how fast that is repeated. Several columns can give the same thing: the time between
+repeats may be a period or a rate. Where they do, they must agree, so that a protocol is never read
+in part. To make that one comparison, every rate is turned into an interval in ms as it is read.
+
+The one column whose meaning depends on its row is `freq_hz`. For single pairs it is the rate of
+the repeats. For bursts it is the rate within a burst, unless `burst_hz` gives a faster one.
 """
 
 import math
@@ -28,51 +32,61 @@ ORDER = re.compile(r"(?i)(?:t[_ ]?)?(pre|post)([\W_]+(?:minus[_ ])?)(t[_ ]?)?(pr
 
 _SIDES = ("pre_ms", "post_ms")
 _SIZES = ("pairs_per_burst", "n_pre", "n_post")
-_REPEATS = ("n_bursts", "n_repeats", "n_pairs")
-_RATES = ("freq_hz", "burst_hz", "repeat_hz")
-_ROLES = (*_SIDES, "lag_ms", "burst_period_s", *_RATES, *_SIZES, *_REPEATS)
+_REPEATS = ("n_bursts", "n_repeats")
+_PERIODS = ("burst_period_s", "repeat_hz")
+_ROLES = (*_SIDES, *_SIZES, *_REPEATS, *_PERIODS, "lag_ms", "freq_hz", "burst_hz", "n_pairs")
 _MOST_SPIKES = 100_000
 _SAME_TIME = 0.051  # ms: what rounding to a tenth can do to a lag.
+_SAME_PERIOD = 0.05  # As a fraction: a repeat every 3 s is often written as 0.33 Hz.
+
+Spikes = tuple[np.ndarray, np.ndarray]
+"""The pre and the post spikes of one repeat, in ms."""
 
 
 class _Row(NamedTuple):
+    """One row. `values` has only the cells that are filled, as counts or in ms."""
+
     table: Table
     number: int
     columns: dict[str, int]
-    values: dict[str, float]  # Only the cells that are filled.
+    values: dict[str, float]
 
-    def first(self, *names: str) -> str | None:
-        return next((name for name in names if name in self.values), None)
+    def filled(self, *roles: str) -> list[str]:
+        return [role for role in roles if role in self.values]
 
-    def error(self, message: str, name: str | None = None) -> InputError:
-        return self.table.error(message, self.number, self.columns.get(name or ""))
+    def error(self, message: str, *roles: str) -> InputError:
+        """Build an error at the first of these roles that the table has a column for."""
+        column = next((self.columns[role] for role in roles if role in self.columns), None)
+        return self.table.error(message, self.number, column)
 
-    def need(self, what: str, *names: str) -> str:
-        """Return the first of the named columns that is filled in this row."""
-        if name := self.first(*names):
-            return name
-        if blank := next((name for name in names if name in self.columns), None):
-            raise self.error(f"{what} is missing.", blank)
-        raise self.error(f"{what} is missing. Add a column {' or '.join(names)}.")
+    def agreed(self, what: str, *roles: str, within: float = 0.0) -> float:
+        """Return `what` these roles give. At least one must be filled, and all must agree."""
+        if not (filled := self.filled(*roles)):
+            raise self.error(f"{what} is missing. Give it as {' or '.join(roles)}.", *roles)
+        for other in filled[1:]:
+            if not math.isclose(self.values[other], self.values[filled[0]], rel_tol=within):
+                message = f"this and {filled[0]} disagree on {what}. {LAYOUTS}"
+                raise self.error(message, other)
+        return self.values[filled[0]]
 
 
 def _numbers(table: Table, role: str, column: int) -> np.ndarray:
-    """Read a column in ms, in Hz or as counts, and refuse values that cannot be right."""
+    """Read a column as times, intervals or counts, and refuse values that cannot be right."""
     if role == "lag_ms":
         return _sign(table, column) * table.quantity(column, "ms") + 0.0  # Never -0.
+    if role.endswith("_hz"):
+        rates = table.quantity(column, "Hz")
+        table.refuse(rates <= 0, "the frequency must be greater than 0 Hz.", column)
+        return 1e3 / rates
     if role == "burst_period_s":
         values = table.quantity(column, "ms")
         table.refuse(values <= 0, "the period must be greater than 0.", column)
         if not table.unit(column, "ms"):
             table.refuse(values < 200, "is this in s or ms? Put the unit in the name.", column)
-    elif role in _RATES:
-        values = table.quantity(column, "Hz")
-        table.refuse(values <= 0, "the frequency must be greater than 0 Hz.", column)
-    else:
-        values, least = table.numbers(column), int(role not in ("n_pre", "n_post"))
-        wrong = (values < least) | (values % 1 > 0) | (values > _MOST_SPIKES)
-        demand = f"the count must be a whole number from {least} to {_MOST_SPIKES}."
-        table.refuse(wrong, demand, column)
+        return values
+    values, least = table.numbers(column), int(role not in ("n_pre", "n_post"))
+    wrong = (values < least) | (values % 1 > 0) | (values > _MOST_SPIKES)
+    table.refuse(wrong, f"the count must be a whole number from {least} to {_MOST_SPIKES}.", column)
     return values
 
 
@@ -96,161 +110,114 @@ def _spike_lists(table: Table, column: int) -> list[np.ndarray]:
     return [np.sort(units.convert(times, unit, "ms")) for times in table.lists(column, unit)]
 
 
-def _has_lag(pre: np.ndarray, post: np.ndarray, lag: float) -> bool:
-    """Whether some pre and some post spike are `lag` apart, or there is nothing to compare."""
-    if np.isnan(lag) or not (pre.size and post.size):
-        return True
-    nearest = post[np.minimum(np.searchsorted(post, pre + lag - _SAME_TIME), len(post) - 1)]
-    return bool((abs(nearest - pre - lag) <= _SAME_TIME).any())
-
-
-def _lists_are_times(table: Table, columns: dict[str, int]) -> bool:
-    """Whether columns such as `pre` and `post` hold spike times, in a table that also has lags.
-
-    A unit of time says that they do. Without one, they may as well hold the size of the response
-    before and after, or numbers of spikes, so they count as times only if they bear out the lags.
-    """
-    sides = [columns[role] for role in _SIDES if role in columns]
-    names = [table.header[column] for column in sides]
-    stated = all(heading(x).unit or re.search(r"^t_|time", key(x)) for x in names)
-    if stated or any(";" in cell for column in sides for cell in table.text(column)):
-        return True
-    values = [table.numbers_if_any(column) for column in sides]
-    if len(sides) == 2 and values[0] is not None and values[1] is not None:
-        lags = _numbers(table, "lag_ms", columns["lag_ms"])
-        if not (abs(values[1] - values[0] - lags) > _SAME_TIME).any():
-            return True
-    if counted := [column for column in sides if "spike" in key(table.header[column])]:
-        advice = "Call the columns n_pre and n_post, or pre_ms and post_ms."
-        raise table.error(
-            f"are these numbers of spikes, or their times? {advice}", None, counted[0]
-        )
-    return False
-
-
 def _columns(table: Table, found: dict[str, int]) -> dict[str, int]:
     """Return the columns of the protocol, and refuse a table that may hold more of it."""
     columns = {role: column for role, column in found.items() if role in _ROLES}
-    if "lag_ms" in columns and not _lists_are_times(table, columns):
-        columns = {role: column for role, column in columns.items() if role not in _SIDES}
+    # Without a unit, `pre` may be the response before pairing, and `post_spikes` a count.
+    sides = [columns[role] for role in _SIDES if role in columns]
+    vague = [k for k in sides if not heading(table.header[k]).unit]
+    vague = [k for k in vague if not re.search(r"^t_|time", key(table.header[k]))]
+    if vague and not any(";" in cell for k in sides for cell in table.text(k)):
+        if "lag_ms" not in columns or key(table.header[vague[0]]) not in ("pre", "post"):
+            raise table.error(
+                "are these times, numbers of spikes, or sizes of responses? Call times pre_ms and "
+                "post_ms, and numbers n_pre and n_post.",
+                column=vague[0],
+            )
+        columns = {role: column for role, column in columns.items() if column not in vague}
     if not {"lag_ms", *_SIDES} & set(columns):
         names = ", ".join(filter(None, table.header)) or "no names"
         raise table.error(f"no protocol was found among the columns ({names}). {LAYOUTS}")
-    for column in table.unused(found.values()):
-        name, role = key(table.header[column]), schema.role(table.header[column], schema.OTHERS)
-        if not {*_SIZES, *_SIDES} & set(columns) and role in ("burst", "spike_count"):
-            # A count of 1, of the pairs, or of all their spikes adds nothing.
-            values = table.numbers_if_any(column)
-            pairs = [table.numbers(columns[x]) for x in _REPEATS if x in columns]
-            same = (np.array_equal(values, k * x) for x in pairs for k in (1, 2))  # pyright: ignore
-            if role == "burst" or not (values is None or (values == 1).all() or any(same)):
-                _refuse_bursts(table, column)
-        for side in {"pre", "post"} if "lag_ms" not in columns else ():
-            if f"{side}_ms" not in columns and re.search(rf"(^|_)t?{side}(?!_cell)", name):
+    for column in table.unused(k for role, k in found.items() if role != "burst_hz"):
+        name = table.header[column]
+        bursts = schema.role(name, schema.OTHERS) == "burst" or column == found.get("burst_hz")
+        if bursts and not {*_SIZES, *_SIDES} & set(columns):
+            raise table.error(
+                "the table has bursts, but does not say how many spikes are in one. Add a column "
+                "pairs_per_burst (1 for single pairs), or n_pre and n_post.",
+                column=column,
+            )
+        for side in re.findall(r"(?:^|_)t?(pre|post)(?!_cell)", key(name)):
+            if not {"lag_ms", f"{side}_ms", f"n_{side}"} & set(columns):
                 message = f"are these the {side} spikes? Map them to {side}_ms, or set n_{side}=0."
-                if f"n_{side}" not in columns:
-                    raise table.error(message, column=column)
-    if "burst_hz" in columns and not {*_SIZES, *_SIDES} & set(columns):
-        _refuse_bursts(table, columns["burst_hz"])
+                raise table.error(message, column=column)
     return columns
-
-
-def _refuse_bursts(table: Table, column: int) -> None:
-    raise table.error(
-        "the table has bursts, but does not say how many spikes are in one. Add a column "
-        "pairs_per_burst, or n_pre and n_post.",
-        column=column,
-    )
-
-
-def _bursts(row: _Row) -> tuple[np.ndarray, np.ndarray]:
-    """Return the spikes of one repeat, from its lag, counts and frequency."""
-    n_pre, n_post = (
-        int(row.values[row.need("the number of spikes", name, "pairs_per_burst")])
-        if {name, "pairs_per_burst"} & set(row.columns)
-        else 1
-        for name in ("n_pre", "n_post")
-    )
-    lag, gap = 0.0, 0.0
-    if n_pre and n_post:
-        if "lag_ms" not in row.values:
-            message = "the lag is missing. For a control, set a column n_pre or n_post to 0."
-            raise row.error(message, "lag_ms" if "lag_ms" in row.columns else "pre_ms")
-        lag = row.values["lag_ms"]
-    if max(n_pre, n_post) > 1:
-        gap = 1e3 / row.values[row.need("the frequency within a burst", "burst_hz", "freq_hz")]
-        same = math.isclose(1e3 / row.values.get("freq_hz", 1e3 / gap), gap)
-        if not same and not _freq_is_repeat_rate(row):
-            message = "two columns give the frequency within a burst. Call the slow one repeat_hz."
-            raise row.error(message, "freq_hz")
-    return max(-lag, 0) + gap * np.arange(n_pre), max(lag, 0) + gap * np.arange(n_post)
 
 
 def _freq_is_repeat_rate(row: _Row) -> bool:
     """Whether `freq_hz` is the rate of the repeats, since a faster one is given for the burst."""
-    slower = row.values.get("freq_hz", math.inf) < row.values.get("burst_hz", 0)
-    return slower and not row.first("burst_period_s", "repeat_hz")
+    slower = row.values.get("freq_hz", 0) > row.values.get("burst_hz", math.inf)
+    return slower and not row.filled(*_PERIODS)
 
 
-def _check_single_pairs(row: _Row, repeats: int, period: float | None) -> None:
-    """Refuse a row of single pairs whose other columns describe bursts of them."""
-    advice = "If a repeat is a burst of pairs, give their number in a column pairs_per_burst."
-    if row.values.get("n_pairs", repeats) != repeats:
-        raise row.error(f"the numbers of pairs and of repeats differ. {advice}", "n_pairs")
-    if period and abs(period * row.values.get("freq_hz", 1e3 / period) - 1e3) > 50:
-        raise row.error(f"this is not the rate of the repeats. {advice}", "freq_hz")
+def _bursts(row: _Row) -> Spikes:
+    """Return the spikes of one repeat, from its lag, counts and frequency."""
+    counts = []
+    for role in ("n_pre", "n_post"):  # Each overrides `pairs_per_burst`. With neither, there is 1.
+        roles = row.filled(role) or [x for x in (role, "pairs_per_burst") if x in row.columns]
+        counts.append(row.agreed("the number of spikes", *roles) if roles else 1)
+    n_pre, n_post = counts
+    lag, gap = 0.0, 0.0
+    if n_pre and n_post:
+        if "lag_ms" not in row.values:
+            message = "the lag is missing. For a control, set a column n_pre or n_post to 0."
+            raise row.error(message, "lag_ms", *_SIDES)
+        lag = row.values["lag_ms"]
+    if max(n_pre, n_post) > 1:
+        rates = ["burst_hz"] if _freq_is_repeat_rate(row) else ["burst_hz", "freq_hz"]
+        gap = row.agreed("the frequency within a burst", *rates, within=1e-9)
+    return max(-lag, 0) + gap * np.arange(n_pre), max(lag, 0) + gap * np.arange(n_post)
 
 
-def _repeats(row: _Row, size: int, listed: bool) -> int:
-    names = ("n_bursts", "n_repeats", "n_pairs")
-    name = row.need("the number of repeats", *names)
-    count = row.values[name]
-    if row.values.get("n_repeats", count) != count:
-        raise row.error("the numbers of bursts and of repeats differ. Keep only one.", "n_repeats")
-    if name == "n_pairs" and size > 1 and (listed or "pairs_per_burst" in row.values):
-        raise row.error("does this count pairs or bursts? Add a column n_bursts.", name)
-    return int(count)
-
-
-def _period(row: _Row, size: int, listed: bool, span: float) -> float:
-    names = ["burst_period_s", "repeat_hz"]
-    if listed or size <= 1 or _freq_is_repeat_rate(row):
-        names.append("freq_hz")
-    if "freq_hz" in row.values and not row.first(*names, "burst_hz"):
-        raise row.error(
-            "a burst needs two rates, and the time between repeats is missing. Add a column "
-            "repeat_hz, or burst_hz if this is the rate of the repeats.",
-            "freq_hz",
-        )
-    name = row.need("the time between repeats", *names)
-    period = row.values[name] if name == "burst_period_s" else 1e3 / row.values[name]
-    if name != "freq_hz" and abs(period * row.values.get("repeat_hz", 1e3 / period) - 1e3) > 50:
-        raise row.error("the period and the repeat rate disagree. Keep only one.", name)
-    if span >= period:
-        message = f"a repeat lasts {span:g} ms, but the next begins after {period:g} ms."
-        if not listed:
-            raise row.error(f"{message} Check the units.", name)
-        warn(f"{row.table.where(row.number, row.columns[name])}: {message} They overlap.")
-    return period
-
-
-def _listed(row: _Row, pre: np.ndarray, post: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _listed(row: _Row, pre: np.ndarray, post: np.ndarray) -> Spikes:
     """Return the spikes of a row that lists some. With a lag, one list places the other side."""
-    lag = row.values.get("lag_ms", np.nan)
-    if not _has_lag(pre, post, lag):
-        raise row.error("the lag is not that of the spike times. Keep only one.", "lag_ms")
+    lag = row.values.get("lag_ms")
+    if lag is not None and pre.size and post.size:
+        nearest = post[np.minimum(np.searchsorted(post, pre + lag - _SAME_TIME), len(post) - 1)]
+        if abs(nearest - pre - lag).min() > _SAME_TIME:
+            raise row.error("the lag is not that of the spike times. Keep only one.", "lag_ms")
     side = int(not pre.size)
     lacking, own = _SIDES[1 - side], (pre, post)[side]
-    if lacking in row.columns:
+    if lacking in row.columns or (lag is None and not row.values.get(f"n_{lacking[:-3]}")):
         return pre, post
-    if np.isnan(lag) and not row.values.get(f"n_{lacking[:-3]}"):
-        return pre, post  # Only one side is stimulated.
     trains = _bursts(row)
     shift = own[0] - trains[side][0] if trains[side].size else 0
     if len(trains[side]) != len(own) or abs(trains[side] + shift - own).max() > _SAME_TIME:
         message = f"a lag does not say which of these spikes are paired. Add a column {lacking}."
         raise row.error(message, _SIDES[side])
     return trains[0] + shift, trains[1] + shift
+
+
+def _protocol(row: _Row, pre: np.ndarray, post: np.ndarray) -> Protocol:
+    """Return a row's protocol. `pre` and `post` are the spikes that it lists, if any."""
+    listed = bool(pre.size or post.size)
+    if not listed and set(_SIDES) & set(row.columns) and not row.filled("lag_ms", *_SIZES):
+        raise row.error("the row has no spikes.", *_SIDES)
+    pre, post = _listed(row, pre, post) if listed else _bursts(row)
+    size = max(len(pre), len(post))
+    # Where nothing speaks of bursts, a pair is a repeat, so `n_pairs` and `freq_hz` must fit.
+    plain = not listed and not row.filled(*_SIZES)
+
+    by_pairs = plain or not row.filled(*_REPEATS)
+    repeats = int(row.agreed("the number of repeats", *_REPEATS, *["n_pairs"] * by_pairs))
+    if by_pairs and size > 1 and (listed or row.filled("pairs_per_burst")):
+        raise row.error("does this count pairs or bursts? Add a column n_bursts.", "n_pairs")
+    if repeats * size > _MOST_SPIKES:
+        raise row.error(f"the protocol has more than {_MOST_SPIKES} spikes a side.")
+    if repeats == 1:
+        return Protocol(pre, post)
+
+    spare = (listed or size <= 1 or _freq_is_repeat_rate(row)) and not row.filled(*_PERIODS)
+    roles = [*_PERIODS, "freq_hz"] if plain or spare else _PERIODS
+    if row.filled("freq_hz") and not row.filled("burst_hz", *roles):
+        raise row.error("a burst needs two rates. Call them burst_hz and repeat_hz.", "freq_hz")
+    period = row.agreed("the time between repeats", *roles, within=_SAME_PERIOD)
+    if (span := max((np.ptp(x) for x in (pre, post) if x.size), default=0.0)) >= period:
+        message = f"a repeat lasts {span:g} ms, but the next begins after {period:g} ms."
+        if not listed:
+            raise row.error(f"{message} Check the units.", *row.filled(*roles))
+        warn(f"{row.table.where(row.number)}: {message} They overlap.")
+    return Protocol(pre, post, repeats, period)
 
 
 def read_protocols(
@@ -269,26 +236,14 @@ def read_protocols(
     none = [np.empty(0)] * len(table)
     lists = [_spike_lists(table, columns[k]) if k in columns else none for k in _SIDES]
     sizes = np.nansum([numbers[k] for k in _SIZES if k in numbers])
-    advice = "Check the numbers of spikes in a burst."
-    require_room(100 * int(sizes), f"The spikes of {table.source}", advice)
-    protocols, gaps = [], []
+    require_room(100 * int(sizes), f"The spikes of {table.source}", "Check the sizes of bursts.")
+    protocols = []
     for number, (pre, post) in enumerate(zip(*lists, strict=True)):
         filled = {k: float(x[number]) for k, x in numbers.items() if not np.isnan(x[number])}
-        row, listed = _Row(table, number, columns, filled), bool(pre.size or post.size)
-        if not listed and set(_SIDES) & set(columns) and not row.first("lag_ms", "n_pre", "n_post"):
-            raise row.error("the row has no spikes.", "pre_ms")
-        pre, post = _listed(row, pre, post) if listed else _bursts(row)
-        size = max(len(pre), len(post))
-        repeats = _repeats(row, size, listed)
-        if repeats * size > _MOST_SPIKES:
-            raise row.error(f"the protocol has more than {_MOST_SPIKES} spikes a side.")
-        span = max((np.ptp(times) for times in (pre, post) if times.size), default=0.0)
-        period = _period(row, size, listed, span) if repeats > 1 else None
-        if not listed and not row.first(*_SIZES):
-            _check_single_pairs(row, repeats, period)
-        protocols.append(Protocol(pre, post, repeats, period))
-        gaps += list(np.diff(np.union1d(pre, post)) if listed else [abs(filled.get("lag_ms", 0))])
-    if any(gaps) and np.median([gap for gap in gaps if gap]) < 0.5:
+        protocols.append(_protocol(_Row(table, number, columns, filled), pre, post))
+    gaps = [np.diff(np.union1d(pre, post)) for pre, post in zip(*lists, strict=True)]
+    gaps = abs(np.concatenate([*gaps, numbers.get("lag_ms", [])]))
+    if (gaps > 0).any() and np.median(gaps[gaps > 0]) < 0.5:
         column = next(columns[k] for k in (*_SIDES, "lag_ms") if k in columns)
         table.doubt(column, "the times look like seconds. End the column's name with _s or _ms.")
     return protocols, list(columns.values())

@@ -85,18 +85,11 @@ def _without_dialect(text: str, source: str) -> str:
     if (r := re.match(r'("[^\n]*")\n("\d+"([ \t,;]).*)', text)) and r[1][:2] != '""':
         names, first = csv.reader(r.groups()[:2], delimiter=r[3])
         text = f'""{r[3]}{text}' if len(first) == len(names) + 1 else text
-    # NEST 2 ends each line with a tab, which tells a sender and a time from two times.
-    spike = r"\d+\t\d+\.\d{3,}" + ("\t?" if source.lower().endswith(".gdf") else "\t")
-    if re.match(rf"({spike}\n+){{0,{SAMPLE}}}{spike}\n*\Z|({spike}\n+){{{SAMPLE}}}", text):
-        text = f"{_END}sender\ttime_ms{_END}{text}"  # `_split` gives this header no line.
     return text
 
 
 def _split(text: str, separator: str, source: str) -> Iterator[Row]:
     """Split text into rows. A space as separator stands for any run of white space."""
-    if text.startswith(_END):
-        _, names, text = text.split(_END)
-        yield 0, names.split(separator)
     lines: Iterable[str] = (x[0] for x in re.finditer(r"[^\n]*\n|[^\n]+", text))
     if separator == " ":  # A unit in brackets stays with its name.
         lines = (re.sub(r" (?=[(\[])", "", " ".join(line.split())) + "\n" for line in lines)
@@ -256,7 +249,7 @@ def _all_numbers(text: str, separator: str, head: Head, decimal: str | None) -> 
     if text.count("\n") < _LONG or not head.body:
         return None
     start = head.body[0][0]
-    body = text.split(_END)[-1].split("\n", start - 1)[-1]
+    body = text.split("\n", start - 1)[-1]
     shown = any(marks(cell) == "," for _, cells in head.body for cell in cells)
     if decimal == "," or (shown and not decimal):
         if "." in body or separator == ",":

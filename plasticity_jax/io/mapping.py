@@ -97,13 +97,13 @@ def column_of(table: Table, name: str | int, columns: Mapping[str, str | int] = 
 
 def _new_name(table: Table, ours: str, theirs: str) -> str:
     """Return our name for a column, with the unit, sign and kind of error that theirs states."""
-    meant, mine, own = schema.find(ours, _OURS), heading(ours), heading(theirs)
-    assert meant
-    if not schema.fits(own.unit, meant):
-        raise table.error(schema.misfit(theirs, meant))
-    name = ours
-    if own.unit and own.unit != mine.unit and (meant.unit != schema.ANY or ours == "amplitude"):
-        name = f"{mine.stem} ({own.unit})"
+    mine, own = heading(ours), heading(theirs)
+    # `sem` is a pure number in a table of outcomes, and may be in pA in a table of trains.
+    meanings = [x for x in schema.spelt_as(ours, _OURS) if x.role == _role(ours)]
+    if not (meant := next((x for x in meanings if schema.fits(own.unit, x)), None)):
+        raise table.error(schema.misfit(theirs, meanings[0]))
+    measured = meant.unit != schema.ANY or meant.role in ("amplitude", "sem", "sd")
+    name = f"{mine.stem} ({own.unit})" if measured and own.unit not in (None, mine.unit) else ours
     if meant.role == "lag_ms" and not ORDER.search(ours) and (order := ORDER.search(theirs)):
         name = f"lag ({order[0]}) ({own.unit or mine.unit or 'ms'})"
     return f"{name} ± {own.spread}" if own.spread else name
@@ -132,10 +132,11 @@ def _with_errors_apart(table: Table) -> Table:
             continue
         parts = parts.mask(parts.isna(), "")
         percent = (parts[1] + parts[3]).str[:1]
-        kind = "sd" if _role(heading(name).spread) == "sd" else "sem"
+        if (kind := _role(heading(name).spread or "sem")) not in ("sem", "sd"):
+            raise table.error("the number after ± must be an s.e.m. or an s.d.", column=column)
         table = table.with_column(column, name, list(cells.where(plain, parts[0] + percent)))
         table = table.with_column(None, f"{kind} (after ±)", list(parts[2] + percent))
-        if any(parts[4]):
+        if any(parts[4]) and "n" not in map(_role, table.header):
             table = table.with_column(None, "n", list(parts[4]))
     return table
 

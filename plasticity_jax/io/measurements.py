@@ -156,17 +156,13 @@ def read_measurements(
     table, name, notes = mapping.load(path, columns, constants or {}, where, sheet, decimal)
     first = int(len(table.header) > 1 and table.labels_rows(0))
     summaries = np.isin(list(map(key, table.text(first))), _SUMMARIES)
-    if summaries.any():
-        cell = table.text(first)[row := int(summaries.argmax())]
-        raise table.error(f"{cell!r} marks a summary, not a measurement. Remove the row.", row)
+    table.refuse(summaries, "'{}' marks a summary, not a measurement. Remove the row.", first)
 
     dividers = [mapping.column_of(table, x, columns) for x in ([by] if isinstance(by, str) else by)]
     cells = [[x or "(blank)" for x in table.labels(column)] for column in dividers]
     groups = [", ".join(own) for own in zip(*cells, strict=True)] or [""] * len(table)
     used = [*dividers, *(mapping.column_of(table, x, columns) for x in where)]
-    used += (
-        [table.header.index(mapping.FILE)] if table.files and mapping.FILE in table.header else []
-    )
+    used += [k for k, own in enumerate(table.header) if table.files and own == mapping.FILE]
     if holds_trains(table):
         found = read_trains(table, _columns(table, schema.TRAINS), groups, used, sem)
         pulses = zip(found.trains, found.protocols, strict=True)
@@ -210,13 +206,10 @@ def _conditions(
         outcomes = read_outcomes(table, found)
     except InputError as error:
         raise InputError(f"{error}{proposal.propose(table)}") from None
-    _refuse_amplitudes(table, protocols, outcomes.dw)
     names = [""] * len(table)
     if traced:
         protocols, names = with_traces(table, found, protocols, traces, decimal)
-        used = used + [
-            column for role, column in found.items() if role.startswith(("trace", "rest"))
-        ]
+        timing += [k for role, k in found.items() if role.startswith(("trace", "rest"))]
     if "condition" in found:
         names = table.labels(found["condition"])
     names = [", ".join(filter(None, dict.fromkeys(x))) for x in zip(groups, names, strict=True)]
@@ -240,15 +233,3 @@ def _conditions(
         for name, p in ((names[row], protocols[row]) for row in rows)
     ]
     return Measurements([protocols[k] for k in rows], dw, errors, n, labels), rows
-
-
-def _refuse_amplitudes(table: Table, protocols: list[Protocol], dw: np.ndarray) -> None:
-    """Refuse `pre` and `post` as spike times if post / pre is the outcome of every row."""
-    sides = [(np.asarray(p.pre), np.asarray(p.post)) for p in protocols]
-    if all(pre.size == post.size == 1 and pre.all() for pre, post in sides):
-        ratios = np.ravel([post / pre for pre, post in sides])
-        if np.ptp(ratios) > 0.05 and (abs(ratios - 1 - dw) < 0.02).all():
-            raise table.error(
-                "the outcome is post over pre, so these columns hold the sizes of responses and "
-                "not spike times. Give the timing in a column lag_ms."
-            )

@@ -49,9 +49,9 @@ def told_apart(
 ) -> tuple[list[str], list[int]]:
     """Add to each row's name what tells it from other rows with the same name and protocol.
 
-    That is any of the unused columns, `rest`, that is named for a treatment, or that holds a dose
-    or a timing with few values. In a table without labels, it is also any text that sorts the
-    cells into groups, unless it only says where a cell came from.
+    That is any of the unused columns, `rest`, that is named for a treatment, or that holds a dose,
+    a timing or another setting with few values. In a table without labels, it is also any text
+    that sorts the cells into groups, unless it only says where a cell came from.
 
     Return the names, and the columns that are still unused.
     """
@@ -62,7 +62,7 @@ def told_apart(
         role = schema.role(name, schema.OTHERS)
         # What was set takes few values, unlike what was measured in each cell.
         few = 2 * len(set(cells)) <= len(set(zip(owners, cells, strict=True)))
-        setting = schema.heading(name).unit in ("mM", "um", "ms", "Hz")
+        setting = role == "setting" or schema.heading(name).unit in ("mM", "um", "ms", "Hz")
         text = not role and "condition" not in found and table.numbers_if_any(column) is None
         if (role == "treatment" or (few and (setting or text))) and _differs(cells, groups):
             apart.append(column)
@@ -96,7 +96,7 @@ def warn_of_pooling(table: Table, rest: list[int], groups: list[list[int]]) -> l
     if differing := [column for column in rest if _differs(table.labels(column), groups)]:
         warn(
             f"{table.source}: rows that differ in {table.listed(differing)} were pooled. "
-            "To keep them apart, label them in a column called condition."
+            "To keep them apart, map it to condition. If it says which cell a row is of, to cell."
         )
     return [column for column in rest if column not in differing]
 

@@ -26,9 +26,9 @@ if TYPE_CHECKING:
 Recording: TypeAlias = "files.Paths | BaseNeo"
 """Files, or a `Block`, `Segment`, signal or `SpikeTrain` of Neo."""
 
-_STARTS = (b"ABF", b"\x89HDF", b"CLPX", b"NEX1", b"NEURALEV", b"NEURALCD", b"PLEX")
-_SUFFIXES = (".abf", ".nwb", ".nix", ".ibw", ".pxp", ".wcp", ".edr", ".smr", ".smrx", ".axgd")
-_SUFFIXES += (".axgx", ".rhd", ".rhs", ".ncs", ".nse", ".plx", ".nex", ".edf", ".ns5", ".mcd")
+# What `files` reads, though its first bytes may hold zeros. It refuses a pickle by name.
+_OUR_STARTS = (b"\x93NUMPY", b"MATLAB", b"PK", b"\xff\xfe", b"\xfe\xff", b"\x80\x04", b"\x80\x05")
+_OUR_SUFFIXES = ("", ".txt", ".csv", ".tsv", ".dat", ".gdf", ".atf", ".xls", ".gz", ".pdf")
 # These readers of Neo's would unpickle, invent data, or guess at the layout of raw bytes.
 _BARRED = ("Pickle", "Example", "RawBinary", "Ascii", "NeoMatlab", "Phy")
 
@@ -70,20 +70,12 @@ def _start(path: Path) -> bytes:
 
 
 def is_recording(item: object) -> bool:
-    """Whether this is an object of Neo's, or a file or folder that is read here."""
-    if not isinstance(item, Path):
-        return True
-    if not item.is_file():
-        return item.is_dir() and any(x.suffix.lower() in _SUFFIXES for x in item.iterdir())
+    """Whether this goes to Neo: one of its objects, a folder, or a binary file that is no table."""
+    if not isinstance(item, Path) or not item.is_file():
+        return not isinstance(item, Path) or item.is_dir()
     start, suffix = _start(item), item.suffix.lower()
-    ours = start.startswith((b"\x93NUMPY", b"MATLAB", b"PK", b"\xff\xfe", b"\xfe\xff"))
-    if start.startswith(_STARTS) or b"\0" not in start or ours:
-        return start.startswith(_STARTS)
-    if suffix in (*_SUFFIXES, "", ".txt", ".csv", ".tsv", ".dat", ".xls"):
-        return suffix in _SUFFIXES
-    with contextlib.suppress(InputError):  # Without Neo, it is tried as a table.
-        return bool(_readers(item))
-    return False
+    foreign = b"\0" in start and not start.startswith(_OUR_STARTS) and suffix not in _OUR_SUFFIXES
+    return foreign or start.startswith((b"ABF", b"\x89HDF"))
 
 
 def _extra(module: str, path: Path) -> Any:
@@ -91,7 +83,7 @@ def _extra(module: str, path: Path) -> Any:
         return importlib.import_module(module)
     except ImportError:
         raise InputError(
-            f"{path} is a recording that {module} reads. Install the extra: in a clone, "
+            f"{path} may be a recording that {module} reads. Install the extra: in a clone, "
             "pip install '.[recordings]'; or pip install neo pynwb."
         ) from None
 

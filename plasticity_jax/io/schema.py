@@ -47,6 +47,9 @@ _COUNT = r"(n|num|no|number)(_of)?_?"
 _RATE = r"(freq|frequency|rate)"
 _SPIKES = r"(syn(aptic)?)?(_spikes?)?(_times?)?"
 _TIME = r"(spike_?)?(t|ts|times?|timestamps?)(_?\d+)?|zeit|temps|時間|时间|時刻"
+PLACES = r"soma|dend|axon|spine|apical|basal|pre|post|cell"
+"""Sites whose names may follow `t` and `v` with no gap, as in `tsoma` and `vsoma`."""
+
 _SENDER = rf"(senders?|neurons?|cells?|units?|nodes?|clusters?|sources?){_ID}|i|gids?"
 
 # Words such as `mean` and `EPSP` may stand on either side of an outcome's name.
@@ -89,7 +92,7 @@ TREATMENT = Column(
 
 _LABELS = (
     Column("condition", ANY, "condition|label|group"),
-    Column("cell", ANY, rf"(cell|neuron){_ID}"),
+    Column("cell", ANY, rf"(cell|neuron){_ID}|(pair|connection|synapse)_?id"),
     SWEEP,
     Column("n", "", rf"n|{_COUNT}cells|cells|sample_size"),
 )
@@ -142,13 +145,8 @@ CONDITIONS: Schema = (
     Column("n_pairs", "", rf"({_COUNT})?(pairs|pairings)", hint="pairing|pairs|trials|repet"),
     # The outcome. With a percent sign, `dw` is `change_percent` and `ratio` is
     # `percent_of_baseline`. A bare `percent` does not say which.
-    Column(
-        "dw",
-        "%",
-        _outcome(_CHANGE),
-        hint=r"eps[pc]|weight|change|ltp|plasticity|outcome|result|effect|strength|ratio|gain",
-    ),
-    Column("ratio", "%", _outcome(_RATIO)),
+    Column("dw", "%", _outcome(_CHANGE), hint="change|(^|_)dw"),
+    Column("ratio", "%", _outcome(_RATIO), hint="(^|_)ratio|gain|norm"),
     Column("percent", "%", rf"(({_SUBJECT})_)*percent"),
     # A voltage trace for each row.
     *(Column(f"trace{x}", ANY, f"trace{x}") for x in ("", "_file", "_sheet", "_unit", "_baseline")),
@@ -159,6 +157,10 @@ CONDITIONS: Schema = (
 """A table with a row for each condition, cell or sweep of long-term plasticity."""
 
 OUTCOMES = ("dw", "ratio", "percent")
+OUTCOME_NAMES = (
+    "dw (0.25 for a rise by a quarter), ratio (1.25), change_percent (25) or "
+    "percent_of_baseline (125)"
+)
 
 
 def alternatives(role: str | None) -> tuple[str | None, ...]:
@@ -190,12 +192,13 @@ OTHERS: Schema = (
             r"(litter|sex|age|file(name)?|experimenter|rig|recording|session|id|check|quality)s?"
         ),
     ),
-    Column("burst", ANY, r".*burst.*"),
+    # What an experimenter sets, and may also measure in each cell.
+    Column("setting", ANY, _word("v?hold(ing)?|vh|temp(erature)?|intensity|distance|mg|ca")),
     Column(
-        "spike_count",
-        "",
-        rf"({_COUNT})?(spikes|pulses|stims?|stimuli)(_(per|in|in_each)?_?(pairing|train|repeat))?"
-        r"|(spike|pulse)_count",
+        "burst",
+        ANY,
+        rf".*burst.*|({_COUNT})?(spikes|pulses|stims?|stimuli)(_(per|in|in_each))?"
+        r"(_?(pairing|train|repeat))?|(spike|pulse)_count",
     ),
 )
 """What the remaining columns of those two tables may be, which decides if rows are pooled."""
@@ -233,7 +236,7 @@ SPIKES: Schema = (
 
 VOLTAGES: Schema = (
     Column("event", ANY, r"spike_?(t|ts|times?|timestamps?)(_.*)?|t_(ref|spike|last).*"),
-    Column("time", "ms", rf"{_TIME}|(t|time)_\w+|\w+_(time|t)(_\d+)?|"),
+    Column("time", "ms", rf"{_TIME}|(t|time)_\w+|t({PLACES})\w*|\w+_(time|t)(_\d+)?|"),
     Column("sender", "", _SENDER),
     *(_INDEX, ROW, REMARK, SWEEP, _PART, _VOLTAGE, _SIGNAL),
     # These usually mean a gating variable, a stimulus or a marker, but could mean a site.
@@ -271,7 +274,7 @@ class Heading(NamedTuple):
     Attributes:
         stem: The name without its unit, as written.
         unit: One of `units.UNITS`, or None if the name states none.
-        spread: What follows a `±` in the name, as in `ratio (mean ± SD)`.
+        spread: The kind of error that the name states, as in `ratio ± SEM` or `dw (mean, SD)`.
     """
 
     stem: str
@@ -286,7 +289,7 @@ def heading(name: str) -> Heading:
     >>> [heading(x)[:2] for x in ("Time [sec]", "soma_mV", "V", "50 pA", "EPSP (%)")]
     [('Time', 's'), ('soma', 'mV'), ('V', None), ('50 pA', None), ('EPSP (%)', '%')]
     """
-    spread = (_SPREAD.findall(name) or [""])[0]
+    spread = (_SPREAD.findall(name) or re.findall(r"(?i)\bs[.t]?d(?:ev)?\b", name) or [""])[0]
     name = re.sub(r"(?i)(?<= [pnμum]) (?=[avs]$)", "", clean(_SPREAD.sub("", name)))  # `Soma M V`
     for found in reversed(list(_BRACKETS.finditer(name))):
         for part in re.split(r"[;,]", found[1]):  # As in `lag (ms; post - pre)`.
@@ -298,9 +301,9 @@ def heading(name: str) -> Heading:
     bare = re.sub(r"\s*[(\[][^()\[\]]*[)\]]$", "", name)
     if (last := _LAST_WORD.fullmatch(bare)) and (unit := units.symbol(last[2])):
         stem = last[1] + (last[3] or "")
-        # Some words are units only in brackets: `V`, `cell_a`, `sample`, `v_min`. After a
-        # number, a unit belongs to a label such as `50 pA`, unless the name is like `soma_1_mV`.
-        word = unit == "A" or (not last[1] and unit in ("V", "steps"))
+        # Some words are units only in brackets: `V`, `soma_v`, `cell_a`, `sample`, `v_min`. After
+        # a number, a unit belongs to a label such as `50 pA`, unless the name is like `soma_1_mV`.
+        word = unit in ("A", "h") or last[2] == "v" or (not last[1] and unit in ("V", "steps"))
         word |= unit == "min" and bool(re.fullmatch(_VOLTAGE.spellings, key(stem)))
         label = re.search(r"(^|[\W_])\d+$", last[1]) and not re.match(r"(?i)t(ime)?_", stem)
         if not word and not (label and unit not in units.like("mV")):

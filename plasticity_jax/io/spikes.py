@@ -1,5 +1,6 @@
 """Read spike times from a user's file."""
 
+import dataclasses
 import re
 from typing import Any
 
@@ -16,7 +17,6 @@ from plasticity_jax.support import units
 from plasticity_jax.support.errors import InputError, unknown, warn
 
 _SHORTEST_INTERVAL = 1.0  # ms: no neuron fires a quarter of its spikes closer than this.
-_SLOWEST_SAMPLING = 2.0  # ms: beside a voltage, times this close together are its samples.
 _NOBODY = -1  # The sender of spikes in a file that names none.
 
 
@@ -138,7 +138,9 @@ def _from_table(
         if names and not any(schema.role(x, SPIKES) or heading(x).unit or not x for x in names):
             raise table.error(f"it holds no spike times, only text such as {names[0][:60]!r}.")
         return None, np.empty(0)
-    if len(table) == 1 and not any(names):
+    if names == ("", "") and table.source.lower().endswith(".gdf"):  # NEST 2 writes no header.
+        table = dataclasses.replace(table, header=("sender", "time_ms"))
+    elif len(table) == 1 and not any(names):
         row = np.concatenate([table.numbers(index) for index in range(len(names))])
         if len(row) > 2 or not are_ids(row).any():  # The times are all on one line.
             table = Table(table.source, ("",), frame_of([row], np.repeat(table.lines, len(row))))
@@ -209,31 +211,24 @@ def _columns(table: Table, roles: list[str | None], wanted: str | None) -> tuple
             raise unknown("column", wanted, filter(None, names))
         times, senders = [found], [k for k in senders if k != found]
     elif not (times := having("time")):
+        table.roles(SPIKES)  # This refuses a time in the wrong unit, such as NEST's `time_step`.
         timed = [k for k in having(None) if heading(names[k]).unit in units.like("ms")]
         if not (times := having("train") + timed):
-            table.roles(SPIKES)  # This refuses a time in the wrong unit, with the better message.
             # A name that says nothing will do, if no other column could be meant.
             rest = [k for k in own if roles[k] not in ("sender", "index", "remark")]
             times = [k for k in rest if len(rest) == 1 and not (roles[k] or heading(names[k]).unit)]
-        if len(names) == 1 and senders and not are_ids(table.numbers(0)).all():
-            return None, 0  # One train under a heading such as `neuron`.
     if len(times) != 1 or len(senders) > 1:
         seen = ", ".join(map(repr, names)) if any(names) else f"{len(names)} unnamed columns"
-        problem = f"cannot tell which column holds the spike times, among {seen}"
-        if len(names) == 1:
-            problem = f"there is a column {seen}, but none of spike times"
-        advice = "Call it time_ms (and the neuron's column sender), or choose it with column=."
-        raise table.error(f"{problem}. {advice}")
-    if "time_step" in names:
-        raise table.error("the times are in steps. Record them with NEST's time_in_steps off.")
+        raise table.error(
+            f"cannot tell which column holds the spike times, among {seen}. Call it time_ms (and "
+            "the neuron's column sender), or choose it with column=."
+        )
     return (senders[0] if senders else None), times[0]
 
 
 def _unnamed_pair(table: Table, first: int, second: int) -> tuple[int, int]:
     """NEST writes the sender first and NEURON the time; whole numbers show which is which."""
     left, right = (values[~np.isnan(values)] for values in map(table.numbers, (first, second)))
-    if len(left) > 2 and (np.diff(left) > 0).all() and like_a_membrane(right):
-        raise _sampled_signal_error(table, [second])
     ids = [bool(are_ids(values).all()) for values in (left, right)]
     if ids == [False, True] and len(table) > 1:
         return second, first
@@ -247,31 +242,27 @@ def _unnamed_pair(table: Table, first: int, second: int) -> tuple[int, int]:
     )
 
 
-def _sampled_signal_error(table: Table, signals: list[int]) -> InputError:
-    return table.error(
-        f"the rows are samples of {table.listed(signals)}, not spikes. Read voltages "
-        "with read_voltage. If each row is a spike, name its time with column=."
-    )
-
-
 def _refuse_sampled_signals(
     table: Table, roles: list[str | None], when: int, rest: list[int], times: np.ndarray
 ) -> None:
-    """Refuse a recording that has a row for every sample. `times` are those of one sender."""
+    """Refuse a recording that has a row for every sample. `times` are those of one sender.
+
+    Such a file has a column named for a signal, or else a voltage or a flag at every tick of an
+    even clock. A property of each spike, such as `peak_mV`, is neither.
+    """
     if len(times) > 4 and set(times) == {0, 1}:
         raise table.error("the values are all 0 or 1. Give the times of the spikes, not bins.")
-    if not roles[when] and like_a_membrane(times) and (np.diff(times) < 0).any():
+    if not roles[when] and like_a_membrane(times):
         raise table.error("the values look like voltages. If they are times, put time_ms above.")
-    steps = np.diff(np.sort(times))
-    even = len(steps) > 1 and steps.min() > 0 and np.ptp(steps) <= 0.02 * steps.min()
-    dense = len(steps) > 0 and 0 < np.median(steps) <= _SLOWEST_SAMPLING
-    from_nest, signals = table.header[:2] == ("sender", "time_ms"), []
-    for k in rest:
-        if roles[k] != "measure" and (values := table.numbers_if_any(k)) is not None:
-            named = roles[k] in ("voltage", "signal")
-            sampled = (named and np.ptp(values) > 0) or like_a_membrane(values)
-            flags = dense and set(values) == {0, 1} and not roles[k]
-            if (named and from_nest) or (sampled and (even or dense)) or (flags and even):
-                signals.append(k)
-    if signals:
-        raise _sampled_signal_error(table, signals)
+    even = len(times) > 2 and np.allclose(np.diff(times), times[1] - times[0], rtol=0.02)
+
+    def is_sampled(column: int) -> bool:
+        if (values := table.numbers_if_any(column)) is None or roles[column]:
+            return values is not None and roles[column] in ("voltage", "signal")
+        return like_a_membrane(values) or (even and set(values) == {0, 1})
+
+    if signals := list(filter(is_sampled, rest)):
+        raise table.error(
+            f"the rows seem to be samples of {table.listed(signals)}, not spikes. Read voltages "
+            "with read_voltage. If each row is a spike, name its time with column=."
+        )

@@ -11,7 +11,7 @@ import numpy as np
 from plasticity_jax.io import schema
 from plasticity_jax.io.table import MISSING, Table
 from plasticity_jax.io.voltage import read_voltage
-from plasticity_jax.protocols.baseline import REST, looks_subtracted
+from plasticity_jax.protocols.baseline import REST
 from plasticity_jax.protocols.protocol import Protocol
 from plasticity_jax.protocols.standard import voltage_trace
 from plasticity_jax.support.errors import InputError, suggest
@@ -20,8 +20,13 @@ Traces: TypeAlias = Mapping[str, tuple[np.ndarray, np.ndarray]]
 """Times in ms and voltages in mV by site, as `read_voltage` returns them."""
 
 _COLUMNS = [x for x in schema.CONDITIONS if x.role.startswith(("trace", "rest"))]
-# How the advice of `read_voltage` is followed in a table.
-_IN_A_TABLE = {"interval dt": "trace_dt_ms", "look like volts": "trace_unit", "unit=": "trace_unit"}
+# How the advice of `read_voltage` and `voltage_trace` is followed in a table.
+_IN_A_TABLE = {
+    "interval dt": "trace_dt_ms",
+    "look like volts": "trace_unit",
+    "unit=": "trace_unit",
+    "baseline=": "trace_baseline, which may also be 'first'",
+}
 
 
 def _settings(table: Table, found: dict[str, int]) -> list[dict[str, Any]]:
@@ -53,19 +58,13 @@ def _with_trace(old: Protocol, trace: tuple[np.ndarray, np.ndarray], row: dict) 
         raise InputError(f"the trace ends at {times[-1]:g} ms, before trace_start_ms.")
     if 0 < abs(values).max() < 1 and "trace_unit" not in row:
         raise InputError("the trace looks like volts. State trace_unit as V, or as mV.")
-    if "trace_baseline" not in row and looks_subtracted(values[kept]):
-        raise InputError(
-            "the trace starts at about 0 mV, as if its baseline was subtracted. State "
-            "trace_baseline: 'first' starts every trace at rest_mV, 'subtracted' adds rest_mV, "
-            "and 'absolute' takes the values as they are."
-        )
     return voltage_trace(
         (times[kept], values[kept]),
         np.asarray(old.pre).ravel(),
         np.asarray(old.post).ravel(),
         old.repeats,
         1.0 if old.period is None else 1e3 / old.period,
-        baseline=row.get("trace_baseline", "absolute"),
+        baseline=row.get("trace_baseline"),
         rest=row.get("rest_mV", REST),
     )
 

@@ -143,9 +143,13 @@ def read_trains(
     """
     times, names = _timing(table, found)
     names = [": ".join(filter(None, x)) for x in zip(groups, names, strict=True)]
-    names, rest = pooling.told_apart(
-        table, found, table.unused([*used, *found.values()]), names, times.tolist()
-    )
+    cells, rest = pooling.cell_of(table, found), table.unused([*used, *found.values()])
+    sweeps = table.labels(found["sweep"]) if "sweep" in found else [""] * len(table)
+    # Rows are compared by their place in a series, since its times may be those of the day.
+    drugs = [table.labels(k) for k in rest if schema.role(table.header[k], (schema.TREATMENT,))]
+    series = [np.array(x) for x in (names, cells, sweeps, *drugs)]
+    places = pd.Series(times).groupby(series).rank("dense")
+    names, rest = pooling.told_apart(table, found, rest, names, places.tolist())
     table.warn_of_unused(rest)
     unit = schema.heading(table.header[found["amplitude"]]).unit or ""
     if unit in (*units.like("ms"), *units.like("Hz")):
@@ -159,8 +163,8 @@ def read_trains(
     rows = pd.DataFrame(
         dict(
             row=range(len(table)),
-            cell=pooling.cell_of(table, found),
-            sweep=table.labels(found["sweep"]) if "sweep" in found else "",
+            cell=cells,
+            sweep=sweeps,
             time=times,
             pulse=table.numbers(found["pulse"]) if "pulse" in found else 0,
             size=table.numbers(found["amplitude"], unit),

@@ -157,14 +157,15 @@ def _from_table(
     groups, dividers = _groups(table, next(iter(clocks.values())))
     sites = _sites(table, [k for k in range(len(table.header)) if k not in (*clocks, *dividers)])
     own_clock, traces = _pair(table, list(clocks), sites), []
-    for number, (column, name, values) in enumerate(_millivolts(table, sites, unit), start=1):
+    for number, (column, values) in enumerate(_millivolts(table, sites, unit).items(), start=1):
+        name = heading(table.header[column]).stem or f"site_{number}"
         for group, rows in groups.items():
             samples = _checked(
                 clocks[own_clock[column]][rows],
                 values[rows],
                 lambda message, k, r=rows, c=column: table.error(message, int(r[k]), c),
             )
-            traces.append(_Trace(table.source, name or f"site_{number}", group, *samples))
+            traces.append(_Trace(table.source, name, group, *samples))
     ignored = table.unused([*clocks, *dividers, *sites])
     table.warn_of_unused(ignored, " (not a voltage). To read one, end its name with _mV.")
     return traces
@@ -176,33 +177,24 @@ def _rises(values: np.ndarray | None) -> bool:
 
 
 def _with_inferred_names(table: Table, dt: float | None) -> Table:
-    """Name the times, and any senders or row numbers, where the file's names say nothing."""
-    # `tsoma` and `tSoma` are times if there is a `vsoma` or `vSoma` to go with them.
-    twins = {x[1:].lower(): x for x in table.header if x[1:2].isalpha() and x[0] in "vV"}
-    names = [
-        f"t_{heading(twins[x[1:].lower()]).stem}" if x[:1] in "tT" and x[1:].lower() in twins else x
-        for x in table.header
-    ]
+    """Name the column of times in the layouts that leave it unnamed.
+
+    In a file with no names it is the first, or the second after the senders of NEST 2. Under
+    pandas' names it may be the index.
+    """
+    names = list(table.header)
     own = [k for k in range(len(names)) if not table.labels_rows(k)]
-    indexed = names[0] in (INDEX, "index") and dt is None and _rises(table.numbers_if_any(0))
-    if indexed and not any(schema.role(x, VOLTAGES) == "time" for x in names):
-        # pandas' index holds the times, unless it only counts the rows.
-        names[0] = names[0] if (np.diff(table.numbers(0)) == 1).all() else "time"
-    if len(own) > 1 and "time" not in names and schema.are_placeholders([names[k] for k in own]):
-        first, second = table.numbers(own[0]), table.numbers_if_any(own[1])
-        if len(own) > 2 and second is not None and are_ids(first).all() and (second >= 0).all():
-            steps = pd.Series(second).groupby(first).diff().dropna().to_numpy()
-            if 2 * len(steps) >= len(table) and (steps > 0).all():  # A voltmeter of NEST 2.
-                names[own[0]], names[own[1]] = "sender", "time"
-                names[own[2]] = "V_m" if len(own) == 3 else names[own[2]]
-            elif (np.diff(first) == 1).all() and len(table) > 2 and _rises(second):
-                names[own[0]], names[own[1]] = "row", "time"
-        unnamed = dt is None and not any(names[k] for k in own)
-        if "time" not in names and (unnamed or (first[0] >= 0 and _rises(first))):
-            for k in [own[0], *own[2:-1]]:  # Each site may have its own times before it.
-                values = table.numbers_if_any(k)
-                if k == own[0] or (_rises(values) and table.numbers(k)[0] == first[0]):
-                    names[k] = "time"
+    if dt is not None or any(schema.role(x, VOLTAGES) == "time" for x in names):
+        return table
+    indexed = names[0] in (INDEX, "index") and _rises(table.numbers_if_any(0))
+    if indexed and (np.diff(table.numbers(0)) != 1).any():  # Steps of 1 only count the rows.
+        names[0] = "time"
+    elif len(own) > 1 and schema.are_placeholders([names[k] for k in own]):
+        first = table.numbers(own[0])
+        if len(own) > 2 and are_ids(first).all() and 2 * len(set(first)) <= len(first):
+            names[own.pop(0)] = "sender"  # Times would not repeat.
+            names[own[1]] = "V_m" if len(own) == 2 else names[own[1]]
+        names[own[0]] = "time"
     return dataclasses.replace(table, header=tuple(names))
 
 
@@ -243,7 +235,8 @@ def _pair(table: Table, clocks: list[int], sites: list[int]) -> dict[int, int]:
         return dict.fromkeys(sites, clocks[0])
 
     def words(column: int) -> set[str]:
-        found = re.findall(r"\d+|[^\W\d_]+", key(heading(table.header[column]).stem))
+        stem = re.sub(rf"^[tv](?={schema.PLACES})", "", key(heading(table.header[column]).stem))
+        found = re.findall(r"\d+|[^\W\d_]+", stem)
         return set(found) - {"t", "ts", "time", "times", "timestamp", "timestamps"}
 
     pairs, own = {}, {clock: words(clock) for clock in clocks}
@@ -297,41 +290,30 @@ def _sites(table: Table, candidates: list[int]) -> list[int]:
             continue  # A single number: a setting that was saved beside the traces.
         if unit or role == "voltage":
             sure += [column] if not unit or unit in units.like("mV") else []
-        elif key(name) == "i" or role not in (None, "state", "sender", "sweep", "part"):
-            continue
         elif not any(map(is_value, table.text(column, SAMPLE))) and any(table.labels(column)):
             continue  # Text.
         elif not role and table.find("sender") is None:
             sure.append(column)
-        elif (values := table.numbers_if_any(column)) is not None:
-            if are_ids(values).all() and (role != "state" or values.max() <= 1):
-                continue  # A number or a flag.
-            resting = like_a_membrane(values) or (role != "state" and like_a_membrane(1e3 * values))
-            (sure if resting else unsure).append(column)
+        elif key(name) != "i" and role in (None, "state", "sender", "sweep", "part"):
+            values = table.numbers_if_any(column)
+            if values is not None and not are_ids(values).all():  # Not a number, or a flag.
+                (sure if like_a_membrane(values) else unsure).append(column)
     if not (sure or unsure):
         seen = f" among {', '.join(map(repr, table.header))}" if any(table.header) else ""
         raise table.error(f"there is no column of voltages{seen}. End its name with _mV.")
     return sure or unsure
 
 
-def _millivolts(
-    table: Table, sites: list[int], stated: str | None
-) -> list[tuple[int, str, np.ndarray]]:
-    """Return each site's column, name and values. Those that may be in volts must say."""
-    found, bare = [], {}
-    for column in sites:
-        header = table.header[column]
-        name, written, _ = heading(header)
-        values = table.numbers(column, stated or written or "mV")
-        peak = np.nanmax(abs(values), initial=0)
-        if written == "V" and re.search(r"(?i)[\s_.]v([_.]\d+)?(\(.*\))?$", header) and peak >= 1:
-            name, written = header, None  # In `soma_v`, v may be the quantity and not its unit.
-        if written:
-            table.unit(column, "mV", stated)  # It warns if the two differ.
-        elif not stated and peak:
-            bare[column] = peak < 1, like_a_membrane(1e3 * values)
-        found.append((column, name, units.convert(values, stated or written or "mV", "mV")))
-    for column, (small, resting) in bare.items():
-        if resting or (small and all(x for x, _ in bare.values())):
+def _millivolts(table: Table, sites: list[int], stated: str | None) -> dict[int, np.ndarray]:
+    """Return the values of each site. If a name says nothing, they must look like mV."""
+    bare = [k for k in sites if not heading(table.header[k]).unit]
+    # Brackets such as those of NEURON's `soma.v(0.5)` hold no unit, so `bare` names take mV.
+    found = {k: table.quantity(k, "mV", stated or ("mV" if k in bare else None)) for k in sites}
+    small = not any((abs(found[k]) >= 1).any() for k in bare)
+    for column, values in ((k, found[k]) for k in bare):
+        if not schema.role(table.header[column], VOLTAGES) and values[0] >= 0 and _rises(values):
+            message = "the values only rise, as times do. Name the column time_ms or voltage_mV."
+            raise table.error(message, None, column)
+        if not stated and (like_a_membrane(1e3 * values) or (small and (abs(values) > 0).any())):
             raise table.error("the values look like volts. State the unit, V or mV.", None, column)
     return found

@@ -39,6 +39,7 @@ UNITS = {
     "%": Unit("fraction", 0.01),
     # These are never converted. They are listed so that a column in one is known for what it is.
     "steps": Unit("steps", spellings="step sample samples tick ticks frame frames"),
+    "h": Unit("long time", spellings="hr hrs hour hours days"),
     "mV/ms": Unit("slope", spellings="V/s mV/s pA/ms"),
     "nS": Unit("conductance", spellings="pS μS mS"),
     "mM": Unit("concentration", spellings="μM uM nM"),

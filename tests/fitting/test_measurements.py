@@ -142,6 +142,7 @@ def test_a_missing_sem_can_be_assumed(read):
         (f"{PAIRS},dw_percent,sem|5,1,60,25,0.05", "column 'sem': 0.05 looks like a fraction"),
         (f"{PAIRS},EPSP (%),sem|5,1,60,125,5", "is no change 0 or 100"),
         (f"{PAIRS},change,ratio,sem|5,1,60,0.2,1.5,0.1", "1.5 contradicts the column 'change'"),
+        (f"{PAIRS},dw,ratio,sem|5,1,60,0.2,1.5,0.1", "1.5 contradicts the column 'dw'"),
         (f"{PAIRS},dw,sd|5,1,60,0.2,0.1", "needs the number of cells"),
         (f"{PAIRS},result,sem|5,1,60,0.2,0.1", "no outcome was found"),
         ("x,y,dw,sem|1,2,0.2,0.1", r"no protocol was found among the columns \(x, y, dw, sem\)"),
@@ -173,7 +174,6 @@ def test_mistakes_are_named(read, text, message):
         (f"{PAIRS},dw,sem|0.01,1,60,0.2,0.1|-0.02,1,60,-0.2,0.1", "look like seconds"),
         ("pre_ms,post_ms,n_repeats,repeat_hz,dw,sem|0;30,10,60,50,0.2,0.1", "They overlap"),
         (f"{PAIRS},dw,sem|5,1,60,1.3,.1|9,1,60,1.1,.1|-5,1,60,0.7,.1", "look like ratios"),
-        (f"{PAIRS},dw,ratio,sem|5,1,60,0.2,1.5,0.1", "ignored column 'ratio'"),
         (f"{PAIRS},ratio,sem,change (mV)|5,1,60,1.2,0.1,3", "ignored column 'change .mV.'"),
     ],
 )
@@ -213,7 +213,14 @@ def test_response_sizes_are_not_spike_times(read):
 
 @pytest.mark.parametrize(
     ("name", "control", "treated"),
-    [("drug", "none", "APV"), ("bath", "ACSF", "low Mg"), ("Mg (mM)", "1", "0"), ("APV", "0", "1")],
+    [
+        ("drug", "none", "APV"),
+        ("bath", "ACSF", "low Mg"),
+        ("Mg (mM)", "1", "0"),
+        ("APV", "0", "1"),
+        ("holding_mV", "-70", "0"),
+        ("Temperature", "34", "22"),
+    ],
 )
 def test_a_treatment_is_not_pooled_with_its_control(read, name, control, treated):
     cells = zip([control, control, treated, treated], [1.6, 1.4, 1.1, 0.9], strict=True)
@@ -261,8 +268,8 @@ def test_a_burst_of_action_potentials(read, burst):
         (f"{PAIRS},n_spikes,dw,sem|10,1,60,3,0.2,0.1", "the table has bursts"),
         (f"{PAIRS},pre_spikes,post_spikes,dw,sem|10,1,60,1,3,0.2,0.1", "numbers of spikes, or"),
         (f"{PAIRS},post_spikes,dw,sem|10,1,60,3,0.2,0.1", "numbers of spikes, or"),
-        (f"{PAIRS},n_repeats,repeat_hz,dw,sem|10,20,5,15,0.1,0.2,0.1", "pairs and of repeats"),
-        (f"{PAIRS},repeat_hz,dw,sem|10,20,5,0.1,0.2,0.1", "not the rate of the repeats"),
+        (f"{PAIRS},n_repeats,repeat_hz,dw,sem|10,20,5,15,0.1,0.2,0.1", "disagree on the number"),
+        (f"{PAIRS},repeat_hz,dw,sem|10,20,5,0.1,0.2,0.1", "disagree on the time between"),
         ("pre,post,repeats,freq,ratio,sem|2,3,60,1,1.5,.1|3,1.8,60,1,.6,.1", "sizes of responses"),
     ],
 )

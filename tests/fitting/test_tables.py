@@ -59,10 +59,13 @@ def test_the_proposed_mapping_reads_the_table(write):
     assert "2 of 3 rows" in data.assumptions[0]
 
 
-def test_a_headerless_file_takes_its_constants_from_the_proposal(write):
+def test_for_a_headerless_file_the_proposal_says_what_to_fill_in(write):
     path = write("-20\t180\n-10\t250\n15\t60\n", "STDP_5Hz_100pairings.dat")
+    words = proposed(path)
+    assert words[1::2] == ["lag_ms=COLUMN", "OUTCOME=COLUMN", "freq_hz=HZ", "n_pairs=N"]
+    words[1::2] = ["lag_ms=1", "percent_of_baseline=2", "freq_hz=5", "n_pairs=100"]
     with pytest.warns(pj.PlasticityWarning, match="same weight"):
-        data = by_flags([path], proposed(path))
+        data = by_flags([path], words)
     assert identity(data.protocols[2]) == ((0,), (15,), 100, 200, None)
     assert data.sem is None and data.dw == pytest.approx([0.8, 1.5, -0.4])
 
@@ -144,7 +147,7 @@ def test_a_table_with_traces_gives_the_same_protocols_each_time_it_is_read(write
 
 def test_a_subtracted_baseline_must_be_declared(write):
     volts = [[-60, -60, 10, -50], [0, 1, 30, -1]]
-    with pytest.raises(pj.InputError, match=r"line 3: .* State trace_baseline"):
+    with pytest.raises(pj.InputError, match=r"line 3: .* that is trace_baseline"):
         traced(write, volts, rest_mV=-70)
     _, values = traced(write, volts, rest_mV=-70, trace_baseline="first")
     assert values == [[-70, -70, 0, -60, -70], [-70, -69, -40, -71, -70]]
@@ -156,7 +159,7 @@ def test_a_subtracted_baseline_must_be_declared(write):
         -2,
         -1,
     ]
-    with pytest.warns(pj.PlasticityWarning, match="baseline was subtracted"):
+    with pytest.raises(pj.InputError, match="baseline was subtracted"):
         pj.voltage_trace(([0, 1, 2, 3], volts[1]), [1.0])
 
 

@@ -185,19 +185,32 @@ def test_trains_under_two_drugs_are_kept_apart(read):
     assert data.dw.tolist() == read(text, by="drug").dw.tolist() == [0, -0.5, 0, 0.5]
 
 
+@pytest.mark.parametrize("sweeps", [{}, dict(sweep=[1, 1, 2, 2])])
+def test_drugs_are_kept_apart_on_the_clock_of_the_recording(sweeps):
+    rows = dict(drug=["none", "none", "CTZ", "CTZ"], t_ms=[0, 20, 9000, 9020], **sweeps)
+    with pytest.warns(pj.PlasticityWarning, match="separate conditions"):
+        data = pj.read_measurements(dict(rows, amplitude=[2, 1, 2, 3]))
+    assert data.dw.tolist() == [0, -0.5, 0, 0.5]
+
+
 def test_an_error_in_another_unit_than_its_amplitude_is_converted(read):
     data = read("t_ms,amplitude_nA,sem_pA|0,0.2,20|20,0.3,40")
     assert data.sem == pytest.approx([0.1, 0.2])
+    mapped = read("t_ms,a (nA),b (pA)|0,0.2,20|20,0.3,40", columns=dict(amplitude=2, sem=3))
+    assert mapped.sem == pytest.approx([0.1, 0.2])
+    with pytest.raises(pj.InputError, match="is in pA, which does not fit"):
+        read("lag_ms,dw,b (pA)|10,0.2,0.1", columns=dict(sem=3), constants=PAIRS)
 
 
-def test_n_counts_cells_and_not_their_sweeps():
+@pytest.mark.parametrize("name", ["cell", "Pair ID"])
+def test_n_counts_cells_and_not_their_sweeps(name):
     means, counts = [0.1, 0.2, 0.4, 0.5], [21, 21, 21, 5]
     dw = np.concatenate(
         [x + np.linspace(-0.05, 0.05, k) for x, k in zip(means, counts, strict=True)]
     )
     constants = dict(lag_ms=10, **PAIRS)
     data = pj.read_measurements(
-        dict(cell=np.repeat([1, 2, 3, 4], counts), dw=dw), constants=constants
+        {name: np.repeat([1, 2, 3, 4], counts), "dw": dw}, constants=constants
     )
     expected = [[0.3], [np.std(means, ddof=1) / 2], [4]]
     np.testing.assert_allclose([data.dw, data.sem, data.n], expected)
@@ -217,6 +230,7 @@ def test_n_counts_cells_and_not_their_sweeps():
         ("lag_ms,change_mV", {}),
         ("lag (frames),ratio", {}),
         ("lag (h),ratio", {}),
+        ("delay (hours),ratio", dict(lag_ms=1)),
     ],
 )
 def test_a_unit_that_does_not_fit_is_refused_and_never_proposed(read, header, columns):
@@ -270,6 +284,7 @@ def test_a_hyphen_between_pre_and_post_states_no_sign(read):
         ("ratio", "145 ± 8 %", "80% +/- 5%"),
         ("dw ± s.e.m.", "0.45 ± 0.08", "−0.2 ± 0.05"),
         ("EPSP (% of baseline; mean ± SD)", "145 ± 16 (n = 4)", "80 ± 15 (9)"),
+        ("dw (mean and SD)", "0.45 ± 0.16 (4)", "-0.2 ± 0.15 (9)"),
     ],
 )
 @pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
@@ -277,6 +292,27 @@ def test_a_mean_and_its_error_in_one_cell(write, name, first, second, encoding):
     text = f"lag_ms\t{name}|10\t{first}|-10\t{second}".replace("−", "−–"[encoding != "utf-8"])
     data = pj.read_measurements(write(text, encoding), constants=PAIRS)
     np.testing.assert_allclose([data.dw, data.sem], [[0.45, -0.2], [0.08, 0.05]])
+
+
+def test_a_confidence_interval_is_not_a_standard_error(read):
+    with pytest.raises(pj.InputError, match="after ± must be an s"):
+        read("lag_ms,gain ± 95% CI|10,1.4 ± 0.2", columns=dict(ratio=2), constants=PAIRS)
+
+
+def test_ratios_under_the_name_of_a_change_are_refused_until_mapped(matlab):
+    path = matlab(fig1=dict(dt=[7, -7, 20], dW=[0.97, 1.19, 0.78], sterr=[0.05, 0.06, 0.06]))
+    with pytest.raises(pj.InputError, match="column 'dW': the values look like ratios"):
+        pj.read_measurements(path, constants=PAIRS)
+    data = pj.read_measurements(path, columns=dict(ratio="dW"), constants=PAIRS)
+    assert data.dw == pytest.approx([-0.03, 0.19, -0.22])
+    with pytest.warns(pj.PlasticityWarning, match="read as changes"):
+        assert pj.read_measurements(path, columns=dict(dw="dW"), constants=PAIRS).dw[0] == 0.97
+
+
+def test_a_response_in_millivolts_is_not_proposed_as_an_outcome(read):
+    with pytest.raises(pj.InputError, match="no outcome was found") as caught:
+        read("lag_ms,baseline_mV,after_mV|10,0.74,1.15", constants=PAIRS)
+    assert "--column OUTCOME=COLUMN\n" in str(caught.value)
 
 
 def test_one_list_of_spikes(read):

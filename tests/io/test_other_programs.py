@@ -92,10 +92,10 @@ def test_a_column_that_counts_up_is_in_doubt(file, header):
         ("time,soma\n0,-70\n0.3,-69\n0.4,-60\n", "samples of column 'soma'"),
         ("t,v\n0,0.1\n10,0.4\n20,0.2\n", "samples of column 'v'"),
         ("time,fired\n0,0\n1,1\n2,0\n", "samples of column 'fired'"),
-        ("0 -70\n1 -69.5\n2 -69\n", "samples of column 2"),
+        ("0 -70\n1 -69.5\n3 -69\n", "look like voltages"),
         ("1\n0\n1\n0\n0\n", "all 0 or 1"),
-        ("isi_ms\n20\n35\n", "none of spike times"),
-        ("V_m\n-70\n-60\n", "none of spike times"),
+        ("isi_ms\n20\n35\n", "cannot tell which column"),
+        ("V_m\n-70\n-60\n", "cannot tell which column"),
         ("lag_ms,dw\n10,0.5\n25,0.2\n", "cannot tell which column"),
         ("neuron,rate\n1,5.5\n2,7.5\n", "cannot tell which column"),
         ("neuron,duration_ms\n1,5.5\n2,7.5\n", "cannot tell which column"),
@@ -116,6 +116,8 @@ def test_columns_beside_spikes_are_named(file):
         assert read_spikes(file("cell,time\nc1,11\nc1,14.2\nc1,31.7\n")).tolist() == TIMES
     with pytest.raises(InputError, match="look like voltages"):
         read_spikes(file("-70\n-50\n-65\n"))
+    with pytest.raises(InputError, match="look like voltages"):
+        read_spikes(file("0 -70\n1 -69.5\n2 -69\n"))
 
 
 def test_only_voltages_are_sites(file):
@@ -130,7 +132,7 @@ def test_only_voltages_are_sites(file):
         assert list(traces(file("time,Vm,Im\n0,-70,-50\n1,-60,-50\n"))) == ["Vm"]
     sites = ["50 pA", "current clamp", "I_cell", "CA1", "m"]
     assert list(traces(file(f"t,{','.join(sites)}\n0{',-70' * 5}\n1{',-60' * 5}\n"))) == sites
-    assert list(traces(file("time,soma,x\n0,-70,2\n1,-60,3\n"))) == ["soma", "x"]
+    assert list(traces(file("time,soma,x\n0,-70,3\n1,-60,2\n"))) == ["soma", "x"]
     with pytest.raises(InputError, match="no column of voltages among"):
         read_voltage(file(f"{NEST}\tg_ex\n1\t1.0\t0\n1\t2.0\t3\n"))
 
@@ -160,17 +162,29 @@ def test_traces_that_share_columns_or_names(file):
     assert traces(file(text)) == {"V_m_1": [[1, 2], [-70, -69]], "V_m_2": [[1, 2], [-60, -61]]}
     text = "site,t,v\nsoma,0,-70\nsoma,1,-69\ndend,0,-60\ndend,1,-61\n"
     assert traces(file(text)) == {"v_soma": [[0, 1], [-70, -69]], "v_dend": [[0, 1], [-60, -61]]}
-    assert traces(file("0 -70 0 -60\n1 -69 2 -61\n"))["site_2"] == [[0, 2], [-60, -61]]
     text = 'ATF\t1.0\n1\t3\n"Signals="\t"IN 0"\t"IN 2"\n"Time (ms)"' + '\t"Trace #1 (mV)"' * 2
     found = traces(file(f"{text}\n0\t-70\t-60\n1\t-69\t-61\n"))
     assert list(found) == ["IN 0 Trace #1", "IN 2 Trace #1"]
-    assert traces(file(pd.DataFrame(TRACE).T.to_csv(header=False))) == {"site_1": TRACE}
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0 -70 0 -60\n1 -69 2 -61\n",
+        "t,soma,clock,dend\n0,-70,0,-60\n1,-69,2,-61\n",
+        pd.DataFrame(TRACE).T.to_csv(header=False),
+    ],
+)
+def test_times_with_no_name_are_never_a_site(file, text):
+    with pytest.raises(InputError, match="only rise, as times do"):
+        read_voltage(file(text))
 
 
 def test_spikes_of_nest_2(file):
     assert raster(file("Cell 4\n3,10.5\n1,20.5\n")) == [[3, 1], [10.5, 20.5]]
-    assert raster(file("7\t12.500\t\n")) == raster(file("7\t12.500\n", "a.gdf")) == [[7], [12.5]]
-    assert raster(file("1\t10.000\t\n2\t10.000\t\n")) == [[1, 2], [10, 10]]
+    for text in ("7\t12.500\t\n", "7\t12.500\n"):
+        assert raster(file(text, "a.gdf")) == [[7], [12.5]]
+    assert raster(file("1\t10.000\t\n2\t10.000\t\n", "a.gdf")) == [[1, 2], [10, 10]]
 
 
 def test_a_file_for_each_thread(file, tmp_path):

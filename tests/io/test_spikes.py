@@ -143,7 +143,7 @@ def test_a_stated_unit_decides(file):
         ("time (samples)\n100\n", "is not one of ms, s"),
         ("sender\ttime_step\ttime_offset\n1\t100\t0.0\n", "in steps"),
         (NEST + "1\t\n2\t\n", "line 4: a spike needs both"),
-        ("sender\n1\n2\n", "none of spike times"),
+        ("sender\n1\n2\n", "cannot tell which column"),
         ("#DIV/0!\n20\n", "line 1: '#DIV/0!' is not a number"),
         ("10\n20 s\n", "line 2: '20 s' is not a number"),
     ],

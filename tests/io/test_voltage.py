@@ -52,6 +52,8 @@ def test_sampling_interval_in_place_of_times(read):
     assert read("dend\n-69\n-40.25\n", dt=0.025) == {"dend": DEND}
     assert read("-69\n-40.25\n", dt=0.025) == {"site_1": DEND}
     with pytest.raises(InputError, match="has its own times"):
+        read("t,v\n0,-69\n0.025,-40.25\n", dt=0.025)
+    with pytest.raises(InputError, match="only rise, as times do"):
         read("0,-69\n0.025,-40.25\n", dt=0.025)
 
 
