@@ -33,9 +33,9 @@ def propose(table: Table) -> str:
         constants["n_pairs"] = "N"
     flags = [f"--column {shlex.quote(f'{ours}={name}')}" for ours, name in columns.items()]
     flags += [f"--set {name}={value}" for name, value in constants.items()]
+    legend = f"\nA COLUMN is a name or a number from 1. An OUTCOME is {schema.OUTCOME_NAMES}."
     return bool(flags) * (
-        f"\nA guess, to be checked and completed:\n  {' '.join(flags)}"
-        f"\nIn Python: columns={columns}, constants={constants}"
-        "\nA COLUMN is a name, or a number from 1. A lag is the post time minus the pre time. An "
-        f"OUTCOME is {schema.OUTCOME_NAMES}."
+        f"{legend * ('COLUMN' in columns.values())}"
+        "\nA guess, to be checked and completed (a lag is the post time minus the pre time):"
+        f"\n  {' '.join(flags)}\nIn Python: columns={columns}, constants={constants}"
     )

@@ -247,8 +247,9 @@ def _refuse_sampled_signals(
 ) -> None:
     """Refuse a recording that has a row for every sample. `times` are those of one sender.
 
-    Such a file has a column named for a signal, or else a voltage or a flag at every tick of an
-    even clock. A property of each spike, such as `peak_mV`, is neither.
+    Such a file has a column named for a signal, or one whose name says nothing and that holds a
+    voltage, or a flag at every tick of an even clock. A property of each spike, such as `peak_mV`,
+    is none of these. Times that are called spikes are taken at their word.
     """
     if len(times) > 4 and set(times) == {0, 1}:
         raise table.error("the values are all 0 or 1. Give the times of the spikes, not bins.")
@@ -261,7 +262,7 @@ def _refuse_sampled_signals(
             return values is not None and roles[column] in ("voltage", "signal")
         return like_a_membrane(values) or (even and set(values) == {0, 1})
 
-    if signals := list(filter(is_sampled, rest)):
+    if "spike" not in table.header[when].lower() and (signals := list(filter(is_sampled, rest))):
         raise table.error(
             f"the rows seem to be samples of {table.listed(signals)}, not spikes. Read voltages "
             "with read_voltage. If each row is a spike, name its time with column=."

@@ -110,6 +110,8 @@ def test_columns_beside_spikes_are_named(file):
     with pytest.warns(PlasticityWarning, match="ignored columns 'peak_mV', 'width_ms'"):
         text = "time_ms,peak_mV,width_ms\n11,31,1.1\n14.2,28,1.2\n31.7,30,1.3\n"
         assert read_spikes(file(text)).tolist() == TIMES
+    with pytest.warns(PlasticityWarning, match="ignored column 'current_pA'"):
+        assert read_spikes(file("spike_time_ms,current_pA\n11,50\n40,80\n")).tolist() == [11, 40]
     with pytest.raises(InputError, match="column 'drug': rows that differ here would mix"):
         read_raster(file("sender,time,drug\n1,10,none\n1,20,none\n1,15,APV\n"))
     with pytest.warns(PlasticityWarning, match="ignored column 'cell'"):
