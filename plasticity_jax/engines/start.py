@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from plasticity_jax.core.limits import legal
 from plasticity_jax.core.neuron import Neuron, NeuronState
 from plasticity_jax.core.tick import Tick, seed_bits
 from plasticity_jax.engines import choice, memo
@@ -46,6 +47,7 @@ def _input_shape(neuron: Neuron, state: NeuronState, site: str | None) -> tuple[
 
 def shared_part(network: Blueprint, seed: Seed = 0) -> State:
     """Return the first state, without what belongs to the engines."""
+    legal(network, network.dt)  # This raises for known values. The run flags traced ones.
     circuit, bits = Circuit(network), seed_bits(seed)
     tick = Tick(ZERO, network.dt, bits).child("init")
     cells, inputs = {}, {}

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from numpy.typing import ArrayLike
 
 from plasticity_jax.core.layout import Connectivity
+from plasticity_jax.core.limits import flagged, legal
 from plasticity_jax.core.module import Module, option
 from plasticity_jax.core.rule import Rule
 from plasticity_jax.core.tick import Tick, seed_bits
@@ -97,7 +98,7 @@ class Transform(Module):
     @staticmethod
     def _init(given: tuple, seed: Seed) -> TransformState:
         self, w, signals = given
-        link, offer = self._place(w, signals)
+        link, offer = self._place(flagged(w, legal(self.rule, self.dt)), signals)
         bits = seed_bits(seed)
         return TransformState(
             as_state(ZERO), bits, link.init(offer, Tick(ZERO, self.dt, bits, "init"))

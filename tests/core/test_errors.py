@@ -98,3 +98,29 @@ def test_a_full_spike_log_says_how_much_room_it_needs():
 def test_a_delay_off_the_grid_draws_a_warning():
     with pytest.warns(pj.PlasticityWarning, match="rounded"):
         network(axonal_delay=0.24).init()
+
+
+def test_the_requirements_of_a_users_part_are_checked_with_the_step_and_under_a_trace():
+    class Fading(pj.Rule):
+        tau: float = pj.param(10.0, "ms")
+
+        def requirements(self, dt):
+            return {"Fading.tau must exceed dt.": self.tau > dt}
+
+        def continuous(self, w, s):
+            return -w / self.tau
+
+    def run(tau):
+        cells = dict(a=pj.Poisson(), b=pj.ConductanceLIF())
+        network = pj.Network(cells, dict(p=pj.Projection("a", "b", 1.0, Fading(tau))), dt=1.0)
+        return pj.simulate(network, 2.0).finite
+
+    signals = {"pre.spike": [0], "post.spike": [0]}
+    for mistake in (
+        lambda: Fading(-1.0),
+        lambda: run(0.5),
+        lambda: pj.Transform(Fading(0.5), dt=1.0).init(1.0, signals),
+    ):
+        with pytest.raises(pj.InputError, match="must exceed dt"):
+            mistake()
+    assert jax.vmap(run)(np.array([0.5, 5.0])).tolist() == [False, True]
