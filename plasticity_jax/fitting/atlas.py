@@ -1,13 +1,12 @@
 """`atlas`: which rule explains what. Every rule is fitted to every data set."""
 
+import functools
 import json
 import os
-import sys
 import threading
 import time
 import warnings
 from collections.abc import Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -18,13 +17,13 @@ from plasticity_jax.engines import exact
 from plasticity_jax.fitting import report, uncertainty
 from plasticity_jax.fitting.atlas_page import Atlas as Atlas
 from plasticity_jax.fitting.fit import as_measurements, fit
-from plasticity_jax.fitting.progress import carrying
 from plasticity_jax.io.mapping import Tables, is_frame
 from plasticity_jax.io.measurements import Measurements
 from plasticity_jax.plot.page import output_folder
 from plasticity_jax.protocols.clocked import names_read
 from plasticity_jax.support.errors import DivergenceError, InputError, PlasticityWarning, warn
-from plasticity_jax.support.pool import default_threads
+from plasticity_jax.support.pool import default_threads, outcomes
+from plasticity_jax.support.progress import carrying, progress_bar
 from plasticity_jax.support.tracing import require
 from plasticity_jax.sweeps.hashing import identify
 
@@ -53,7 +52,7 @@ def atlas(
         out: A folder for `index.html` and `atlas.json`. Each fit is kept there as it finishes, and
             is not repeated unless its rule, the rule's code, its data or the seed have changed.
         seed: For the starting points.
-        progress: Write a line to standard error for each fit.
+        progress: Show a bar or, in a log, write a line for each fit.
 
     On Ctrl-C or an error, the exception's `atlas` has the fits that were finished, or is None.
     """
@@ -79,10 +78,8 @@ def atlas(
             done[name, one.name] = dict(record, rule=name, data=one.name)
             if path and not kept and "failure" not in record:
                 report.write(path, json.dumps(dict(format=FORMAT, fit=record)))
-            if progress:
-                took = "kept from before" if kept else f"{time.monotonic() - began:.0f} s"
-                count = f"{len(done)} of {len(chosen) * len(sets)}"
-                sys.stderr.write(f"{count}: {name} on {one.name} ({took})\n")
+            took = "kept from before" if kept else f"{time.monotonic() - began:.0f} s"
+            advance(1, f"{name} on {one.name} ({took})")
             if stop.is_set():
                 return
 
@@ -90,17 +87,18 @@ def atlas(
         records = [done[name, x.name] for name in chosen for x in sets if (name, x.name) in done]
         return Atlas(tuple(records), tuple(sets), chosen, seed)
 
-    pool = ThreadPoolExecutor(min(default_threads(), _THREADS))
-    with carrying("atlas", lambda: so_far() if done else None):
+    rows = [functools.partial(row, name) for name in chosen]
+    bar = progress_bar("Atlas", len(chosen) * len(sets), 0, progress, "fits", every=0.0)
+    quiet = warnings.catch_warnings(action="ignore", category=PlasticityWarning)
+    with carrying(atlas=lambda: so_far() if done else None):
         try:
-            with warnings.catch_warnings(action="ignore", category=PlasticityWarning):
-                try:
-                    for task in [pool.submit(row, name) for name in chosen]:
-                        task.result()
-                finally:
-                    stop.set()
-                    pool.shutdown(cancel_futures=True)
+            with quiet, bar as advance:
+                ended = list(outcomes(rows, min(default_threads(), _THREADS)))
+            for _, error in ended:  # One rule's error has not kept the others from their fits.
+                if error is not None:
+                    raise error
         finally:  # After an interruption too, the page shows what has finished.
+            stop.set()
             if out is not None and done:
                 so_far().save(out)
         for record in (record for record in so_far().fits if "failure" in record):

@@ -12,7 +12,6 @@ import numpy as np
 from plasticity_jax.fitting import figures, report, sizes, verification
 from plasticity_jax.fitting.estimate import Disagreement, Rows, aligned, ranking
 from plasticity_jax.fitting.model import BATCH, Model, needs_clock
-from plasticity_jax.fitting.progress import carrying
 from plasticity_jax.fitting.result import Fit
 from plasticity_jax.fitting.uncertainty import weights_of
 from plasticity_jax.io.measurements import Measurements
@@ -21,6 +20,7 @@ from plasticity_jax.protocols.summary import identity
 from plasticity_jax.support import precision
 from plasticity_jax.support.errors import InputError
 from plasticity_jax.support.paths import resolve
+from plasticity_jax.support.progress import carrying
 from plasticity_jax.support.tracing import require
 
 if TYPE_CHECKING:
@@ -101,7 +101,7 @@ def compare(*fits: Fit, candidates: Sequence[Protocol] | None = None) -> Compari
     untested = [p for p in pool if identity(p) not in tested]
     require(bool(untested), "There is no candidate that the data have not already tested.")
     ranked = Comparison(tuple(named), (), "The search for a new protocol was not finished.")
-    with carrying("comparison", lambda: ranked):
+    with carrying(comparison=lambda: ranked):
         sizes.check_protocols(untested)
         return Comparison(tuple(named), *_disagreements(named, untested))
 

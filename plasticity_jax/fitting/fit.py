@@ -1,6 +1,5 @@
 """`fit`: the parameters with which a rule best explains measured plasticity."""
 
-import contextlib
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -14,7 +13,6 @@ from plasticity_jax.fitting import checks, sizes, uncertainty
 from plasticity_jax.fitting.lanes import Synapse
 from plasticity_jax.fitting.method import Method, Work
 from plasticity_jax.fitting.model import Fittable, Model, needs_clock
-from plasticity_jax.fitting.progress import Progress, carrying
 from plasticity_jax.fitting.result import Fit
 from plasticity_jax.fitting.search import chi_square
 from plasticity_jax.fitting.space import Bounds, Columns, Space, free_paths, with_starts
@@ -23,10 +21,13 @@ from plasticity_jax.io.measurements import Measurements, read_measurements
 from plasticity_jax.support import precision
 from plasticity_jax.support.errors import InputError, suggest, warn
 from plasticity_jax.support.paths import replace, resolve
+from plasticity_jax.support.progress import carrying, progress_bar
 from plasticity_jax.support.types import Number
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
+
+_QUIET_SECONDS = 5.0
 
 
 def fit(
@@ -88,7 +89,7 @@ def fit(
         tolerance: For a rule that runs on the clock, the search skips silent stretches and some
             repeats. This is how far its predictions may differ from those of a plain run, which
             skips nothing. The default is a tenth of the smallest s.e.m.
-        progress: Write to standard error how far a fit has got, once it has taken 5 s.
+        progress: Show how far a fit has got, once it has taken 5 s.
 
     Raises:
         KeyboardInterrupt: After Ctrl-C. On it, and on any error once the search has begun, `fit` is
@@ -127,13 +128,13 @@ def fit(
     screened, free_count = bool(space.stated.all()), len(space.paths)
     sizes.check_search(len(data), free_count, int(starts), screened, int(bootstrap), leave_one_out)
     name = name or " + ".join(type(stage).__name__ for stage in parts)
-    doubts, shown = list(checks.voltage_doubts(rule, data)), Progress(name, progress)
+    doubts = list(checks.voltage_doubts(rule, data))
     if bootstrap and data.sem is None and free_count >= len(data):
         doubts.append(
             "There are no intervals: without an s.e.m., no row is left to show the noise."
         )
         bootstrap = counts["bootstrap"] = 0
-    rng, work = np.random.default_rng(seed), Work(space)
+    rng = np.random.default_rng(seed)
     settings = {key: int(count) for key, count in counts.items()} | dict(polish=polish)
 
     def result(*unfinished: str) -> Fit:
@@ -141,27 +142,29 @@ def fit(
         return _result(name, rule, paths, columns, data, synapse, work, notes, settings)
 
     def so_far() -> Fit | None:
-        note = f"The fit was stopped at the stage: {shown.stage}."
+        note = f"The fit was stopped at the stage: {work.stage}."
         if work.plain is None:
             note += " These values are the best so far, and their predictions are not checked."
-        with precision.using_precision("float64"), contextlib.suppress(InputError):
+        with precision.using_precision("float64"):
             return None if work.minima is None else result(note)
 
-    with carrying("fit", so_far), precision.using_precision("float64"):
+    bar = progress_bar(name, None, 0, progress, after=_QUIET_SECONDS, every=_QUIET_SECONDS)
+    with bar as advance, carrying(fit=so_far), precision.using_precision("float64"):
+        work = Work(space, advance)
         checks.check_synapse(rule, data, synapse)
         model = Model(rule, paths, data.protocols, synapse, columns.index)
         spaces = [x for x in (space, space.mirrored(rule, bounds)) if x is not None]
-        method = Method(data, optimizer, steps, polish, shown, work)
+        method = Method(data, optimizer, steps, polish, work)
         search, minima, pool = method.run(model, spaces, starts, rng, tolerance)
         if bootstrap and space.paths:
-            shown.enter("bootstrap")
+            work.enter("bootstrap")
             work.refits = uncertainty.resample(search, minima, data, bootstrap, rng)
         if leave_one_out and space.paths and uncertainty.folds_of(data).max() > 0:
-            shown.enter("leave-one-out")
+            work.enter("leave-one-out")
             left = uncertainty.leave_one_out(search, minima, pool, data)
             values, shortened = search.space.values(left.x), model.shortened
             work.held_out = model.plain_each(values) if shortened else left.predicted.diagonal()
-        shown.stage = "summing up"
+        work.stage = "summing up"
         found = result()
         for doubt in found.warnings:
             warn(f"{name}: {doubt}")

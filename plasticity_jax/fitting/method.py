@@ -8,12 +8,12 @@ import numpy as np
 
 from plasticity_jax.fitting import verification
 from plasticity_jax.fitting.model import Model
-from plasticity_jax.fitting.progress import Progress
 from plasticity_jax.fitting.search import Candidates, Points, Search, chi_square
 from plasticity_jax.fitting.space import Space
 from plasticity_jax.fitting.uncertainty import error_of, weights_of
 from plasticity_jax.io.measurements import Measurements
 from plasticity_jax.support.errors import DivergenceError, InputError
+from plasticity_jax.support.progress import Advance
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
@@ -25,17 +25,30 @@ class Work:
 
     Attributes:
         space: That in which the `minima` lie.
+        advance: The display of the progress.
+        stage: What the fit is doing now.
         minima: Where the starts ended, best first. During a search, the best point yet.
         plain: The predictions of `induce` at the best point, once that has passed its checks.
         miss: How far the search's predictions lay from those, on the clock.
     """
 
     space: Space
+    advance: Advance
+    stage: str = ""
     minima: Points | None = None
     plain: np.ndarray | None = None
     miss: float | None = None
     refits: Points | None = None
     held_out: np.ndarray | None = None
+
+    def enter(self, stage: str) -> None:
+        """Begin a stage of the fit."""
+        self.stage = stage
+        self.advance(0, stage)
+
+    def note(self, detail: str) -> None:
+        """Say where the present stage stands."""
+        self.advance(0, f"{self.stage}, {detail}")
 
 
 class Method(NamedTuple):
@@ -45,7 +58,6 @@ class Method(NamedTuple):
     optimizer: "GradientTransformation | None"
     steps: int
     polish: bool
-    progress: Progress
     work: Work
     rounds: int = 60
 
@@ -70,7 +82,7 @@ class Method(NamedTuple):
         again = self._replace(steps=0 if self.polish else self.steps, rounds=20)
         reach = max(2 * abs(self.data.dw).max(), 10 * tolerance)
         while True:
-            self.progress.enter("checking against the plain run")
+            self.work.enter("checking against the plain run")
             self.work.space, self.work.minima = search.space, minima
             probes = verification.Probes.around(search.space, minima.x[0])
             plain, misled = verification.plain_run(model, self.data.protocols, probes)
@@ -89,7 +101,7 @@ class Method(NamedTuple):
                     misled |= lengthened and check.misleading(predicted).any()
             if not (misled or lengthened):
                 break
-            self.progress.enter("searching on longer protocols")
+            self.work.enter("searching on longer protocols")
             if misled:
                 search, minima, pool = self._best_of(model, spaces, starts, rng)
             else:
@@ -116,10 +128,10 @@ class Method(NamedTuple):
 
         The first space wins unless the last lowers the error by more than 1%.
         """
-        self.progress.enter("searching")
+        self.work.enter("searching")
         results = []
         for space in spaces:
-            search = Search(model, self._rescaled(model, space), self.progress, self._keep_best)
+            search = Search(model, self._rescaled(model, space), self.work.note, self._keep_best)
             pool = search.candidates(starts, rng)
             x = pool.best(starts, self.data.dw, weights_of(self.data))
             results.append((search, self._minimise(search, x), pool))

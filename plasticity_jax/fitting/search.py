@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from plasticity_jax.fitting.model import Model
-from plasticity_jax.fitting.progress import Progress
 from plasticity_jax.fitting.space import Space
 from plasticity_jax.support.types import PyTree
 
@@ -58,12 +57,12 @@ class Candidates(NamedTuple):
 class Search(NamedTuple):
     """A model and its parameter space. Each row of a search has its own targets and weights.
 
-    `seen` is told of all points that are evaluated.
+    `note` is told of the progress, and `seen` of all points that are evaluated.
     """
 
     model: Model
     space: Space
-    progress: Progress = Progress()
+    note: Callable[[str], None]
     seen: Callable[[Space, Points], None] | None = None
 
     def at(self, x: np.ndarray) -> Points:
@@ -118,7 +117,7 @@ class Search(NamedTuple):
         state, here = jax.jit(jax.vmap(optimizer.init))(x), self.at(x)
         best = here.take(np.arange(len(x)))
         for number in range(steps):
-            self.progress.note(f"gradient step {number + 1} of {steps}")
+            self.note(f"gradient step {number + 1} of {steps}")
             value = chi_square(here.predicted, targets, weights)
             residuals = np.where(np.isfinite(value)[:, None], here.predicted - targets, 0)
             grad = 2 * np.einsum("rc,rcp->rp", residuals * weights**2, here.jacobian)
@@ -142,7 +141,7 @@ class Search(NamedTuple):
         for number in range(steps if len(low) else 0):
             if not (rows := np.flatnonzero((stalls < 2) & (cost > 1e-20))).size:
                 break
-            self.progress.note(f"step {number + 1} of at most {steps}, {rows.size} still moving")
+            self.note(f"step {number + 1} of at most {steps}, {rows.size} still moving")
             here, y, w = points.take(rows), targets[rows], weights[rows]
             jacobian, residuals = here.jacobian * w[..., None], (y - here.predicted) * w
             x = _bounded_step(here.x, jacobian, residuals, damping[rows], low, high)

@@ -1,10 +1,11 @@
-"""The threads on which sweeps and studies run."""
+"""The threads on which sweeps, studies and the fits of an atlas run."""
 
+import contextlib
 import os
 import queue
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Generator, Sequence
 from typing import Any, Generic, TypeAlias, TypeVar
 
 import jax
@@ -82,11 +83,19 @@ class Pool(Generic[Label, Result]):
                 self._ended.put((label, error))
 
 
+def outcomes(
+    jobs: Sequence[Callable[[], Result]], threads: int
+) -> Generator[tuple[int, Result | BaseException], None, None]:
+    """Yield each job's index with its result or error, as it ends. Closing this starts no more."""
+    with contextlib.closing(Pool[int, Result](threads)) as pool:
+        for index, job in enumerate(jobs):
+            pool.submit(index, job)
+        for _ in jobs:
+            while (ended := pool.collect()) is None:
+                continue
+            yield ended
+
+
 def on_new_thread(job: Callable[[], Result]) -> Result | BaseException:
     """Return a job's result or its error. A new thread is outside any trace that is under way."""
-    pool: Pool[None, Result] = Pool(1)
-    pool.submit(None, job)
-    while (ended := pool.collect()) is None:
-        pass
-    pool.close()
-    return ended[1]
+    return dict(outcomes([job], 1))[0]

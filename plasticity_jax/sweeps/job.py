@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,7 +12,7 @@ from plasticity_jax.core.experiment import Experiment
 from plasticity_jax.support.errors import InputError, warn
 from plasticity_jax.support.pool import default_threads, devices
 from plasticity_jax.support.precision import chosen
-from plasticity_jax.support.progress import Advance
+from plasticity_jax.support.progress import Advance, carrying
 from plasticity_jax.sweeps import provenance
 from plasticity_jax.sweeps.cluster import Cluster
 from plasticity_jax.sweeps.grid import Grid
@@ -127,21 +127,6 @@ class Job:
         if not self._warned:
             self._warned = True
             warn(f"{plan.target.name} is not compiled, and runs a point at a time. {plan.eager}")
-
-
-@contextlib.contextmanager
-def carrying(**work: Callable[[], object]) -> Iterator[None]:
-    """Give an error or a Ctrl-C the work that was done before it, as attributes of these names."""
-    try:
-        yield
-    except BaseException as error:
-        for name, gather in work.items():
-            vars(error)[name] = None
-            with contextlib.suppress(InputError, MemoryError):  # The first error says more.
-                vars(error)[name] = gather()
-            if vars(error)[name] is not None:
-                error.add_note(f"This exception's `{name}` holds the work done so far.")
-        raise
 
 
 def check_store(store: object) -> None:

@@ -1,5 +1,6 @@
 """Compute a batch of runs. The same code serves a local thread and a cluster's worker."""
 
+import functools
 import threading
 import time
 from collections.abc import Sequence
@@ -8,7 +9,7 @@ import jax
 import numpy as np
 
 from plasticity_jax.support.errors import DivergenceError
-from plasticity_jax.support.pool import Device
+from plasticity_jax.support.pool import Device, devices
 from plasticity_jax.sweeps.plan import Plan, Trace
 from plasticity_jax.sweeps.program import Program
 from plasticity_jax.sweeps.results import DIVERGED, Batch, Results, with_diverged
@@ -21,9 +22,11 @@ class Runner:
     """Runs batches of a plan from any thread, and keeps the programs of the latest groups."""
 
     def __init__(self, plan: Plan, traces: Sequence[Trace] = ()) -> None:
-        self.plan, self._traces = plan, traces
-        self._programs: dict[tuple[int, Device], Program] = {}
-        self._lock = threading.Lock()
+        @functools.lru_cache(_KEPT_PROGRAMS * len(devices()))
+        def program(group: int, device: Device) -> Program:
+            return Program(plan, group, traces[group] if traces else plan.trace(group), device)
+
+        self.plan, self._program, self._lock = plan, program, threading.Lock()
 
     def run(self, start: int, stop: int, device: Device) -> Batch:
         """Compute the runs from `start` up to `stop`. The time leaves out compilation.
@@ -34,23 +37,12 @@ class Runner:
         if self.plan.eager:
             with self.plan.context(), jax.default_device(device):
                 return self._one_by_one(start, stop)
-        program = self._program(start // self.plan.grid.group_size, device)
+        with self._lock:  # So that two threads do not each make the same program.
+            program = self._program(start // self.plan.grid.group_size, device)
         program.compile()
         began = time.perf_counter()
         outputs = with_diverged(program.run(start, stop, _MOST_SECONDS))
         return Batch(start, start + len(outputs[DIVERGED]), outputs, time.perf_counter() - began)
-
-    def _program(self, group: int, device: Device) -> Program:
-        with self._lock:
-            program = self._programs.pop((group, device), None)
-            if program is None:
-                trace = self._traces[group] if self._traces else self.plan.trace(group)
-                program = Program(self.plan, group, trace, device)
-            self._programs[group, device] = program
-            on_device = [key for key in self._programs if key[1] == device]
-            if len(on_device) > _KEPT_PROGRAMS:
-                del self._programs[on_device[0]]
-        return program
 
     def _one_by_one(self, start: int, stop: int) -> Batch:
         began, rows, failure = time.perf_counter(), [], None

@@ -7,9 +7,10 @@ import functools
 import itertools
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Protocol
+from typing import TypeAlias
 
 from plasticity_jax.support import pool
+from plasticity_jax.sweeps.cluster import Cluster
 from plasticity_jax.sweeps.results import Batch
 from plasticity_jax.sweeps.runner import Runner
 
@@ -18,26 +19,6 @@ _BATCH_BYTES = 2**23
 _MOST_RUNS = 2**18
 _GROWTH = 16
 _GRACE_SECONDS = 2.5  # After a failure, the batches under way get this long to finish.
-
-
-class Workers(Protocol):
-    """Where batches run: `Threads` or a `Cluster`."""
-
-    def slots(self) -> int:
-        """Return how many batches may be under way at once."""
-        ...
-
-    def submit(self, start: int, stop: int) -> None:
-        """Start a batch."""
-        ...
-
-    def collect(self) -> Batch | None:
-        """Return a finished batch or raise its error. Return `None` after a short wait."""
-        ...
-
-    def close(self) -> None:
-        """Give up the batches that are under way."""
-        ...
 
 
 class Threads:
@@ -73,6 +54,10 @@ class Threads:
     def close(self) -> None:
         """Let the threads end."""
         self._pool.close(0.1)
+
+
+Workers: TypeAlias = Threads | Cluster
+"""Where batches run. Both have `slots`, `submit`, `collect` and `close`."""
 
 
 @dataclasses.dataclass

@@ -10,12 +10,12 @@ import xarray as xr
 from plasticity_jax.core.experiment import Experiment
 from plasticity_jax.support.errors import InputError, warn
 from plasticity_jax.support.memory import require_room
-from plasticity_jax.support.progress import progress_bar
+from plasticity_jax.support.progress import carrying, progress_bar
 from plasticity_jax.support.tracing import is_traced
 from plasticity_jax.sweeps import provenance
 from plasticity_jax.sweeps.axes import SEED, Axis, checked_seeds, read_axis, read_seeds
 from plasticity_jax.sweeps.grid import Grid
-from plasticity_jax.sweeps.job import Job, carrying, check_store
+from plasticity_jax.sweeps.job import Job, check_store
 from plasticity_jax.sweeps.results import DIVERGED
 from plasticity_jax.sweeps.target import load
 

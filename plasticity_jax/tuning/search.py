@@ -57,7 +57,7 @@ class Search:
                 break
             candidates = self._values(self._strategy.ask())
             name = f"{GENERATION}-{generation:04d}"
-            shown = advance if generation <= generations else lambda count: None  # Not planned for.
+            shown = advance if generation <= generations else lambda *_: None  # Not planned for.
             scores, _ = self._run(name, candidates, self.seeds.search, shown)
             self.tried.append(candidates)
             self.scores.append(scores)

@@ -6,6 +6,7 @@ import types
 
 import pytest
 
+import plasticity_jax as pj
 from plasticity_jax.sweeps.sweep import sweep
 
 
@@ -31,7 +32,7 @@ def test_a_terminal_gets_a_bar(monkeypatch):
     sweep(double, x=range(5), progress=False)
     assert not sys.stderr.getvalue()
     sweep(double, x=range(5))
-    assert "5/5" in sys.stderr.getvalue()
+    assert "5 of 5 runs" in sys.stderr.getvalue()
 
 
 def test_a_notebook_gets_one_bar_that_is_updated(monkeypatch):
@@ -44,3 +45,12 @@ def test_a_notebook_gets_one_bar_that_is_updated(monkeypatch):
     sweep(lambda x: 2 * x, x=range(5))
     assert [how for how, _ in shown] == ["display"] + ["update"] * (len(shown) - 1)
     assert shown[-1][1] == '<progress value="5" max="5"></progress> &lt;lambda&gt;: 5 of 5 runs'
+
+
+def test_a_fit_is_silent_until_it_has_taken_long(capsys, monkeypatch):
+    options = dict(free=["a_plus"], steps=0, starts=1, bootstrap=0)
+    for seconds, shown in ((1e9, False), (0.0, True)):
+        monkeypatch.setattr("plasticity_jax.fitting.fit._QUIET_SECONDS", seconds)
+        with pytest.warns(pj.PlasticityWarning):
+            pj.fit(pj.PairSTDP(), "wang2005", **options)
+        assert ("PairSTDP: leave-one-out, step 1" in capsys.readouterr().err) == shown
