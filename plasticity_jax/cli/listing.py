@@ -63,10 +63,9 @@ def _paragraphs(*texts: str) -> None:
 
 
 def _columns(rows: Sequence[Sequence[str]]) -> None:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    print()
-    for row in rows:
-        print("  ".join(map(str.ljust, row, widths)).rstrip())
+    from plasticity_jax.plot.page import aligned
+
+    print(f"\n{aligned(rows)}")
 
 
 def _paper(paper: Any) -> None:

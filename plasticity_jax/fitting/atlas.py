@@ -19,7 +19,7 @@ from plasticity_jax.fitting.atlas_page import Atlas as Atlas
 from plasticity_jax.fitting.fit import as_measurements, fit
 from plasticity_jax.io.mapping import Tables, is_frame
 from plasticity_jax.io.measurements import Measurements
-from plasticity_jax.plot.page import output_folder
+from plasticity_jax.plot.page import output_folder, strict, write_json
 from plasticity_jax.protocols.clocked import names_read
 from plasticity_jax.support.errors import DivergenceError, InputError, PlasticityWarning, warn
 from plasticity_jax.support.pool import default_threads, outcomes
@@ -77,7 +77,7 @@ def atlas(
             record = kept or _record(chosen[name], one, settings)
             done[name, one.name] = dict(record, rule=name, data=one.name)
             if path and not kept and "failure" not in record:
-                report.write(path, json.dumps(dict(format=FORMAT, fit=record)))
+                write_json(path, dict(format=FORMAT, fit=record))
             took = "kept from before" if kept else f"{time.monotonic() - began:.0f} s"
             advance(1, f"{name} on {one.name} ({took})")
             if stop.is_set():
@@ -146,7 +146,7 @@ def _record(rule: Rule, data: Measurements, settings: dict[str, Any]) -> dict[st
     except (InputError, DivergenceError) as error:
         null = uncertainty.error_of(data, uncertainty.constant(data))
         return dict(error=None, loo_error=None, null_error=null, failure=str(error))
-    record = report.strict(report.record_of(found))
+    record = strict(report.record_of(found))
     if not found.free:  # It has not seen the data, so its error is a held-out error.
         record["loo_error"] = record["error"]
     return record

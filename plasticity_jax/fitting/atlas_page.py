@@ -1,7 +1,6 @@
 """The result of `atlas`, as a table, a page with a heat map, and `atlas.json`."""
 
 import dataclasses
-import json
 import math
 import re
 from collections.abc import Mapping
@@ -12,12 +11,12 @@ import numpy as np
 
 from plasticity_jax import __version__
 from plasticity_jax.core.rule import Rule
-from plasticity_jax.fitting import report
-from plasticity_jax.fitting.estimate import Rows, aligned
+from plasticity_jax.fitting.estimate import Rows
 from plasticity_jax.fitting.uncertainty import constant, error_of
 from plasticity_jax.io.measurements import Measurements
 from plasticity_jax.plot import page
 from plasticity_jax.plot.style import GREY, INK
+from plasticity_jax.support.atomic import write
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -72,7 +71,7 @@ class Atlas:
         return [header, *rows, ["A constant", *map(_baseline, self.data)]]
 
     def __repr__(self) -> str:
-        return f"Leave-one-out E\n\n{aligned(self.table())}"
+        return f"Leave-one-out E\n\n{page.aligned(self.table())}"
 
     def save(self, out: str | Path) -> Path:
         """Write `index.html` and `atlas.json` to a folder; return the page's path."""
@@ -81,8 +80,7 @@ class Atlas:
             dict(name=x.name, citation=x.citation, assumptions=x.assumptions) for x in self.data
         ]
         record = dict(format=FORMAT, version=__version__, data=sets, fits=self.fits)
-        text = json.dumps(report.strict(record), indent=1, allow_nan=False)
-        report.write(folder / "atlas.json", text + "\n")
+        page.write_json(folder / "atlas.json", record)
         columns = [self._column(one) for one in self.data]
         rows = {k: [x["cells"][k] for x in columns] for k in self.rules}
         wins = {k: sum(x["ratio"] is not None and x["ratio"] < 1 for x in rows[k]) for k in rows}
@@ -96,7 +94,7 @@ class Atlas:
             scale=[_SPAN**-1, 0.25, 0.5, 1.0, 2.0, 4.0, _SPAN],
             seed=self.seed,
         )
-        return report.write(folder / "index.html", html)
+        return write(folder / "index.html", html)
 
     def _column(self, data: Measurements) -> dict[str, Any]:
         cells = {name: self._cell(name, data) for name in self.rules}

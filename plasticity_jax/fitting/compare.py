@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from plasticity_jax.fitting import figures, report, sizes, verification
-from plasticity_jax.fitting.estimate import Disagreement, Rows, aligned, ranking
+from plasticity_jax.fitting.estimate import Disagreement, Rows, ranking
 from plasticity_jax.fitting.model import BATCH, Model, needs_clock
 from plasticity_jax.fitting.result import Fit
 from plasticity_jax.fitting.uncertainty import weights_of
 from plasticity_jax.io.measurements import Measurements
+from plasticity_jax.plot.page import aligned
 from plasticity_jax.protocols.protocol import Protocol
 from plasticity_jax.protocols.summary import identity
 from plasticity_jax.support import precision

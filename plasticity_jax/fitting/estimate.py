@@ -10,20 +10,13 @@ from plasticity_jax.fitting.model import Fittable
 from plasticity_jax.fitting.space import short_names
 from plasticity_jax.fitting.uncertainty import LEVEL, constant, error_of, folds_of, weights_of
 from plasticity_jax.io.measurements import Measurements
-from plasticity_jax.plot.page import show
+from plasticity_jax.plot.page import aligned, show
 from plasticity_jax.protocols.protocol import Protocol
 from plasticity_jax.protocols.summary import describe
 from plasticity_jax.support.paths import Parameter, parameters
 from plasticity_jax.support.types import Number
 
 Rows = list[list[object]]
-
-
-def aligned(rows: Sequence[Sequence[object]]) -> str:
-    """Lay out rows of values as a plain-text table."""
-    cells = [[show(cell) for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)

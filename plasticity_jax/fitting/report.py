@@ -1,7 +1,6 @@
 """Write one fit, or a comparison of several, as a page and as `fit.json`."""
 
-import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,32 +14,10 @@ from plasticity_jax.fitting.space import short_names
 from plasticity_jax.fitting.uncertainty import LEVEL
 from plasticity_jax.plot import page
 from plasticity_jax.protocols.protocol import Protocol
-from plasticity_jax.support.atomic import atomic
+from plasticity_jax.support.atomic import write
 from plasticity_jax.support.paths import parameters
 
 FORMAT = 1
-
-
-def strict(value: Any) -> Any:
-    """Convert a value to strict JSON: NaN and infinity become None, and other objects text."""
-    if isinstance(value, Mapping):
-        return {key: strict(entry) for key, entry in value.items()}
-    if hasattr(value, "__array__"):
-        value = np.asarray(value).tolist()
-    if isinstance(value, list | tuple):
-        return [strict(entry) for entry in value]
-    if isinstance(value, float):
-        return value if np.isfinite(value) else None
-    return value if value is None or isinstance(value, str | int) else str(value)
-
-
-def write(path: Path, content: str | bytes) -> Path:
-    """Write a file, and return its path. An earlier one is replaced only by a complete one."""
-    with atomic(path) as partial:
-        partial.write_bytes(
-            content.encode(errors="replace") if isinstance(content, str) else content
-        )
-    return path
 
 
 def _spikes(protocol: Protocol) -> dict[str, Any]:
@@ -116,8 +93,7 @@ def write_report(
             | _spikes(x.protocol)
             for x in disagreements
         ]
-    text = json.dumps(strict(record), indent=1, allow_nan=False)
-    write(folder / "fit.json", text + "\n")
+    page.write_json(folder / "fit.json", record)
     image = _picture(fits)
     write(folder / "fit.png", image)
     html = page.render(

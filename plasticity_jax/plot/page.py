@@ -6,30 +6,38 @@ A report is a Jinja2 template in `templates/` that extends `base.html`. It can u
 
 import base64
 import io
+import json
 import math
-import tempfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from plasticity_jax import __version__
 from plasticity_jax.plot.style import house_style
-from plasticity_jax.support.errors import InputError
+from plasticity_jax.support.atomic import writable_folder, write
 
 DPI = 170
 
 
 def output_folder(path: str | Path) -> Path:
     """Create a folder and check that it takes files, so that no run is lost at its end."""
-    folder = Path(path).expanduser()
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"Cannot write the report to {folder}: it is a file, not a folder.")
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError as error:
-        raise InputError(f"Cannot write the report to {folder}: {error.strerror}.") from None
-    return folder
+    return writable_folder(Path(path).expanduser(), f"the report to {path}")
+
+
+def strict(value: object) -> Any:
+    """Convert a value to strict JSON data: NaN and infinity become None, and other objects text."""
+
+    def plain(item: object) -> object:
+        return np.asarray(item).tolist() if hasattr(item, "__array__") else str(item)
+
+    return json.loads(json.dumps(value, default=plain), parse_constant=lambda _: None)
+
+
+def write_json(path: Path, value: object) -> None:
+    """Write the numbers behind a report, in a form that any program's JSON parser reads."""
+    write(path, json.dumps(strict(value), indent=1) + "\n")
 
 
 def png(draw: Callable[[Any], object], size: tuple[float, float] = (7.0, 3.4)) -> bytes:
@@ -71,6 +79,13 @@ def lines(value: Any) -> list[str]:
     if _has_entries(value):
         return [f"{name}: {_inner(entry, lists=False)}" for name, entry in value.items()]
     return [show(value)]
+
+
+def aligned(rows: Sequence[Sequence[object]]) -> str:
+    """Lay out rows of values as a plain-text table."""
+    cells = [[show(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
 
 
 def _has_entries(value: Any) -> bool:

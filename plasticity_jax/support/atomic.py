@@ -3,6 +3,7 @@
 import contextlib
 import os
 import shutil
+import tempfile
 import uuid
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -61,3 +62,26 @@ def atomic(path: Path) -> Iterator[Path]:
     finally:
         with contextlib.suppress(OSError):
             partial.unlink()
+
+
+def write(path: Path, content: str | bytes) -> Path:
+    """Write bytes, or text as UTF-8, through `atomic`. Return the path."""
+    data = content.encode(errors="replace") if isinstance(content, str) else content
+    with atomic(path) as partial:
+        partial.write_bytes(data)
+    return path
+
+
+def writable_folder(folder: Path, what: str) -> Path:
+    """Create a folder and check that it takes files, so that no work is lost at its end.
+
+    `what` completes the words "Cannot write" of the error.
+    """
+    if folder.is_file():
+        raise InputError(f"Cannot write {what}: {folder} is a file, not a folder.")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder, prefix=".").close()
+    except OSError as error:
+        raise InputError(f"Cannot write {what}: {error.strerror}.") from None
+    return folder

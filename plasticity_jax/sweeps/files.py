@@ -2,7 +2,6 @@
 
 import math
 import os
-import tempfile
 from collections.abc import Hashable, Iterator
 from pathlib import Path
 from typing import TextIO
@@ -11,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from plasticity_jax.io.csv_text import as_text, csv_line
-from plasticity_jax.support.atomic import atomic
+from plasticity_jax.support.atomic import atomic, writable_folder
 from plasticity_jax.support.errors import InputError
 from plasticity_jax.sweeps import netcdf
 from plasticity_jax.sweeps.provenance import FORMAT
@@ -28,11 +27,7 @@ def check_destination(path: str | os.PathLike[str]) -> Path:
         raise InputError(f"Cannot write {file}: the name must end in .csv or .nc.")
     if file.is_dir():
         raise InputError(f"Cannot write {file}: it is a folder.")
-    try:
-        file.parent.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=file.parent).close()
-    except OSError as error:
-        raise InputError(f"Cannot write {file}: {error.strerror}.") from None
+    writable_folder(file.parent, str(file))
     return file
 
 

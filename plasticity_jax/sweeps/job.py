@@ -101,8 +101,7 @@ class Job:
                     resume(folder, results, pool, widths, block, bool(plan.eager))
             finished = sum(map(len, results.done))
             if folder is not None and finished < size:
-                folder.require_writable()
-                folder.remove_partial_files()
+                folder.prepare()
                 folder.mark_verified()
             elif folder is not None:
                 with contextlib.suppress(InputError):  # A finished store may be read-only.

@@ -16,7 +16,7 @@ from plasticity_jax.sweeps.plan import Plan, Trace
 from plasticity_jax.sweeps.program import fingerprint
 from plasticity_jax.sweeps.results import Layout
 
-FORMAT = 1
+FORMAT = 1  # Of a result. A store has a number of its own.
 _JAXLIB = importlib.metadata.version("jaxlib")
 
 

@@ -9,14 +9,13 @@ import contextlib
 import json
 import os
 import re
-import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from plasticity_jax.storage.archive import read_arrays, write_arrays
-from plasticity_jax.support.atomic import PARTIAL, atomic
+from plasticity_jax.support.atomic import PARTIAL, writable_folder, write
 from plasticity_jax.support.errors import InputError
 from plasticity_jax.support.hashing import digest
 from plasticity_jax.sweeps.results import Batch, Layout
@@ -128,8 +127,7 @@ class Store:
     def mark_verified(self) -> None:
         """Record that this computation gives the same values as all the stored runs."""
         if not self.is_verified():
-            with atomic(self.path / _CHECKED) as file:
-                file.write_text(json.dumps(self._note()), "utf-8")
+            write(self.path / _CHECKED, json.dumps(self._note()))
 
     def _note(self) -> dict[str, object]:
         return dict(format=FORMAT, store=self._id, computation=self.computation)
@@ -154,15 +152,12 @@ class Store:
                 yield from self.stored.renumber(batch, self.layout)
                 position = stop
 
-    def require_writable(self) -> None:
-        """Fail now, and not after the first batch, if nothing can be added."""
-        try:
-            tempfile.NamedTemporaryFile(dir=self.path, prefix=".runs-", suffix=PARTIAL).close()
-        except OSError as error:
-            raise InputError(f"Cannot write to the store {self.path}: {error.strerror}.") from None
+    def prepare(self) -> None:
+        """Get ready to add batches. If none can be added, fail now, and not after the first.
 
-    def remove_partial_files(self) -> None:
-        """Remove the half-written files of killed processes, unless they may still be in use."""
+        The half-written files of killed processes are removed, unless they may still be in use.
+        """
+        writable_folder(self.path, f"to the store {self.path}")
         for file in self.path.glob(f".runs-*{PARTIAL}"):
             with contextlib.suppress(OSError):
                 if time.time() - file.stat().st_mtime > _ABANDONED_SECONDS:
@@ -172,8 +167,7 @@ class Store:
         """Add a batch."""
         if not self._claimed:
             if not (self.path / _MANIFEST).exists():
-                with atomic(self.path / _MANIFEST) as file:
-                    file.write_text(json.dumps(self._manifest | {"id": self._id}), "utf-8")
+                write(self.path / _MANIFEST, json.dumps(self._manifest | {"id": self._id}))
             if Store.read(self.path)._id != self._id:
                 raise self.mismatch("another process began it while this one was starting")
             self._claimed = True

@@ -8,12 +8,11 @@ import xarray as xr
 
 from plasticity_jax.plot.style import BLUE, GREEN, GREY, INK, ORANGE, house_style
 from plasticity_jax.sweeps.results import DIVERGED
+from plasticity_jax.tuning.verdict import Verdict
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-    from plasticity_jax.tuning.result import Tuning
 
 _MOST_COLUMNS = 4
 _MOST_OUTPUTS = 4  # Of those without a target.
@@ -25,13 +24,13 @@ def label(values: xr.DataArray) -> str:
     return f"{values.name} ({unit})" if unit else str(values.name)
 
 
-def size(tuning: "Tuning") -> tuple[float, float]:
+def size(tuning: Verdict) -> tuple[float, float]:
     """Return the inches that the figure needs."""
     rows, columns = _shape(tuning)
     return 3.1 * columns, 2.6 * rows
 
 
-def plot(tuning: "Tuning", figure: "Figure | None") -> "Figure":
+def plot(tuning: Verdict, figure: "Figure | None") -> "Figure":
     """Draw a panel for the loss, for each output, and for each free parameter."""
     with house_style():
         if figure is None:
@@ -49,18 +48,18 @@ def plot(tuning: "Tuning", figure: "Figure | None") -> "Figure":
     return figure
 
 
-def _outputs(tuning: "Tuning") -> list[str]:
+def _outputs(tuning: Verdict) -> list[str]:
     found = list(tuning.outputs)
     return [name for name in tuning.targets if name in found] or found[:_MOST_OUTPUTS]
 
 
-def _shape(tuning: "Tuning") -> tuple[int, int]:
+def _shape(tuning: Verdict) -> tuple[int, int]:
     count = 1 + len(_outputs(tuning)) + len(tuning.free)
     rows = math.ceil(count / _MOST_COLUMNS)
     return rows, math.ceil(count / rows)
 
 
-def _candidates(ax: "Axes", tuning: "Tuning", name: str) -> Any:
+def _candidates(ax: "Axes", tuning: Verdict, name: str) -> Any:
     """Draw a variable of each candidate, with a cross if any of its runs diverged."""
     values, failed = tuning.history[name].values, tuning.history[DIVERGED].values > 0
     generation = np.broadcast_to(tuning.history["generation"].values[:, None], values.shape)
@@ -72,7 +71,7 @@ def _candidates(ax: "Axes", tuning: "Tuning", name: str) -> Any:
     return np.where(failed, np.nan, values)
 
 
-def _loss(ax: "Axes", tuning: "Tuning") -> None:
+def _loss(ax: "Axes", tuning: Verdict) -> None:
     valid = _candidates(ax, tuning, "loss")
     best = np.fmin.accumulate(np.fmin.reduce(valid, axis=1))
     ax.plot(tuning.history["generation"], best, color=INK, label="best so far")
@@ -88,7 +87,7 @@ def _loss(ax: "Axes", tuning: "Tuning") -> None:
     ax.legend(frameon=True, edgecolor="none")
 
 
-def _output(ax: "Axes", tuning: "Tuning", name: str) -> None:
+def _output(ax: "Axes", tuning: Verdict, name: str) -> None:
     runs = tuning.held_out[name].values.reshape(2, -1).astype(float)
     failed = tuning.held_out[DIVERGED].values.reshape(2, -1)
     for x, color in enumerate((GREY, BLUE)):
@@ -109,7 +108,7 @@ def _output(ax: "Axes", tuning: "Tuning", name: str) -> None:
     ax.set(title=title, ylabel=label(tuning.held_out[name]), xlim=(-0.6, 1.6))
 
 
-def _parameter(ax: "Axes", tuning: "Tuning", name: str) -> None:
+def _parameter(ax: "Axes", tuning: Verdict, name: str) -> None:
     _candidates(ax, tuning, name)
     low, high, scale = tuning.free[name]
     for bound in (low, high):

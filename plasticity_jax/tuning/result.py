@@ -1,25 +1,19 @@
 """What `tune` returns."""
 
-import dataclasses
-import json
 import math
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
-
-import numpy as np
-import xarray as xr
+from typing import TYPE_CHECKING, Any
 
 from plasticity_jax.plot import page
-from plasticity_jax.support.atomic import atomic
+from plasticity_jax.support.atomic import write
 from plasticity_jax.sweeps.axes import SEED
 from plasticity_jax.sweeps.files import save_sweep
 from plasticity_jax.sweeps.results import DIVERGED
 from plasticity_jax.tuning import figure as drawing
-from plasticity_jax.tuning.objective import Goal, Scores
-from plasticity_jax.tuning.search import GENERATION, Search
-from plasticity_jax.tuning.space import NEAR, Range
+from plasticity_jax.tuning.search import GENERATION
 from plasticity_jax.tuning.trials import CANDIDATE
+from plasticity_jax.tuning.verdict import Verdict, with_error
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -28,8 +22,7 @@ FORMAT = 1
 FILES = ("tune.json", "history.csv", "held_out.nc", "tune.png")
 
 
-@dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Tuning:
+class Tuning(Verdict):
     """The parameters that a search found, and how they do on held-out seeds. Print it.
 
     Attributes:
@@ -47,109 +40,6 @@ class Tuning:
         stopped: Why the search ended: `on target`, `converged` or `out of generations`.
         minimised: Whether there was a loss to minimise, and not only targets.
     """
-
-    parameters: dict[str, float]
-    model: Any
-    loss: float
-    start_loss: float
-    held_out: xr.Dataset
-    history: xr.Dataset
-    free: dict[str, Range]
-    targets: dict[str, Goal]
-    seeds: list[int]
-    runs: int
-    stopped: str
-    minimised: bool = True
-
-    @classmethod
-    def of(
-        cls,
-        search: Search,
-        stopped: str,
-        winner: dict[str, float],
-        scores: Scores,
-        runs: xr.Dataset,
-    ) -> Self:
-        """Gather the result of a finished search."""
-        plan, history, seeds = search.trials.plan, search.history(), search.seeds
-        with plan.context():
-            model = plan.target.build(plan.grid.first(0) | winner)
-        return cls(
-            parameters=winner,
-            model=model,
-            loss=float(scores.loss[1]),
-            start_loss=float(scores.loss[0]),
-            held_out=runs,
-            history=history,
-            free=search.ranges,
-            targets=search.objective.goals,
-            seeds=[] if seeds.search is None else seeds.search.tolist(),
-            runs=seeds.runs(history["loss"].size),
-            stopped=stopped,
-            minimised=search.objective.loss is not None,
-        )
-
-    @property
-    def outputs(self) -> dict[str, float]:
-        """The mean of each scalar output over the held-out runs that did not diverge."""
-        return {name: mean for name, (mean, _) in self._measured("tuned").items()}
-
-    @property
-    def missed(self) -> list[str]:
-        """The targets that the held-out means do not meet."""
-        means = self.outputs
-        return [name for name, x in self.targets.items() if not x.met(means.get(name, math.nan))]
-
-    @property
-    def met(self) -> bool:
-        """Whether every target is met, with no held-out run diverged."""
-        return not self.missed and not self._diverged("tuned").any()
-
-    @property
-    def on_bound(self) -> dict[str, str]:
-        """The parameters within 1% of their range from its `lower` or `upper` end."""
-        ends = {name: self.free[name].end(value) for name, value in self.parameters.items()}
-        return {name: end for name, end in ends.items() if end}
-
-    @property
-    def warnings(self) -> list[str]:
-        """The warnings that `tune` gave."""
-        found, measured, where = [], self._measured("tuned"), self._where()
-        if count := int((flags := self._diverged("tuned")).sum()):
-            found.append(
-                f"With the tuned values, {count} of {flags.size} runs{where} diverged. The loss "
-                "and the means leave them out."
-            )
-        for name in self.missed:
-            goal = self.targets[name]
-            if (goal.miss(self.history[name]) <= 1).any():
-                many = "more seeds or generations" if self.seeds else "more generations"
-                advice = f"Some candidates met it in the search: try {many}, or fewer targets."
-            else:
-                advice = "No candidate met it: try wider ranges, or more generations."
-            value = _with_error(*measured.get(name, (math.nan, math.nan)))
-            found.append(f"The target of {name} ({goal}) is missed: it is {value}{where}. {advice}")
-        # If all that was asked for is met, nothing beyond a bound could be better.
-        for name, end in self.on_bound.items() if self.minimised or not self.met else ():
-            bound = self.free[name].low if end == "lower" else self.free[name].high
-            found.append(
-                f"{name} = {self.parameters[name]:g} is on its {end} bound of {bound:g} (within "
-                f"{NEAR:.0%} of the range). A better value may lie beyond."
-            )
-        losses = self.history["loss"].values
-        if losses.any() and (losses == losses.flat[0]).all():
-            found.append(
-                "Every candidate had the same loss, so the tuned values are arbitrary. Check that "
-                "the free parameters reach the outputs."
-            )
-        elif self.loss > self.start_loss and not self._diverged("start").any():
-            found.append(
-                f"The tuned values do worse than the start{where}: the loss is {self.loss:.4g} "
-                f"against {self.start_loss:.4g}. Search with more seeds."
-            )
-        elif all(self.held_out[x][0] == self.held_out[x][1] for x in self.free):
-            found.append("The search found nothing better than its starting values.")
-        return found
 
     def summary(self) -> dict[str, Any]:
         """Return the result as JSON data, in which NaN and infinity are `None`."""
@@ -184,7 +74,7 @@ class Tuning:
             ),
             warnings=self.warnings,
         )
-        return json.loads(json.dumps(found), parse_constant=lambda _: None)
+        return page.strict(found)
 
     def plot(self, figure: "Figure | None" = None) -> "Figure":
         """Draw the loss and each parameter by generation, and the held-out runs."""
@@ -194,12 +84,10 @@ class Tuning:
         """Write `tune.json`, `tune.png`, `history.csv` and `held_out.nc`; return the folder."""
         folder = page.output_folder(os.fspath(out))
         summary, history, held_out, picture = (folder / name for name in FILES)
-        with atomic(summary) as file:
-            file.write_text(json.dumps(self.summary(), indent=2) + "\n", "utf-8")
+        page.write_json(summary, self.summary())
         save_sweep(history, self.history)
         save_sweep(held_out, self.held_out)
-        with atomic(picture) as file:
-            file.write_bytes(page.png(self.plot, drawing.size(self)))
+        write(picture, page.png(self.plot, drawing.size(self)))
         return folder
 
     def __repr__(self) -> str:
@@ -221,7 +109,7 @@ class Tuning:
         before, missed = self._measured("start"), self.missed
         for name, after in self._measured("tuned").items():
             verdict = "" if name not in self.targets else "MISSED" if name in missed else "met"
-            values = _with_error(*before[name]), _with_error(*after)
+            values = with_error(*before[name]), with_error(*after)
             goal = str(self.targets.get(name, ""))
             rows.append([drawing.label(self.held_out[name]), *values, goal, verdict])
         if "loss" not in before or not math.isclose(self.outputs["loss"], self.loss):
@@ -230,28 +118,4 @@ class Tuning:
         if self.held_out[DIVERGED].any():
             counts = (str(self._diverged(x).sum()) for x in ("start", "tuned"))
             rows.append(["diverged runs", *counts, "", ""])
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-        return "\n".join([head, "", *lines])
-
-    def _where(self) -> str:
-        return " on the held-out seeds" * bool(self.seeds)
-
-    def _diverged(self, candidate: str) -> np.ndarray:
-        return self.held_out[DIVERGED].sel({CANDIDATE: candidate}).values.ravel()
-
-    def _measured(self, candidate: str) -> dict[str, tuple[float, float]]:
-        """Return the mean of each scalar output, and its standard error."""
-        found, valid = {}, ~self._diverged(candidate)
-        for name, x in self.held_out.sel({CANDIDATE: candidate}).items():
-            if name != DIVERGED and x.size == valid.size and x.dtype.kind != "c":
-                values = x.values.ravel()[valid].astype(float)
-                with np.errstate(invalid="ignore", over="ignore"):
-                    mean = values.mean() if values.size else math.nan
-                    error = values.std(ddof=1) / values.size**0.5 if values.size > 1 else math.nan
-                found[str(name)] = float(mean), float(error)
-        return found
-
-
-def _with_error(mean: float, error: float) -> str:
-    return f"{mean:.4g}" if math.isnan(error) else f"{mean:.4g} ± {error:.2g}"
+        return f"{head}\n\n{page.aligned(rows)}"

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from plasticity_jax.support.atomic import atomic
+from plasticity_jax.support.atomic import write
 from plasticity_jax.support.errors import InputError
 from plasticity_jax.support.progress import Advance
 from plasticity_jax.sweeps import provenance
@@ -93,9 +93,8 @@ class Trials:
     def _claim(self, store: Path, name: str, layout: Layout) -> None:
         """Mark a new store as this search's. Refuse an old one that tried other candidates."""
         if not (store / _MANIFEST).exists():
-            with atomic(store / _MANIFEST) as file:
-                manifest = dict(kind=_KIND, format=FORMAT, search=self._search, mirrors=True)
-                file.write_text(json.dumps(manifest), "utf-8")
+            manifest = dict(kind=_KIND, format=FORMAT, search=self._search, mirrors=True)
+            write(store / _MANIFEST, json.dumps(manifest))
         if not Store.begun(store / name):
             return
         there, here = (

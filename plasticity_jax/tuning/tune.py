@@ -155,7 +155,23 @@ def tune(
         advance = stack.enter_context(progress_bar(trials.plan.target.name, most, 0, progress))
         stopped = search.evolve(planned, generations, advance)
         winner = search.choose(advance)
-        result = Tuning.of(search, stopped, winner, *search.test(winner, advance))
+        scores, runs = search.test(winner, advance)
+        with trials.plan.context():
+            tuned = trials.plan.target.build(trials.plan.grid.first(0) | winner)
+    result = Tuning(
+        parameters=winner,
+        model=tuned,
+        loss=float(scores.loss[1]),
+        start_loss=float(scores.loss[0]),
+        held_out=runs,
+        history=search.history(),
+        free=ranges,
+        targets=objective.goals,
+        seeds=[] if stages.search is None else stages.search.tolist(),
+        runs=stages.runs(len(search.tried) * population),
+        stopped=stopped,
+        minimised=objective.loss is not None,
+    )
     for message in result.warnings:
         warn(message)
     return result
