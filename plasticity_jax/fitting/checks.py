@@ -8,13 +8,14 @@ import numpy as np
 
 from plasticity_jax.core.module import owner_of
 from plasticity_jax.core.rule import check_rule
-from plasticity_jax.core.signal import Filter, is_named, names_in
+from plasticity_jax.core.signal import Filter, is_named
 from plasticity_jax.fitting.lanes import Synapse
 from plasticity_jax.fitting.model import Fittable
 from plasticity_jax.form import stages
 from plasticity_jax.io.measurements import Measurements
 from plasticity_jax.neurons.waveforms import Samples
-from plasticity_jax.protocols.baseline import looks_subtracted
+from plasticity_jax.protocols.baseline import check_millivolts, looks_subtracted
+from plasticity_jax.protocols.clocked import names_read
 from plasticity_jax.protocols.induce import check_arguments
 from plasticity_jax.protocols.settling import parts_of
 from plasticity_jax.signals.delay import Delay
@@ -90,12 +91,10 @@ def voltage_doubts(rule: Fittable, data: Measurements) -> Iterator[str]:
     traces = [np.asarray(x.values) for x in signals if isinstance(x, Samples)]
     if isinstance(rule, Filter) or not traces:
         return
-    if not any(name.endswith(".v") for x in stages.reads(rule).values() for name in names_in(x)):
+    for trace in traces:
+        check_millivolts("A trace", trace)
+    if not any(name.endswith(".v") for name in names_read(rule)):
         yield "The rule does not read the voltage, so the traces have no effect on it."
-    elif any(abs(x).max() > 1e3 for x in traces):
-        raise InputError("A trace exceeds 1000 mV in size. Is it in µV? State its unit.")
-    elif any(0 < abs(x).max() < 1 for x in traces):
-        raise InputError("A trace never reaches 1 mV in size. Is it in volts? State its unit.")
     elif any(map(looks_subtracted, traces)):
         yield (
             "A trace starts at about 0 mV, as if its baseline was subtracted, but the rule's "

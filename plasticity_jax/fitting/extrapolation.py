@@ -19,9 +19,8 @@ from plasticity_jax.network.state import State
 from plasticity_jax.protocols import clocked
 from plasticity_jax.protocols.driven import Driven
 from plasticity_jax.protocols.protocol import Protocol
+from plasticity_jax.protocols.settling import SYNAPSE
 from plasticity_jax.support.types import Array, Number, PyTree
-
-_NAME = "synapse"
 
 
 class Stimulus(NamedTuple):
@@ -79,7 +78,7 @@ class _StepDriven(Driven):
 
 def _extrapolated(state: State) -> PyTree:
     """Return the parts of a state that are extrapolated."""
-    link = state.projections[_NAME]
+    link = state.projections[SYNAPSE]
     return link.w, link.rule, link.filters, state.populations
 
 
@@ -100,8 +99,8 @@ def _from_vector(state: State, numbers: Array) -> State:
         lambda x: next(rest).reshape(x.shape).astype(x.dtype) if _is_scalar(x) else x,
         _extrapolated(state),
     )
-    link = state.projections[_NAME]._replace(w=w, rule=rule, filters=filters)
-    return state._replace(populations=cells, projections={_NAME: link})
+    link = state.projections[SYNAPSE]._replace(w=w, rule=rule, filters=filters)
+    return state._replace(populations=cells, projections={SYNAPSE: link})
 
 
 def _log_ratio(later: Array, earlier: Array, size: Array) -> Array:
@@ -155,10 +154,10 @@ def run(
         for side, name in (("pre", clocked.SOURCE), ("post", clocked.TARGET)):
             rate = f"{side}.rate" in names
             cells[name] = _StepDriven(1, 0, cells.pop(side), rate, repeats, counts[side])
-        return Network(cells, {_NAME: dataclasses.replace(synapse, engine="clock")}, dt)
+        return Network(cells, {SYNAPSE: dataclasses.replace(synapse, engine="clock")}, dt)
 
     def weight(state: State) -> Array:
-        return state.projections[_NAME].w.reshape(())
+        return state.projections[SYNAPSE].w.reshape(())
 
     def block(number: Array, carry: PyTree) -> PyTree:
         # `result` follows the weight until it is read. The last two hold earlier state vectors.

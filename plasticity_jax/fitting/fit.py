@@ -234,7 +234,7 @@ def as_measurements(data: "Measurements | Tables", **options: Any) -> Measuremen
         path = Path(data).expanduser()
         if str(data) in DATASETS and not path.is_file():
             if any(x for name, x in options.items() if name not in ("where", "by")):
-                warn(f"{data} is bundled, so only the choice of rows and groups applies to it.")
+                raise InputError(f"{data} is bundled, so only rows and groups can be chosen of it.")
             return dataset(str(data), where=options.get("where"), by=options.get("by", ()))
         if not (path.suffix or path.exists() or "*" in path.name):
             raise InputError(

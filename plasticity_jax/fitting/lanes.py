@@ -17,12 +17,12 @@ from jax import lax
 from plasticity_jax.core.neuron import Neuron
 from plasticity_jax.core.rule import Rule
 from plasticity_jax.core.tick import Tick
+from plasticity_jax.engines import exact
 from plasticity_jax.fitting import extrapolation
-from plasticity_jax.form import stages
 from plasticity_jax.network.projection import Projection
 from plasticity_jax.protocols import clocked
+from plasticity_jax.protocols.induce import check_numbers
 from plasticity_jax.protocols.protocol import Protocol
-from plasticity_jax.support.errors import unknown
 from plasticity_jax.support.paths import replace
 from plasticity_jax.support.tracing import require
 from plasticity_jax.support.types import Array, PyTree
@@ -33,7 +33,7 @@ _INSTANT = 1e-3  # ms: the length of the step in which a pulse falls.
 
 @dataclasses.dataclass(frozen=True)
 class Synapse:
-    """The arguments of `induce` that a fit holds fixed."""
+    """The arguments of `induce` that a fit holds fixed, under the names that they have there."""
 
     w0: float
     ties: str
@@ -44,35 +44,17 @@ class Synapse:
     site: str | None = None
 
     def __post_init__(self) -> None:
-        if self.ties not in stages.TIES:
-            raise unknown("tie convention", self.ties, stages.TIES)
         require(0 < self.w0 < np.inf, f"w0 must be greater than 0, got {self.w0}.")
-        require(0 < self.dt < np.inf, f"dt must be greater than 0 ms, got {self.dt}.")
-        for delay in self.delays.values():
-            require(delay is None or delay >= 0, "A delay cannot be negative.")
+        check_numbers(self.w0, self.delays, self.dt, every=1.0)
 
     @property
     def delays(self) -> dict[str, Any]:
         """The time from a spike of each side to the synapse."""
         return dict(pre=self.axonal_delay, post=self.dendritic_delay)
 
-    @property
-    def arguments(self) -> dict[str, Any]:
-        """The fields by name."""
-        return dict(vars(self))
-
     def projection(self, rule: Rule) -> Projection:
         """Return the synapse as the clock runs it."""
-        return Projection(
-            clocked.SOURCE,
-            clocked.TARGET,
-            float(self.w0),
-            rule,
-            site=self.site,
-            axonal_delay=self.axonal_delay,
-            dendritic_delay=self.dendritic_delay,
-            ties=self.ties,
-        )
+        return clocked.projection(rule, float(self.w0), self.site, self.delays, self.ties)
 
 
 class Lanes(eqx.Module):
@@ -104,7 +86,7 @@ class Exact(Lanes):
 
     def change(self, rule: Any, inputs: PyTree) -> Array:
         w0, ties, delays = self.synapse.w0, self.synapse.ties, self.synapse.delays
-        return inputs.apply(rule, w0, ties, delays, counts=self.length)[0] / w0 - 1
+        return exact.run(rule, w0, *inputs, ties, False, delays, self.length)[0] / w0 - 1
 
 
 class Clocked(Lanes):

@@ -50,7 +50,7 @@ def record_of(fit: Estimate) -> dict[str, Any]:
     return {
         "rule": fit.name,
         **{name: getattr(fit, name) for name in names},
-        "settings": fit.settings | fit.synapse.arguments | dict(level=LEVEL),
+        "settings": fit.settings | vars(fit.synapse) | dict(level=LEVEL),
         "conditions": _conditions(fit),
         **({"groups": groups} if groups else {}),
     }

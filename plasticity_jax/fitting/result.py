@@ -47,7 +47,7 @@ class Fit(Estimate):
             raise InputError(f"Name one of the fit's groups. {suggest(group, self.rules)}")
         rule = self.rule if group is None else self.rules[group]
         if not isinstance(rule, Filter):
-            return induce(rule, protocol, **self.synapse.arguments) / self.synapse.w0
+            return induce(rule, protocol, **vars(self.synapse)) / self.synapse.w0
         with precision.using_precision("float64"):
             return Model(rule, (), [protocol], self.synapse).predictions(np.zeros((1, 0)))[0, 0]
 

@@ -80,7 +80,7 @@ def has_closed_form(model: Model) -> bool:
 def check_closed_form(model: Model, values: np.ndarray, predicted: np.ndarray) -> None:
     """Have `induce` check a rule's `advance`, under the protocol that changes the weight most."""
     k = int(abs(predicted).argmax())
-    induce(_rule_at(model, values, k), model.protocols[k], **model.synapse.arguments)
+    induce(_rule_at(model, values, k), model.protocols[k], **vars(model.synapse))
 
 
 def plain_run(model: Model, given: Sequence[Protocol], probes: Probes) -> tuple[np.ndarray, bool]:
@@ -111,7 +111,7 @@ def _move_ends(
         row, own = int(moving[:, k].argmax()), float(given[k].end())
         try:
             rule = _rule_at(model, values[row], k)
-            course = induce(rule, given[k], history=True, every=1000.0, **synapse.arguments)
+            course = induce(rule, given[k], history=True, every=1000.0, **vars(synapse))
         except (InputError, DivergenceError):
             if row == 0:
                 raise

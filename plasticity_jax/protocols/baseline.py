@@ -28,3 +28,11 @@ def absolute(values: Number, baseline: str | None, rest: Number) -> Number:
     if baseline in (None, "absolute"):
         return values
     return values + (rest if baseline == "subtracted" else rest - values[0])  # pyright: ignore
+
+
+def check_millivolts(name: str, values: Number) -> None:
+    """Refuse a trace that cannot be a membrane potential in mV."""
+    size = np.abs(values).max()
+    if size > 1e3 or 0 < size < 1:
+        unit = "volts" if size < 1 else "µV"
+        raise InputError(f"{name} reaches {size:g} in size, as if in {unit}. Convert it to mV.")

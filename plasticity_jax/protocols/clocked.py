@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +29,7 @@ from plasticity_jax.protocols import settling
 from plasticity_jax.protocols.driven import Driven
 from plasticity_jax.protocols.protocol import Protocol
 from plasticity_jax.protocols.settling import SYNAPSE, Reading
+from plasticity_jax.protocols.spikewise import Delays
 from plasticity_jax.support.errors import InputError, StructureError
 from plasticity_jax.support.refusal import without_slope
 from plasticity_jax.support.times import NEVER, Times, to_steps
@@ -66,6 +67,14 @@ class _ChangeTotals(Rule):
 
 def _totals(view: View) -> PyTree:
     return view.state.projections[SYNAPSE].rule[-1][1:]
+
+
+def projection(
+    rule: Rule, w0: Number, site: str | None, delays: Delays, ties: str, engine: str = "auto"
+) -> Projection:
+    """Return the one synapse of a protocol, between its two driven cells."""
+    timing: dict[str, Any] = dict(axonal_delay=delays["pre"], dendritic_delay=delays["post"])
+    return Projection(SOURCE, TARGET, w0, rule, site=site, ties=ties, engine=engine, **timing)
 
 
 def on_the_grid(protocol: Protocol, dt: float) -> Protocol:

@@ -11,9 +11,9 @@ from plasticity_jax.core.neuron import Neuron
 from plasticity_jax.core.rule import Rule, check_rule
 from plasticity_jax.engines import exact
 from plasticity_jax.form import stages
-from plasticity_jax.network.projection import Projection
 from plasticity_jax.neurons.waveforms import Samples
 from plasticity_jax.protocols import clocked, settling, spikewise
+from plasticity_jax.protocols.baseline import check_millivolts
 from plasticity_jax.protocols.protocol import Protocol
 from plasticity_jax.protocols.settling import Reading
 from plasticity_jax.support import precision as precisions
@@ -127,7 +127,7 @@ def induce(
     """
     delays = dict(pre=axonal_delay, post=dendritic_delay)
     check_arguments(rule, protocol, neuron, site, engine, ties)
-    valid = _check_numbers(w0, delays, dt, every)
+    valid = check_numbers(w0, delays, dt, every)
     _check_units(protocol)
     obstacle = "it drives a neuron" if neuron is not None else exact.obstacle(rule)
     if engine == "exact" and obstacle:
@@ -145,17 +145,7 @@ def induce(
             found, course = _exactly(rule, protocol, w0, ties, delays, history)
         else:
             usable &= spikewise.end_of(protocol, delays) < np.inf
-            synapse = Projection(
-                clocked.SOURCE,
-                clocked.TARGET,
-                w0,
-                rule,
-                site=site,
-                axonal_delay=delays["pre"],
-                dendritic_delay=delays["post"],
-                ties=ties,
-                engine=engine,
-            )
+            synapse = clocked.projection(rule, w0, site, delays, ties, engine)
             interval = every if history else None
             found, course = clocked.run(synapse, protocol, neuron, dt, seed, interval)
         require(found.settled, settling.UNSETTLED)
@@ -211,7 +201,7 @@ def check_arguments(
         raise unknown(f"site of {type(neuron).__name__}", site, neuron.sites)
 
 
-def _check_numbers(w0: Number, delays: spikewise.Delays, dt: float, every: float) -> Number:
+def check_numbers(w0: Number, delays: spikewise.Delays, dt: float, every: float) -> Number:
     """Raise for an invalid number. Traced ones cannot raise, so return whether they are valid."""
     if is_traced((dt, every)):
         raise StructureError("dt and every set the length of a loop, so they cannot be traced.")
@@ -227,32 +217,26 @@ def _check_numbers(w0: Number, delays: spikewise.Delays, dt: float, every: float
 
 
 def _check_units(protocol: Protocol) -> None:
-    """Refuse a voltage that cannot be in mV, and warn of numbers that are only unusual."""
+    """Refuse a voltage that cannot be in mV, and warn of spike times that are only unusual."""
     for side in ("pre", "post"):
         if not is_traced(times := getattr(protocol, side)) and np.size(times) >= 10:
             gaps = np.diff(np.unique(np.asarray(times, float)[np.isfinite(times)]))
             if len(gaps) >= 9 and np.median(gaps) < 1:
                 warn(f"Most {side} spikes are under 1 ms apart. Are the times in seconds, not ms?")
     for name, x in protocol.signals.items():
-        recorded = name.endswith(".v") and not is_traced(x)
-        if not (recorded and isinstance(x, Samples)):
-            continue
-        size, usual = np.abs(x.values).max(), np.median(x.values)
-        if size > 1e3 or (size < 1 and -0.1 < usual < -0.03):
-            unit = "volts" if size < 1 else "µV"
-            raise InputError(f"{name} is about {usual:g}, as if in {unit}. Convert it to mV.")
-        if 0 < size < 1:
-            warn(f"{name} never reaches 1 mV in size. Is it in volts, not mV?")
+        if name.endswith(".v") and isinstance(x, Samples) and not is_traced(x):
+            check_millivolts(name, x.values)
 
 
 def _exactly(
     rule: Rule, protocol: Protocol, w0: Number, ties: str, delays: spikewise.Delays, history: bool
 ) -> tuple[Reading, clocked.Course]:
-    stimulus, wait = spikewise.stimulus(rule, protocol, delays), None
+    (trains, stop), wait = spikewise.stimulus(rule, protocol, delays), None
     if (outlook := settling.outlook(rule, protocol, delays, has_neuron=False)) is not None:
-        stimulus = stimulus._replace(stop=jnp.maximum(stimulus.stop, outlook.last))
+        stop = jnp.maximum(stop, outlook.last)
         wait = jax.tree_util.Partial(settling.in_closed_form, outlook, w0)
-    w, course, closed, later, settled = stimulus.apply(rule, w0, ties, delays, history, wait=wait)
+    result = exact.run(rule, w0, trains, stop, ties, history, dict(delays), wait=wait)
+    w, course, closed, later, settled = result
     message = (
         f"{''.join(stages.having(rule, 'advance'))} is no closed form: two half steps do not give "
         "what a whole one does. Correct it, or remove overshoot, which declares it exact over any "
@@ -261,7 +245,7 @@ def _exactly(
     found = Reading(checked(w, closed, message), later, settled)
     if course is None:
         return found, {}
-    stop, xp = stimulus.stop, jnp if is_traced(course) else np
+    xp = jnp if is_traced(course) else np
     end = protocol.end() if wait is None else stop + later
     times, weights = map(xp.asarray, course)
     if xp is np:

@@ -1,21 +1,19 @@
 """A protocol: the spikes and signals that one synapse is exposed to."""
 
-from typing import Any, TypeVar
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from plasticity_jax.core.module import Module, option, param
+from plasticity_jax.core.module import Module, option, param, settle
 from plasticity_jax.neurons.waveforms import Samples, Varying, as_waveforms
 from plasticity_jax.support.errors import InputError
 from plasticity_jax.support.memory import require_room
 from plasticity_jax.support.times import Times
 from plasticity_jax.support.tracing import is_traced, require
 from plasticity_jax.support.types import Number
-
-T = TypeVar("T")
 
 _SETTLE = 1000.0  # ms from the last repeat to the protocol's own end.
 _BYTES_PER_SPIKE = 100  # While a train is sorted, padded and copied to the device.
@@ -25,18 +23,6 @@ def room_for_spikes(count: float, what: str, advice: str) -> None:
     """Refuse a train that could not be laid out in memory, or counted."""
     require_room(int(min(count, 1e30) * _BYTES_PER_SPIKE), what, advice)
     require(count < 2**31, f"{what} would be more than the 2**31 that a train holds. {advice}")
-
-
-def in_unit(value: T, unit: str) -> T:
-    """Convert an array that carries its own unit, as Neo's do. Anything else is left as it is."""
-    if not hasattr(value, "dimensionality"):
-        return value
-    quantity: Any = value
-    try:
-        factor = float(quantity.units.rescale(unit).magnitude)
-    except ValueError:
-        raise InputError(f"Expected {unit}, got values in {quantity.dimensionality}.") from None
-    return np.round(np.asarray(quantity.magnitude, float) * factor, 9)  # pyright: ignore
 
 
 class Protocol(Module):
@@ -62,17 +48,15 @@ class Protocol(Module):
     signals: dict[str, Varying] = eqx.field(default_factory=dict, converter=as_waveforms)
 
     def __post_init__(self) -> None:
-        for name in ("pre", "post", "period", "duration"):
-            setattr(self, name, in_unit(getattr(self, name), "ms"))
+        settle(self, "pre", "post", "period", "duration")
 
     def __check_init__(self) -> None:
         if self.repeats > 1 and self.period is None:
             raise InputError("Protocol.period is needed when there is more than one repeat.")
-        require(self.period is None or self.period < np.inf, "Protocol.period must be finite.")
         for side in ("pre", "post"):
-            times = getattr(self, side)
-            require(np.ndim(times) <= 1, f"Protocol.{side} must be one list of times.")
-            require(times > -np.inf, f"Protocol.{side} holds a time of minus infinity.")
+            require(
+                np.ndim(getattr(self, side)) <= 1, f"Protocol.{side} must be one list of times."
+            )
         for name in ("period", "duration"):
             require(np.ndim(getattr(self, name)) == 0, f"Protocol.{name} must be one number.")
         require(self.repeats < 2**31, f"A protocol holds under 2**31 repeats, not {self.repeats}.")

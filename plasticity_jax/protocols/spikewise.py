@@ -1,6 +1,6 @@
 """Lay out protocols for the exact engine: one for `induce`, or many side by side for a fit."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -10,11 +10,9 @@ import numpy as np
 from plasticity_jax.core.layout import Per
 from plasticity_jax.core.limits import checked
 from plasticity_jax.core.rule import Rule
-from plasticity_jax.engines import exact
 from plasticity_jax.form import stages
 from plasticity_jax.protocols.protocol import Protocol
 from plasticity_jax.support.errors import InputError
-from plasticity_jax.support.memory import require_room
 from plasticity_jax.support.times import Regular, Times, Train
 from plasticity_jax.support.tracing import is_traced
 from plasticity_jax.support.types import Number
@@ -28,20 +26,6 @@ class Stimulus(NamedTuple):
 
     trains: dict[str, Train]
     stop: Number
-
-    def apply(
-        self,
-        rule: Rule,
-        w0: Number,
-        ties: str,
-        delays: Delays,
-        history: bool = False,
-        counts: Mapping[str, Number] | None = None,
-        wait: Callable | None = None,
-    ) -> exact.Result:
-        """Run the exact engine, whose `run` explains the arguments."""
-        trains, stop = self
-        return exact.run(rule, w0, trains, stop, ties, history, dict(delays), counts, wait)
 
 
 def check_one_synapse(rule: Rule) -> None:
@@ -75,11 +59,8 @@ def side_by_side(
     rule: Rule, protocols: Sequence[Protocol], delays: Delays, longest: int
 ) -> Stimulus:
     """Stack untraced protocols along a first axis, for `vmap`, each padded to `longest` spikes."""
-    check_one_synapse(rule)
     trains: dict[str, Train] = {}
     for side in ("pre", "post"):
-        what = f"The spikes of {len(protocols)} protocols of up to {longest} spikes"
-        require_room(48 * longest * len(protocols), what, "Use fewer repeats.")
         rows = [_padded(p.train(side), longest) for p in protocols]
         trains[side] = jax.tree.map(lambda *x: np.stack(x), *rows)
     return Stimulus(trains, np.array([_stop(rule, p, delays) for p in protocols], float))

@@ -17,8 +17,8 @@ from plasticity_jax.core.limits import checked
 from plasticity_jax.core.tick import seed_bits
 from plasticity_jax.neurons.waveforms import Samples, Varying
 from plasticity_jax.protocols.baseline import REST, absolute
-from plasticity_jax.protocols.protocol import Protocol, in_unit, room_for_spikes
-from plasticity_jax.support import precision
+from plasticity_jax.protocols.protocol import Protocol, room_for_spikes
+from plasticity_jax.support import precision, units
 from plasticity_jax.support.errors import InputError, StructureError, unknown
 from plasticity_jax.support.tracing import is_traced, require
 from plasticity_jax.support.types import Array, Number, Seed
@@ -240,8 +240,10 @@ def voltage_trace(
         trace = trace.times, np.ravel(trace.magnitude) * trace.units  # pyright: ignore
     if isinstance(trace, dict) or len(trace) != 2:
         raise InputError("voltage_trace needs (times, values): choose one site of the recording.")
-    recorded = Samples(*cast(tuple[Number, Number], map(in_unit, trace, ("ms", "mV"))))
-    pre, post = in_unit(pre, "ms"), in_unit(post, "ms")
+    recorded = Samples(
+        units.plain(trace[0], "ms", "A time"), units.plain(trace[1], "mV", "A trace")
+    )
+    pre, post = units.plain(pre, "ms", "pre"), units.plain(post, "ms", "post")
     xp = jnp if is_traced((pre, post, recorded, rest)) else np
     times = cast(np.ndarray, recorded.times)
     start, span = times[0], times[-1] - times[0]

@@ -107,12 +107,9 @@ def test_a_rate_rule_reads_the_rates_of_spike_trains():
     assert [signals[x][1000:].mean() for x in "xy"] == pytest.approx([40, 20], rel=1e-3)
 
 
-def test_wrong_units_draw_a_warning():
+def test_times_in_seconds_draw_a_warning():
     with pytest.warns(pj.PlasticityWarning, match="in seconds"):
         pj.induce(PAIR, pj.Protocol(np.arange(16) / 10, [0.5]))
-    times, v = recording(0.25)
-    with pytest.warns(pj.PlasticityWarning, match="in volts"):
-        pj.induce(Clopath(), standard.voltage_trace((times, (v + 70) / 1e3), [0]))
 
 
 def scaled_trace(factor, offset=0.0):
@@ -122,6 +119,7 @@ def scaled_trace(factor, offset=0.0):
 
 MISTAKES = {
     "as if in volts": lambda: pj.induce(Clopath(), scaled_trace(1e-3)),
+    "in size, as if in volts": lambda: pj.induce(Clopath(), scaled_trace(1e-3, 0.07)),
     "as if in µV": lambda: pj.induce(Clopath(), scaled_trace(1e3)),
     "baseline was subtracted": lambda: scaled_trace(1.0, 70.0),
     "after the trace": lambda: standard.voltage_trace(recording(1), [90]),
