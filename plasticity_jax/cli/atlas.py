@@ -6,18 +6,18 @@ from typing import Annotated
 
 import typer
 
+import plasticity_jax as pj
 from plasticity_jax.cli import tables
+from plasticity_jax.cli.experiments import saving
+from plasticity_jax.cli.rules import load
+from plasticity_jax.cli.values import argument
 from plasticity_jax.support.errors import InputError
 
 
 def command(
     data: Annotated[
         list[str] | None,
-        typer.Argument(
-            metavar="DATA",
-            help="Bundled data sets, or your tables. By default, all bundled ones.",
-            show_default=False,
-        ),
+        argument("Bundled data sets, or your tables. By default, all bundled ones.", "DATA"),
     ] = None,
     bundled: Annotated[
         bool, typer.Option("--bundled", help="Show all bundled data sets beside those named.")
@@ -42,9 +42,7 @@ def command(
     decimal: tables.Decimal = None,
 ) -> None:
     """Fit every rule to every data set, and compare the predictions."""
-    from plasticity_jax.cli.rules import load
     from plasticity_jax.data.datasets import DATASETS
-    from plasticity_jax.fitting.atlas import atlas
 
     names = list(dict.fromkeys([*(DATASETS if bundled or not data else ()), *(data or ())]))
     own = [name for name in names if name not in DATASETS or Path(name).is_file()]
@@ -54,5 +52,6 @@ def command(
     sets = [tables.read([name], *options) if name in own else name for name in names]
     rules = {name.rpartition(":")[2]: load(name)() for name in rule or ()}
     chosen = None if only is None else [x.strip() for x in only.split(",") if x.strip() != "none"]
-    print(atlas(sets, rules=rules, only=chosen, out=out, seed=seed))
+    with saving(lambda work: None, "Run the same command to resume."):  # `atlas` saves by itself.
+        print(pj.atlas(sets, rules=rules, only=chosen, out=out, seed=seed))
     print(f"Wrote {out / 'index.html'} and atlas.json", file=sys.stderr)

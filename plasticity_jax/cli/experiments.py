@@ -1,4 +1,4 @@
-"""What `sweep` and `tune` share: finding the experiment, running it, and keeping work done."""
+"""What the long commands share: finding an experiment, running it, and keeping work done."""
 
 import contextlib
 import os
@@ -10,7 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
-from plasticity_jax.support.errors import InputError
+from plasticity_jax.cli.rules import from_file
 
 Experiment = Annotated[
     str, typer.Argument(metavar="EXPERIMENT", help="One that `list` shows, or FILE.py:NAME.")
@@ -31,15 +31,9 @@ Workers = Annotated[
 
 def load(name: str) -> Callable[..., object]:
     """Return an experiment of the catalogue, or the experiment or function `FILE.py:NAME`."""
-    from plasticity_jax.cli.rules import from_file
     from plasticity_jax.sweeps import target
 
-    file, _, attribute = name.rpartition(":")
-    if name.endswith(".py"):
-        raise InputError(f"Say which experiment or function of the file, as in {name}:MyModel.")
-    if not file.endswith(".py"):
-        return target.load(name)
-    return target.load(from_file(file, attribute, "experiment or function"))
+    return target.load(from_file(name, "experiment or function") or name)
 
 
 @contextlib.contextmanager

@@ -3,17 +3,17 @@
 import json
 import math
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
+import plasticity_jax as pj
+from plasticity_jax import registry
+from plasticity_jax.cli.rules import LIMITS, SHORT_TERM, configured, load
+from plasticity_jax.cli.values import argument, assignments
 from plasticity_jax.support.errors import InputError, unknown
 
-if TYPE_CHECKING:
-    from plasticity_jax.core.rule import Rule
-
 _SYNAPSE = ("w0", "ties", "axonal_delay", "dendritic_delay", "learn_first", "dt")
-_LIMITS = ("w_min", "w_max")
 
 
 def command(
@@ -24,11 +24,7 @@ def command(
     to: Annotated[str, typer.Option(metavar="brian2|nest", help="The simulator.")],
     values: Annotated[
         list[str] | None,
-        typer.Argument(
-            metavar="name=value",
-            help=f"The rule's parameters, preset, bounds, {', '.join(_LIMITS + _SYNAPSE)}.",
-            show_default=False,
-        ),
+        argument(f"The rule's parameters, preset, bounds, {', '.join(LIMITS + _SYNAPSE)}."),
     ] = None,
     fitted: Annotated[
         str | None,
@@ -43,51 +39,25 @@ def command(
     ] = None,
 ) -> None:
     """Print a rule as Python source for Brian2 or NEST."""
-    from plasticity_jax.cli.rules import load
-    from plasticity_jax.cli.values import assignments
-    from plasticity_jax.exporting.export import export
-    from plasticity_jax.support.paths import replace
-
     from_fit = rule.lower().endswith(".json")
     if not from_fit and (fitted or group):
         raise InputError("--rule and --group choose within a fit.json.")
     model, settings = _from_fit(Path(rule), fitted, group) if from_fit else (load(rule)(), {})
     changes = assignments(values, _checked(model))
     settings |= {key: changes.pop(key) for key in _SYNAPSE if key in changes}
-    if "preset" in changes:
-        if from_fit:
-            raise InputError("A preset would replace the fitted values. Name the rule instead.")
-        model = type(model).preset(changes.pop("preset"))
-    model = _bounded(model, changes, "none" if from_fit or ".py:" in rule else "hard")
-    print(export(replace(model, changes), to, **settings), end="")  # pyright: ignore[reportArgumentType]
+    if from_fit and "preset" in changes:
+        raise InputError("A preset would replace the fitted values. Name the rule instead.")
+    model = configured(model, changes, "none" if from_fit or ".py:" in rule else "hard")
+    print(pj.export(model, to, **settings), end="")  # pyright: ignore[reportArgumentType]
 
 
-def _checked(model: object) -> "Rule":
-    from plasticity_jax.core.rule import Rule
-
-    if not isinstance(model, Rule):
+def _checked(model: object) -> "pj.Rule":
+    if not isinstance(model, pj.Rule):
         raise InputError(f"{type(model).__name__} is no learning rule, so it cannot be exported.")
     return model
 
 
-def _bounded(rule: "Rule", changes: dict[str, Any], default: str) -> "Rule":
-    """Add the bounds that the words ask for, and take those words out of `changes`."""
-    from plasticity_jax.cli.rules import bounds_class
-    from plasticity_jax.core.rule import chain
-    from plasticity_jax.form import stages
-
-    if stages.having(rule, "bound"):
-        if "bounds" in changes:
-            raise InputError("This rule has bounds already. w_min and w_max can change them.")
-        return rule
-    limits = {key: changes.pop(key) for key in _LIMITS if key in changes}
-    kind = bounds_class(changes.pop("bounds", "hard" if limits else default))
-    if kind is None and limits:
-        raise InputError("bounds=none takes no w_min or w_max.")
-    return rule if kind is None else chain(rule, kind(**limits))
-
-
-def _from_fit(path: Path, name: str | None, group: str | None) -> "tuple[Rule, dict[str, Any]]":
+def _from_fit(path: Path, name: str | None, group: str | None) -> "tuple[pj.Rule, dict[str, Any]]":
     """Return the rule of a fit.json, and the settings under which it was fitted."""
     try:
         whole = json.loads(path.read_text(encoding="utf-8"))
@@ -116,13 +86,9 @@ def _from_fit(path: Path, name: str | None, group: str | None) -> "tuple[Rule, d
     return rule, {key: settings[key] for key in _SYNAPSE if key in settings}
 
 
-def _rebuilt(name: str, named_by_user: bool, values: dict[str, Any]) -> "Rule":
+def _rebuilt(name: str, named_by_user: bool, values: dict[str, Any]) -> "pj.Rule":
     """Build the rule with exactly these parameters. Only the user, never the file, names code."""
-    import plasticity_jax as pj
-    from plasticity_jax import registry
-    from plasticity_jax.cli.rules import SHORT_TERM, load
     from plasticity_jax.fitting.space import short_names
-    from plasticity_jax.support.paths import parameters
 
     own = "If it is your own, give it with --rule FILE.py:NAME."
     if name in (*registry.RULES, *SHORT_TERM) or (named_by_user and ".py:" in name):
@@ -136,7 +102,7 @@ def _rebuilt(name: str, named_by_user: bool, values: dict[str, Any]) -> "Rule":
         except TypeError:
             raise InputError(f"The fit does not say how to build {name!r}. {own}") from None
     for model in (rule, pj.chain(rule, pj.Clip()), pj.chain(rule, pj.SoftBounds())):
-        paths, now = {end: path for path, end in short_names(model).items()}, parameters(model)
+        paths, now = {end: path for path, end in short_names(model).items()}, pj.parameters(model)
         if paths.keys() == values.keys():
             for key in (
                 k for k, x in values.items() if x is None and now[paths[k]].value is not None

@@ -3,18 +3,22 @@
 import importlib
 import re
 import sys
-import threading
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+import plasticity_jax as pj
 from plasticity_jax.cli import tables
+from plasticity_jax.cli.experiments import saving
+from plasticity_jax.cli.rules import LIMITS, configured, load
+from plasticity_jax.cli.values import argument, assignments
 from plasticity_jax.support.errors import DivergenceError, InputError, unknown
 
 _SYNAPSE = ("w0", "axonal_delay", "dendritic_delay", "dt", "ties", "neuron", "site")
 _NUMBERS = (*_SYNAPSE[:4], "w_min", "w_max")
 _SETTINGS = (*_NUMBERS, "ties", "neuron", "site", "bounds", "preset")
+_IMPORT_SECONDS = 60.0
 
 
 def command(
@@ -30,12 +34,10 @@ def command(
     ],
     values: Annotated[
         list[str] | None,
-        typer.Argument(
-            metavar="name=value",
-            help="A fixed value or, for a parameter named in --free, its start. Also: "
+        argument(
+            "A fixed value or, for a parameter named in --free, its start. Also: "
             f"{', '.join(_SETTINGS)}. Write RULE.name for just one of several rules. "
-            "Further tables may stand here too.",
-            show_default=False,
+            "Further tables may stand here too."
         ),
     ] = None,
     free: Annotated[
@@ -73,9 +75,8 @@ def command(
     decimal: tables.Decimal = None,
 ) -> None:
     """Fit a rule to measured plasticity, or compare several."""
-    from plasticity_jax.fitting.compare import compare
-    from plasticity_jax.fitting.fit import fit
     from plasticity_jax.plot.page import output_folder
+    from plasticity_jax.support.pool import Pool
 
     files = [data, *(word for word in values or [] if "=" not in word and Path(word).is_file())]
     words = [word for word in values or [] if word not in files]
@@ -86,29 +87,44 @@ def command(
     for assumption in table.assumptions:
         print(f"Assumption: {assumption}", file=sys.stderr)
     # Matplotlib loads while XLA compiles, which takes a second off the wait for the report.
-    loading = threading.Thread(target=importlib.import_module, args=["matplotlib.figure"])
-    loading.start()
+    background = Pool[None, object](1)
+    background.submit(None, lambda: importlib.import_module("matplotlib.figure"))
+
+    def keep(work: dict[str, Any]) -> None:
+        """Save an unfinished fit in a folder of its own, so that it replaces no finished one."""
+        background.close(_IMPORT_SECONDS)
+        if (unfinished := work.get("fit")) is not None:
+            _deliver(unfinished, out / "partial" / _folder(unfinished.name))
+
     fits, failures = [], []
     for job in jobs:
         print(f"Fitting {job['name']} to {table.name} ...", file=sys.stderr)
         try:
-            fits.append(fit(data=table, starts=starts, bootstrap=bootstrap, seed=seed, **job))
+            with saving(keep):
+                fits.append(
+                    pj.fit(data=table, starts=starts, bootstrap=bootstrap, seed=seed, **job)
+                )
         except (InputError, DivergenceError) as error:
             failures.append(type(error)(f"{job['name']}: {error}" if len(jobs) > 1 else str(error)))
             continue
-        finally:
-            loading.join()
-        print(fits[-1], end="\n\n", flush=True)
-        if len(jobs) > 1:  # Whatever happens to the later rules, this one is kept.
-            folder = out / re.sub(r"\W+", "_", job["name"]).strip("_")
-            print(f"Wrote {fits[-1].save(folder)} and fit.json", file=sys.stderr)
-    if fits:
-        result = fits[0] if len(fits) == 1 else compare(*fits)
-        if len(fits) > 1:
-            print(result, flush=True)
-        print(f"Wrote {result.save(out)} and fit.json", file=sys.stderr)
+        background.close(_IMPORT_SECONDS)
+        # Whatever happens to the later rules, this one is kept.
+        _deliver(fits[-1], out / _folder(job["name"]) if len(jobs) > 1 else out)
+    if len(fits) > 1:
+        _deliver(pj.compare(*fits), out)
+    elif fits and len(jobs) > 1:
+        fits[0].save(out)
     if failures:
         raise type(failures[0])("\n".join(map(str, failures)))
+
+
+def _folder(name: str) -> str:
+    return re.sub(r"\W+", "_", name).strip("_")
+
+
+def _deliver(result: "pj.Fit | pj.Comparison", folder: Path) -> None:
+    print(result, end="\n\n", flush=True)
+    print(f"Wrote {result.save(folder)} and fit.json", file=sys.stderr)
 
 
 def _jobs(
@@ -119,13 +135,10 @@ def _jobs(
     grouping: dict[str, str | None],
 ) -> list[dict[str, Any]]:
     """Return the arguments of `fit` for each rule. A word applies to every rule that knows it."""
-    from plasticity_jax.cli.rules import load
-    from plasticity_jax.support.paths import parameters
-
     if len(set(names)) < len(names):
         raise InputError("A rule is named twice. To compare its variants, use compare in Python.")
     kinds = {name: load(name) for name in names}
-    known = {name: [*parameters(kind()), *_SETTINGS] for name, kind in kinds.items()}
+    known = {name: [*pj.parameters(kind()), *_SETTINGS] for name, kind in kinds.items()}
 
     def share(words: list[str]) -> dict[str, list[str]]:
         shared: dict[str, list[str]] = {name: [] for name in names}
@@ -159,31 +172,20 @@ def _jobs(
 
 
 def _job(kind: Any, words: list[str]) -> dict[str, Any]:
-    from plasticity_jax.cli.rules import bounds_class
-    from plasticity_jax.cli.values import assignments
-    from plasticity_jax.core.rule import chain
-    from plasticity_jax.support.paths import replace
-
     changes = assignments(words, kind())
-    given = {key: changes.pop(key) for key in _SETTINGS if key in changes}
     for key in _NUMBERS:
-        if type(given.get(key, 0)) not in (int, float):
-            raise InputError(f"{key} must be a number, got {given[key]!r}.")
-    if "preset" in given and not hasattr(kind, "preset"):
-        raise InputError(f"{kind.__name__} has no presets.")
-    if "neuron" in given:
-        given["neuron"] = _neuron(given["neuron"])
-    rule = replace(kind.preset(given["preset"]) if "preset" in given else kind(), changes)
-    bounds = given.get("bounds", "hard" if {"w_min", "w_max"} & set(given) else "none")
-    if (stage := bounds_class(bounds)) is not None:
-        rule = chain(rule, stage(given.get("w_min", 0.0), given.get("w_max", 1.0)))
-        given.setdefault("w0", 1.0 if given.get("w_max", 1.0) > 1 else 0.5)
-    return dict(rule=rule, fixed=list(changes)) | {k: given[k] for k in _SYNAPSE if k in given}
+        if type(changes.get(key, 0)) not in (int, float):
+            raise InputError(f"{key} must be a number, got {changes[key]!r}.")
+    job = {key: changes.pop(key) for key in _SYNAPSE if key in changes}
+    if "neuron" in job:
+        job["neuron"] = _neuron(job["neuron"])
+    if changes.get("bounds", "none") != "none" or changes.keys() & LIMITS:
+        job.setdefault("w0", 1.0 if changes.get("w_max", 1.0) > 1 else 0.5)
+    rule = configured(kind(), changes)
+    return job | dict(rule=rule, fixed=list(changes))
 
 
 def _neuron(name: str) -> object:
-    import plasticity_jax as pj
-
     neurons = dict(adex=lambda: pj.AdEx.preset("clopath"), dendritic_cell=pj.DendriticCell)
     if name not in neurons:
         raise unknown("neuron", name, neurons)

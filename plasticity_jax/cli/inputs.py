@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+from plasticity_jax.support.atomic import protected, refuse_input
 from plasticity_jax.support.errors import InputError
 
 _OUTPUTS = ("out", "history")
@@ -23,8 +24,6 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def run(**options: Any) -> None:
-        from plasticity_jax.support.atomic import protected, refuse_input
-
         given = {name: x for name, x in options.items() if x and name not in _OUTPUTS}
         with protected(file for name, x in given.items() for file in _files(name, x)):
             for output in filter(None, map(options.get, _OUTPUTS)):

@@ -1,6 +1,5 @@
-"""Find a rule, or its kind of bounds, by the name on the command line."""
+"""Find a rule by its name on the command line, and set it up as the other words say."""
 
-import importlib
 import importlib.util
 import sys
 from pathlib import Path
@@ -8,40 +7,64 @@ from typing import Any
 
 import cloudpickle
 
+import plasticity_jax as pj
 from plasticity_jax import registry
 from plasticity_jax.support.errors import InputError, suggest, unknown
 
-SHORT_TERM = {"tsodyks_markram": "plasticity_jax.signals.short_term:TsodyksMarkram"}
+SHORT_TERM = ("tsodyks_markram",)
+LIMITS = ("w_min", "w_max")
 
 
 def load(name: str) -> Any:
     """Return what builds a rule: a class of the catalogue, or `FILE.py:NAME` of the user's."""
-    if name in SHORT_TERM:
-        module, attribute = SHORT_TERM[name].split(":")
-        return getattr(importlib.import_module(module), attribute)
-    file, _, attribute = name.rpartition(":")
-    if name.endswith(".py"):
-        raise InputError(f"Say which rule of the file, as in {name}:MyRule.")
-    if not file.endswith(".py"):
-        if name not in registry.RULES:
-            raise unknown("rule", name, [*registry.RULES, *SHORT_TERM])
-        return registry.load("rule", name)
-    found = from_file(file, attribute, "rule")
-    return found if isinstance(found, type) else lambda: found
+    if (found := from_file(name, "rule")) is not None:
+        return found if isinstance(found, type) else lambda: found
+    if name not in (known := [*registry.RULES, *SHORT_TERM]):
+        raise unknown("rule", name, known)
+    return pj.TsodyksMarkram if name in SHORT_TERM else registry.load("rule", name)
+
+
+def configured(rule: Any, words: dict[str, Any], bounds: str = "none") -> Any:
+    """Apply the words `preset`, `bounds`, `w_min` and `w_max`, and then the rule's own.
+
+    Only the rule's own are left in `words`. `bounds` is the kind that it gets unless they say.
+    """
+    from plasticity_jax.form import stages
+
+    if "preset" in words:
+        if not hasattr(rule, "preset"):
+            raise InputError(f"{type(rule).__name__} has no presets.")
+        rule = type(rule).preset(words.pop("preset"))
+    if isinstance(rule, pj.Rule) and stages.having(rule, "bound"):
+        if "bounds" in words:
+            raise InputError("This rule has bounds already. w_min and w_max can change them.")
+        return pj.replace(rule, words)
+    limits = {key: words.pop(key) for key in LIMITS if key in words}
+    kind = bounds_class(words.pop("bounds", "hard" if limits else bounds))
+    if kind is None and limits:
+        raise InputError("bounds=none takes no w_min or w_max.")
+    rule = pj.replace(rule, words)
+    return rule if kind is None else pj.chain(rule, kind(**limits))
 
 
 def bounds_class(name: object) -> Any:
     """Return the stage that `bounds=NAME` stands for, or None for `none`."""
-    from plasticity_jax.rules.bounds import Clip, SoftBounds
-
-    kinds = dict(hard=Clip, soft=SoftBounds, none=None)
+    kinds = dict(hard=pj.Clip, soft=pj.SoftBounds, none=None)
     if name not in kinds:
         raise InputError(f"bounds cannot be {name!r}. {suggest(name, kinds)}")
     return kinds[str(name)]
 
 
-def from_file(file: str, attribute: str, kind: str) -> Any:
-    """Run a user's file, and return what it calls `attribute`. A class must need no arguments."""
+def from_file(name: str, kind: str) -> Any:
+    """Run the file of `FILE.py:NAME` and return its NAME, or None if the word names no file.
+
+    A class must need no arguments.
+    """
+    file, _, attribute = name.rpartition(":")
+    if name.endswith(".py"):
+        raise InputError(f"Say which {kind} of the file, as in {name}:NAME.")
+    if not file.endswith(".py"):
+        return None
     path = Path(file).expanduser()
     spec = importlib.util.spec_from_file_location(f"_rules_of_{path.stem}", path)
     if not path.is_file() or spec is None or spec.loader is None:

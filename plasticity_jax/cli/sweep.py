@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+import plasticity_jax as pj
 from plasticity_jax.cli import experiments
 from plasticity_jax.cli.inputs import require_apart
+from plasticity_jax.cli.values import argument, grid
 from plasticity_jax.support.errors import InputError, warn
 
 if TYPE_CHECKING:
@@ -20,11 +22,7 @@ def command(
     experiment: experiments.Experiment,
     values: Annotated[
         list[str] | None,
-        typer.Argument(
-            metavar="name=VALUES",
-            help="One value, a comma-separated list, or start:stop:count.",
-            show_default=False,
-        ),
+        argument("One value, a comma-separated list, or start:stop:count.", "name=VALUES"),
     ] = None,
     seeds: Annotated[int, typer.Option(metavar="N", help="Run the seeds 0 to N - 1.")] = 1,
     out: Annotated[
@@ -45,9 +43,7 @@ def command(
             deliver_partial(result, out)
 
     with experiments.saving(save, experiments.resuming(store)):
-        from plasticity_jax.cli.values import grid
         from plasticity_jax.sweeps.files import check_destination
-        from plasticity_jax.sweeps.sweep import sweep
         from plasticity_jax.sweeps.target import takes_seed
 
         target = experiments.load(experiment)
@@ -55,7 +51,7 @@ def command(
         if out is not None:
             require_apart(store, out)
             check_destination(out)
-        result = sweep(
+        result = pj.sweep(
             target,
             axes,
             seeds=None if seeds == 1 and ("seed" in axes or not takes_seed(target)) else seeds,
@@ -78,13 +74,11 @@ def deliver_partial(result: "xr.Dataset", out: Path | None) -> None:
 
 def _deliver(result: "xr.Dataset", out: Path | None) -> None:
     """Write a result, or else print it."""
-    from plasticity_jax.sweeps.files import save_sweep
-
     if out is None:
         _show(result)
         return
     try:
-        save_sweep(out, result)
+        pj.save_sweep(out, result)
     except InputError as error:
         _show(result)
         raise InputError(f"{error} The table of results was printed instead.") from None

@@ -7,8 +7,11 @@ from typing import Annotated, Any
 
 import typer
 
+import plasticity_jax as pj
 from plasticity_jax.cli import experiments
 from plasticity_jax.cli.sweep import deliver_partial
+from plasticity_jax.cli.values import argument, assignments, ranges
+from plasticity_jax.support.atomic import refuse_input
 from plasticity_jax.support.errors import InputError
 
 
@@ -16,11 +19,7 @@ def command(
     experiment: experiments.Experiment,
     values: Annotated[
         list[str] | None,
-        typer.Argument(
-            metavar="name=value",
-            help="Fixed values or, for a free parameter, where the search starts.",
-            show_default=False,
-        ),
+        argument("Fixed values or, for a free parameter, where the search starts."),
     ] = None,
     free: Annotated[
         list[str] | None,
@@ -86,11 +85,8 @@ def command(
             deliver_partial(work["result"], out / "round.nc")
 
     with experiments.saving(save, experiments.resuming(store)):
-        from plasticity_jax.cli.values import assignments, ranges
         from plasticity_jax.plot.page import output_folder
-        from plasticity_jax.support.atomic import refuse_input
         from plasticity_jax.tuning.result import FILES
-        from plasticity_jax.tuning.tune import tune
 
         chosen = experiments.load(experiment)
         if not free:
@@ -104,7 +100,7 @@ def command(
         if out is not None:
             for name in FILES:
                 refuse_input(output_folder(out) / name)
-        found = tune(
+        found = pj.tune(
             chosen,
             given,
             free=spans,

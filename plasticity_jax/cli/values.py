@@ -6,12 +6,19 @@ from decimal import Decimal
 from fractions import Fraction
 from typing import Any
 
+import typer
+
 from plasticity_jax.support.errors import InputError, suggest
 from plasticity_jax.support.paths import Parameter, parameters, resolve
 
 _FLAGS = {"true": True, "false": False}
 _MOST_POINTS = 1_000_000
 _LARGEST_EXPONENT = 307
+
+
+def argument(text: str, metavar: str = "name=value") -> Any:
+    """Declare the words that follow a command's first argument. `text` is their help."""
+    return typer.Argument(metavar=metavar, help=text, show_default=False)
 
 
 def assignments(words: Sequence[str] | None, model: object = None) -> dict[str, Any]:

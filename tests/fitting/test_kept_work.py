@@ -1,11 +1,15 @@
 """A fit, a comparison or an atlas that is cut short keeps its work, and the files before it."""
 
 import errno
+import json
+import os
+import sys
 from pathlib import Path
 
 import pytest
 
 import plasticity_jax as pj
+from plasticity_jax.cli import main
 from plasticity_jax.fitting.model import Model
 
 pytestmark = pytest.mark.filterwarnings("ignore::plasticity_jax.PlasticityWarning")
@@ -88,3 +92,15 @@ def test_a_full_disk_leaves_the_earlier_files(monkeypatch, tmp_path, kind):
         with pytest.raises(pj.InputError, match="No space left"):
             result.save(tmp_path)
         assert {x: x.read_bytes() for x in tmp_path.iterdir()} == before
+
+
+def test_the_command_saves_an_interrupted_fit_beside_an_earlier_one(monkeypatch, tmp_path):
+    (tmp_path / "fit.json").write_text("Earlier.")
+    stopped = raising(KeyboardInterrupt)
+    monkeypatch.setattr("plasticity_jax.fitting.uncertainty.resample", stopped)
+    monkeypatch.setattr(os, "_exit", sys.exit)
+    with pytest.raises(SystemExit, match="130"):
+        main(["fit", "pair_stdp", "wang2005", "--free", "a_plus,a_minus", "--out", str(tmp_path)])
+    kept = json.loads((tmp_path / "partial/pair_stdp/fit.json").read_text())
+    assert kept["error"] == pytest.approx(fitted().error) and "bootstrap" in kept["warnings"][0]
+    assert (tmp_path / "fit.json").read_text() == "Earlier."
