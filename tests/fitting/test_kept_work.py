@@ -96,11 +96,11 @@ def test_a_full_disk_leaves_the_earlier_files(monkeypatch, tmp_path, kind):
 
 def test_the_command_saves_an_interrupted_fit_beside_an_earlier_one(monkeypatch, tmp_path):
     (tmp_path / "fit.json").write_text("Earlier.")
-    stopped = raising(KeyboardInterrupt)
+    whole, stopped = fitted(), raising(KeyboardInterrupt)
     monkeypatch.setattr("plasticity_jax.fitting.uncertainty.resample", stopped)
     monkeypatch.setattr(os, "_exit", sys.exit)
     with pytest.raises(SystemExit, match="130"):
         main(["fit", "pair_stdp", "wang2005", "--free", "a_plus,a_minus", "--out", str(tmp_path)])
     kept = json.loads((tmp_path / "partial/pair_stdp/fit.json").read_text())
-    assert kept["error"] == pytest.approx(fitted().error) and "bootstrap" in kept["warnings"][0]
+    assert kept["error"] == pytest.approx(whole.error) and "bootstrap" in kept["warnings"][0]
     assert (tmp_path / "fit.json").read_text() == "Earlier."

@@ -12,7 +12,8 @@ from sweeps.targets import delayed_pair
 import plasticity_jax as pj
 from plasticity_jax.engines.simulate import simulate
 from plasticity_jax.engines.start import load_state
-from plasticity_jax.storage.state import save_state, write_arrays
+from plasticity_jax.storage.archive import write_arrays
+from plasticity_jax.storage.state import save_state
 
 FIXTURES = Path(__file__).parent / "fixtures"
 SCRIPT = """
@@ -88,9 +89,12 @@ def test_other_parameters_are_refused_only_if_the_network_was_saved_too(saved):
         load_state(saved, other)
 
 
-def test_another_precision_is_refused(saved):
-    with jax.enable_x64(False), pytest.raises(pj.InputError, match=r"saved in float64.*x64\(True"):
-        load_state(saved, delayed_pair())
+def test_a_state_keeps_its_precision_and_another_is_refused(saved):
+    with jax.enable_x64(False):
+        state = load_state(saved, delayed_pair())
+        assert state.weights("ab").dtype == np.float64
+        with pytest.raises(pj.InputError, match="in float64, so it cannot go on in float32"):
+            simulate(delayed_pair(), 10.0, state=state, precision="float32")
 
 
 def test_bad_files_and_arguments_are_refused(saved, tmp_path):
