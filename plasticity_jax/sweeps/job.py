@@ -16,7 +16,7 @@ from plasticity_jax.support.progress import Advance, carrying
 from plasticity_jax.sweeps import provenance
 from plasticity_jax.sweeps.cluster import Cluster
 from plasticity_jax.sweeps.grid import Grid
-from plasticity_jax.sweeps.plan import Plan, Trace
+from plasticity_jax.sweeps.plan import Plan, Trace, runs_python
 from plasticity_jax.sweeps.planner import Planned, make_plan
 from plasticity_jax.sweeps.program import lanes
 from plasticity_jax.sweeps.results import DIVERGED, Batch, Layout, Results
@@ -98,7 +98,7 @@ class Job:
             if store is not None:
                 folder = Store.open(store[0], layout, store[1])
                 with carrying(result=lambda: None):  # Stored runs may yet prove stale.
-                    resume(folder, results, pool, widths, block, bool(plan.eager))
+                    resume(folder, results, pool, widths, block, runs_python(traces))
             finished = sum(map(len, results.done))
             if folder is not None and finished < size:
                 folder.prepare()

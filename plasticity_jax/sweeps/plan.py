@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax._src import config  # No public name lists JAX's settings, or sets one for a thread.
 
-from plasticity_jax.support.jaxprs import Computation
+from plasticity_jax.support.jaxprs import Computation, calls_python
 from plasticity_jax.support.precision import using_precision
 from plasticity_jax.sweeps.grid import Grid, Point
 from plasticity_jax.sweeps.hashing import Identity
@@ -41,6 +41,11 @@ class Trace(NamedTuple):
         """The shape and type of each output."""
         found = zip(self.names, self.jaxpr.out_avals, strict=True)
         return {name: jax.ShapeDtypeStruct(aval.shape, aval.dtype) for name, aval in found}
+
+
+def runs_python(traces: Sequence[Trace]) -> bool:
+    """Whether the target runs in Python, as a whole or in a callback, where no trace sees it."""
+    return not traces or any(calls_python(trace.jaxpr) for trace in traces)
 
 
 @dataclasses.dataclass(frozen=True)

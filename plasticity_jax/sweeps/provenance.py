@@ -8,11 +8,10 @@ import jax
 
 import plasticity_jax
 from plasticity_jax.support.hashing import digest
-from plasticity_jax.support.jaxprs import calls_python
 from plasticity_jax.support.paths import parameters
 from plasticity_jax.support.pool import devices
 from plasticity_jax.sweeps.axes import SEED, describe
-from plasticity_jax.sweeps.plan import Plan, Trace
+from plasticity_jax.sweeps.plan import Plan, Trace, runs_python
 from plasticity_jax.sweeps.program import fingerprint
 from plasticity_jax.sweeps.results import Layout
 
@@ -62,6 +61,6 @@ def computation(plan: Plan, traces: Sequence[Trace], layout: Layout) -> str:
     """Hash what the runs compute. Of code that runs in Python, it covers what that code reads."""
     parts = [layout.attrs["settings"], layout.attrs["versions"], repr(plan.settings)]
     parts += [fingerprint(plan, trace) for trace in traces]
-    if plan.eager or any(calls_python(trace.jaxpr) for trace in traces):
+    if runs_python(traces):
         parts.append(plan.origin.digest)
     return digest(*parts)

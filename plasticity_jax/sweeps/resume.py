@@ -16,13 +16,18 @@ _FEWEST_SAMPLES = 2
 
 
 def resume(
-    store: Store, results: Results, workers: Workers, widths: Sequence[int], block: int, eager: bool
+    store: Store,
+    results: Results,
+    workers: Workers,
+    widths: Sequence[int],
+    block: int,
+    python: bool,
 ) -> None:
     """Load the stored runs into `results`, or refuse the store and leave it alone.
 
     If the hash of the computation is the stored one, the runs are trusted. Otherwise all are run
-    again and compared, since a change may show in any of them. The hash of a target that is not
-    compiled can miss what it reads, so a sample of its runs is always compared.
+    again and compared, since a change may show in any of them. The hash of code that runs in
+    `python` can miss what it reads, so a sample of its runs is always compared.
     """
     for batch in store.batches():
         results.add(batch)
@@ -48,7 +53,7 @@ def resume(
                 f"The store {store.path} was made with {made_with}. It is used, since its runs "
                 "were repeated and gave the same result."
             )
-    elif done and eager:
+    elif done and python:
         deadline = time.perf_counter() + _SAMPLE_SECONDS
         for count, run in enumerate(_scattered(done), 1):
             workers.submit(run, run + 1)

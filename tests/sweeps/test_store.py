@@ -60,7 +60,8 @@ def store(tmp_path):
     return tmp_path / "store"
 
 
-def test_resuming_after_a_kill_gives_the_identical_result(tmp_path, python, computed):
+def test_resuming_after_a_kill_gives_the_identical_result(tmp_path, python, computed, monkeypatch):
+    monkeypatch.setattr(resume, "_SAMPLE_SECONDS", 0.0)
     process, deadline = python("-c", SCRIPT, tmp_path), time.monotonic() + 300
     while len(batches(tmp_path)) < 4:
         assert process.poll() is None, process.communicate()[1]
@@ -75,7 +76,8 @@ def test_resuming_after_a_kill_gives_the_identical_result(tmp_path, python, comp
     assert 4 <= finished.sum() < finished.size
 
     resumed = sweep(slow, **SLOW_GRID, store=tmp_path, workers=4)
-    assert sorted(computed) == np.flatnonzero(~finished).tolist()
+    assert finished[computed[:2]].all()  # The target has a callback, so these are compared.
+    assert sorted(computed[2:]) == np.flatnonzero(~finished).tolist()
     assert resumed.identical(sweep(slow, **SLOW_GRID, workers=4))
     assert not (tmp_path / ".runs-half-written.partial").exists()
 
@@ -202,7 +204,7 @@ def test_a_change_that_shows_in_one_stored_run_is_noticed(
     first = sweep(target, **grid, precision="float32")
     computed.clear()
     assert sweep(target, **grid, precision="float32").identical(first)
-    assert len(computed) == (0 if compiled else 2)
+    assert len(computed) == 2
     change()
     before = contents(tmp_path)
     with pytest.raises(pj.InputError, match=r"another result.*compute afresh.*load_sweep"):
@@ -211,15 +213,20 @@ def test_a_change_that_shows_in_one_stored_run_is_noticed(
 
 
 @pytest.mark.filterwarnings("ignore:.*not compiled")
-def test_a_change_that_no_hash_can_see_is_found_by_repeating_runs(tmp_path):
+@pytest.mark.parametrize("compiled", [False, True])
+def test_a_change_that_no_hash_can_see_is_found_by_repeating_runs(compiled, tmp_path):
     def plain(lag):
-        return float((tmp_path / "a.txt").read_text()) if lag == 7 else 0.0
+        return np.float32((tmp_path / "a.txt").read_text() if lag == 7 else 0)
 
+    def with_callback(lag):
+        return jax.pure_callback(plain, jax.ShapeDtypeStruct((), np.float32), lag)
+
+    target = with_callback if compiled else plain
     (tmp_path / "a.txt").write_text("1")
-    sweep(plain, lag=range(20), store=tmp_path / "store")
+    sweep(target, lag=range(20), store=tmp_path / "store")
     (tmp_path / "a.txt").write_text("2")
     with pytest.raises(pj.InputError, match="another result"):
-        sweep(plain, lag=range(20), store=tmp_path / "store")
+        sweep(target, lag=range(20), store=tmp_path / "store")
 
 
 def test_other_code_repeats_the_stored_runs_once_and_then_owns_the_store(tmp_path, computed):
