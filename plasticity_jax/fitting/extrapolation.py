@@ -1,4 +1,13 @@
-"""Run shortened protocols on the clock, extrapolating the state over the steps that they skip."""
+"""Run shortened protocols on the clock, extrapolating the state over the steps that they skip.
+
+A number that relaxes as one exponential changes by a fixed ratio from each block of steps to the
+next. Its last two changes give that ratio, and the sum of a geometric series then says where it
+will be after any number of blocks. A steady drift is the case of a ratio of 1. The same holds from
+one repeat to the next. So every scalar of the state, whatever it means to the rule, is put in one
+vector, and a skip moves that vector on from its last few values.
+
+Nothing here knows whether the state really behaves so. `verification.py` checks that.
+"""
 
 import dataclasses
 from collections.abc import Mapping, Sequence

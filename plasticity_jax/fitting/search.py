@@ -1,4 +1,13 @@
-"""Minimise the weighted squared error from many starts at once."""
+"""Minimise the weighted squared error from many starts at once.
+
+Every array has a row for each start, or for each refit of the bootstrap. All rows are evaluated in
+one compiled batch, and the little algebra between two evaluations is done in NumPy.
+
+`descend` takes plain gradient steps, which are robust far from a minimum. `polish` then uses the
+method of Levenberg and Marquardt: it treats the predictions as linear in the parameters, and jumps
+to the minimum of that linear model. A damping term shortens the jump. It grows after a step that
+made the error worse, and shrinks after one that gained about what the linear model promised.
+"""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple

@@ -1,9 +1,9 @@
-"""NetCDF files that end in a checksum, and are written without HDF5 touching the disk.
+"""NetCDF files that are put together in memory, and checked as a whole before HDF5 reads them.
 
-HDF5 crashes the process when a write fails, so a file is built in memory. A line with its SHA-256
-follows the HDF5 data, where other readers ignore it, and is checked before HDF5 sees the file.
-HDF5's own `fletcher32` cannot do that job: it leaves out text and single numbers, and on damage
-outside the arrays HDF5 can loop for ever.
+The policy is that HDF5 meets neither a full disk nor a damaged byte, since it crashes the process
+on the first and can loop for ever on the second. So a line with the SHA-256 of the file follows the
+HDF5 data, where other readers ignore it. HDF5's own `fletcher32` is no substitute: it covers only
+arrays of numbers, so damaged labels and attributes would be read as if they were right.
 """
 
 import io

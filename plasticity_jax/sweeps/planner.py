@@ -1,4 +1,13 @@
-"""Find out, before anything runs, which axes can be traced and whether their values are legal."""
+"""Find out, before anything runs, which axes can be traced and whether their values are legal.
+
+The planner hopes for the best, and falls back step by step:
+
+1. It traces the target with a stand-in for every numeric axis. If `fidelity` accepts the trace,
+   one compilation serves all values of those axes.
+2. If not, the target needs some number in Python. `_narrow` finds out which, by tracing again
+   with axes left out. Those are looped over, with a compilation for each of their values.
+3. If nothing can be traced, or there would be too many compilations, the plan is eager.
+"""
 
 import dataclasses
 import functools

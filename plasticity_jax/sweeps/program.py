@@ -1,4 +1,9 @@
-"""Compile the runs of one group, once, for batches of any length."""
+"""Compile the runs of one group, once, for batches of any length.
+
+A compiled program has fixed shapes, but batches vary in length. So the program takes a table of
+`steps` rows of `width` runs each, and the number of rows that are in use. It computes the runs of a
+row together, and loops over the rows. A short batch pads the table, and a long one calls it again.
+"""
 
 import functools
 import math

@@ -1,4 +1,9 @@
-"""Hand out batches of about a second each, to whichever workers there are."""
+"""Hand out batches of about a second each, to whichever workers there are.
+
+The cost of a run is not known in advance. So the first batch of a group is a single turn, and each
+later one is sized by the time that the last one took. Short batches keep all workers busy to the
+end and lose little in a kill; much shorter ones would spend their time in Python.
+"""
 
 import collections
 import contextlib
