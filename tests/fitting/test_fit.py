@@ -276,9 +276,16 @@ def test_the_command_fixes_bounds_and_compares(tmp_path):
         (["pair_stdp", "--free", "a_pls"], "Did you mean 'a_plus'"),
         (["pair_stdp", "--limit", "a_plus=3"], "name=low:high"),
         (["pair_stdp", "w0=big"], "w0 must be a number"),
+        (["pair_stdp", "bounds=none", "w_max=2"], "takes no w_min or w_max"),
         (["pair_stdp", "bounds=sof"], "Did you mean 'soft'"),
     ],
 )
 def test_the_command_names_a_mistake(tmp_path, capsys, words, message):
     assert run(tmp_path, *words) == (2, None)
     assert message in capsys.readouterr().err
+
+
+def test_options_for_reading_a_table_are_not_ignored_for_a_bundled_set(tmp_path, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(["fit", "pair_stdp", "wang2005", "--sem", "0.1", "--out", str(tmp_path)])
+    assert "is bundled, so only rows and groups" in capsys.readouterr().err

@@ -52,7 +52,7 @@ def test_the_plain_run_is_induce_and_the_shortened_one_comes_near(x64, one_progr
     model = Model(rule, (), protocols, synapse)
     plain = model.plain(nothing)[0, 0]
     assert abs(plain).max() > 0.03
-    assert plain[0] == pytest.approx(pj.induce(rule, protocols[0], **synapse.arguments), abs=1e-10)
+    assert plain[0] == pytest.approx(pj.induce(rule, protocols[0], **vars(synapse)), abs=1e-10)
     model.lengthen(nothing, lambda predicted: abs(predicted[0] - plain) > 5e-4)
     np.testing.assert_allclose(model.predictions(nothing)[0], plain, rtol=0, atol=5e-4)
     steps = [int(chunk.function.length) * shortening.block_size(1.0) for chunk in model._chunks]
