@@ -1,4 +1,9 @@
-"""Hand out batches of about a second each, to whichever workers there are."""
+"""Hand out batches of about a second each, to whichever workers there are.
+
+The cost of a run is not known in advance. So the first batch of a group is a single turn, and each
+later one is sized by the time that the last one took. Short batches keep all workers busy to the
+end and lose little in a kill; much shorter ones would spend their time in Python.
+"""
 
 import collections
 import contextlib
@@ -7,9 +12,10 @@ import functools
 import itertools
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Protocol
+from typing import TypeAlias
 
 from plasticity_jax.support import pool
+from plasticity_jax.sweeps.cluster import Cluster
 from plasticity_jax.sweeps.results import Batch
 from plasticity_jax.sweeps.runner import Runner
 
@@ -18,26 +24,6 @@ _BATCH_BYTES = 2**23
 _MOST_RUNS = 2**18
 _GROWTH = 16
 _GRACE_SECONDS = 2.5  # After a failure, the batches under way get this long to finish.
-
-
-class Workers(Protocol):
-    """Where batches run: `Threads` or a `Cluster`."""
-
-    def slots(self) -> int:
-        """Return how many batches may be under way at once."""
-        ...
-
-    def submit(self, start: int, stop: int) -> None:
-        """Start a batch."""
-        ...
-
-    def collect(self) -> Batch | None:
-        """Return a finished batch or raise its error. Return `None` after a short wait."""
-        ...
-
-    def close(self) -> None:
-        """Give up the batches that are under way."""
-        ...
 
 
 class Threads:
@@ -73,6 +59,10 @@ class Threads:
     def close(self) -> None:
         """Let the threads end."""
         self._pool.close(0.1)
+
+
+Workers: TypeAlias = Threads | Cluster
+"""Where batches run. Both have `slots`, `submit`, `collect` and `close`."""
 
 
 @dataclasses.dataclass

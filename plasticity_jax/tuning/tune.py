@@ -12,11 +12,11 @@ import numpy as np
 from plasticity_jax.core.experiment import Experiment
 from plasticity_jax.support.errors import InputError, warn
 from plasticity_jax.support.memory import require_room
-from plasticity_jax.support.progress import progress_bar
+from plasticity_jax.support.progress import carrying, progress_bar
 from plasticity_jax.support.tracing import is_traced
 from plasticity_jax.sweeps.axes import SEED, Axis, describe, read_axis, read_seeds
 from plasticity_jax.sweeps.cluster import connect
-from plasticity_jax.sweeps.job import Job, carrying, check_store
+from plasticity_jax.sweeps.job import Job, check_store
 from plasticity_jax.sweeps.results import DIVERGED
 from plasticity_jax.sweeps.target import bind, load, takes_seed
 from plasticity_jax.tuning.objective import Loss, Objective
@@ -155,7 +155,23 @@ def tune(
         advance = stack.enter_context(progress_bar(trials.plan.target.name, most, 0, progress))
         stopped = search.evolve(planned, generations, advance)
         winner = search.choose(advance)
-        result = Tuning.of(search, stopped, winner, *search.test(winner, advance))
+        scores, runs = search.test(winner, advance)
+        with trials.plan.context():
+            tuned = trials.plan.target.build(trials.plan.grid.first(0) | winner)
+    result = Tuning(
+        parameters=winner,
+        model=tuned,
+        loss=float(scores.loss[1]),
+        start_loss=float(scores.loss[0]),
+        held_out=runs,
+        history=search.history(),
+        free=ranges,
+        targets=objective.goals,
+        seeds=[] if stages.search is None else stages.search.tolist(),
+        runs=stages.runs(len(search.tried) * population),
+        stopped=stopped,
+        minimised=objective.loss is not None,
+    )
     for message in result.warnings:
         warn(message)
     return result

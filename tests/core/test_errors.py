@@ -1,5 +1,6 @@
 """Every mistake is refused by name, before anything is compiled."""
 
+import jax
 import numpy as np
 import pytest
 
