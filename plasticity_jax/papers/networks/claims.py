@@ -1,27 +1,27 @@
 """The studies of the report `networks`, which runs only when it is named."""
 
-import importlib
-
 from plasticity_jax import Paper, Study
+from plasticity_jax.papers.networks.studies import (
+    assemblies,
+    btsp,
+    burst,
+    consolidation,
+    dendritic_prediction,
+    distal_reward,
+    polychronous,
+    rewiring,
+)
 
-STUDIES: list[str] = [
-    "distal-reward",
-    "assemblies",
-    "polychronous",
-    "btsp",
-    "dendritic-prediction",
-    "burst",
-    "consolidation",
-    "rewiring",
-]
-"""The id of each study's claim. Its module has that name, with underscores for hyphens.
-
-A module has `study(settings)`, and lists its `DEPARTURES` from the paper in plain sentences.
-"""
-
+# By the id of its claim: a module with `study(settings)`, and its `DEPARTURES` from the paper.
 _MODULES = {
-    name: importlib.import_module(f"{__package__}.studies.{name.replace('-', '_')}")
-    for name in STUDIES
+    "distal-reward": distal_reward,
+    "assemblies": assemblies,
+    "polychronous": polychronous,
+    "btsp": btsp,
+    "dendritic-prediction": dendritic_prediction,
+    "burst": burst,
+    "consolidation": consolidation,
+    "rewiring": rewiring,
 }
 
 PAPER = Paper(

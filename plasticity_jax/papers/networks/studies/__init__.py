@@ -1,1 +1,1 @@
-"""One module for each study, with a function `study(settings)`. `claims.STUDIES` lists them."""
+"""One module for each study, with a function `study(settings)`. `claims.py` lists them."""

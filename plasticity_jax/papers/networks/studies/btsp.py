@@ -42,7 +42,7 @@ def _fields(rule: pj.BTSP, seeds: np.ndarray) -> np.ndarray:
     network = pj.Network(cells, dict(p=pj.Projection("inputs", "plateaus", _W0, rule)), dt=1.0)
     runs = [pj.simulate(network, 9 * _LAP, seed, record="p.w", every=_LAP) for seed in seeds]
     w = np.array([run.records["p.w"] for run in runs])[:, [4, 8], 0]
-    return (w - _W0) @ np.asarray(_rates(_PLACES[:, None] / _SPEED)).T
+    return (w - _W0) @ np.asarray(pj.precise(_rates)(_PLACES[:, None] / _SPEED)).T
 
 
 def _measure(fields: np.ndarray) -> tuple[dict[str, Any], np.ndarray]:

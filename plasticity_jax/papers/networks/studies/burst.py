@@ -16,7 +16,7 @@ DEPARTURES = [
 
 _DURATION, _RATES = 1e5, np.array([5.0, 10.0])  # ms, and events in Hz
 _REFRACTORY = 20.0  # ms from an event's last spike to the next event, at least.
-_RULE = pj.BurstDependent()
+_RULE = pj.BurstDependent.preset("burst_poisson")
 
 
 def _train(rng: np.random.Generator, rate: float, p: float, gap: float) -> np.ndarray:
