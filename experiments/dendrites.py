@@ -73,7 +73,7 @@ def cost(cell: dendrites.JaxleyCell) -> dict[str, float]:
     for _ in range(6):  # The first round compiles.
         for name, network in networks.items():
             start = time.process_time()
-            jax.block_until_ready(pj.simulate(network, steps * 0.025).state)
+            jax.block_until_ready(pj.simulate(network, steps * 0.025, precision="float32").state)
             best[name] = min(best[name], 1e6 * (time.process_time() - start) / steps)
     return best
 
@@ -87,14 +87,13 @@ def main() -> None:
     """Print every figure."""
     file, reference = sys.argv[1:] or (dendrites.EXAMPLE_SWC, STORED)
     stored = json.loads(Path(reference).read_text())
-    with jax.enable_x64(True):
-        for name, case in stored["cases"].items():
-            cell = dendrites.pyramidal(file, active=case["active"])
-            show(f"{name}, {cell.cell}", against_neuron(stored, name, cell))
-        for distance in (50, 300, 700, 890):
-            show(f"{distance} µm", dendrites.DendriticWindow(file, distance)())
-        for dt in (0.1, 0.05, 0.025, 0.0125, 0.00625):
-            show(f"300 µm, dt {dt}", dendrites.DendriticWindow(file, 300, dt=dt)())
+    for name, case in stored["cases"].items():
+        cell = dendrites.pyramidal(file, active=case["active"])
+        show(f"{name}, {cell.cell}", against_neuron(stored, name, cell))
+    for distance in (50, 300, 700, 890):
+        show(f"{distance} µm", dendrites.DendriticWindow(file, distance)())
+    for dt in (0.1, 0.05, 0.025, 0.0125, 0.00625):
+        show(f"300 µm, dt {dt}", dendrites.DendriticWindow(file, 300, dt=dt)())
     show("µs a step", cost(dendrites.pyramidal(file)))
 
 

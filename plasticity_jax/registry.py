@@ -16,10 +16,7 @@ PAPERS = {
     )
 }
 
-REPORTS = PAPERS | {
-    "dendrites": "dendrites.claims:PAPER",
-    "networks": "papers.networks.claims:PAPER",
-}
+REPORTS = PAPERS | {name: f"papers.{name}.claims:PAPER" for name in ("dendrites", "networks")}
 """All that `reproduce` knows. What is not among the papers runs only when it is named."""
 
 EXPERIMENTS = {

@@ -55,8 +55,8 @@ A test runs the same study:
 >>> found.claim("fair").n
 3
 
-Studies run side by side in threads, in the order listed. So a study sets its own precision
-(`with jax.enable_x64():`), shares no mutable state, and leaves all drawing to `Figure.draw`.
+Studies run side by side in threads, in the order listed. So a study shares no mutable state, leaves
+all drawing to `Figure.draw`, and puts `@precise` on JAX arithmetic that needs float64.
 Claims that need the same runs belong to one study. All text is shown as it is: write Unicode
 (Δρ, τ), not HTML, Markdown or TeX.
 """

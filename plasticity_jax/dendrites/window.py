@@ -14,6 +14,7 @@ from plasticity_jax.core.neuron import Neuron
 from plasticity_jax.dendrites.cell import JaxleyCell, as_values
 from plasticity_jax.dendrites.models import ACTIVE, EXAMPLE_SWC, PASSIVE, pyramidal
 from plasticity_jax.engines.network import Network
+from plasticity_jax.engines.precise import precise
 from plasticity_jax.engines.simulate import simulate
 from plasticity_jax.network.projection import Projection
 from plasticity_jax.neurons.sources import SpikeTimes
@@ -87,6 +88,7 @@ class DendriticWindow(Experiment):
             max_step=self.dt,
         )
 
+    @precise
     def __call__(self, seed: Seed = 0) -> dict[str, Number]:
         return _measure(self, self.cell())
 

@@ -12,5 +12,6 @@ Every paper has the same skeleton, and may add modules of its own beside it:
 Every paper has the same two verbs: `trained = model.train(..., seed=0)` learns, and
 `trained.respond(stimulus)` answers without learning.
 
-`networks` has studies only. They check the standard networks and the newer rules.
+Two folders have studies only, and no model. `networks` checks the standard networks and the newer
+rules, and `dendrites` checks claims about plasticity on a reconstructed cell.
 """

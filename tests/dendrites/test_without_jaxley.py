@@ -8,7 +8,7 @@ import sys
 sys.modules["jaxley"] = sys.modules["networkx"] = None
 import plasticity_jax as pj
 from plasticity_jax import dendrites
-from plasticity_jax.dendrites.claims import PAPER
+from plasticity_jax.papers.dendrites.claims import PAPER
 try:
     dendrites.DendriticWindow()()
 except pj.InputError as error:

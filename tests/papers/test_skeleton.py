@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import plasticity_jax as pj
-from plasticity_jax.registry import PAPERS
+from plasticity_jax.registry import PAPERS, REPORTS
 
 ROOT = Path(pj.__file__).parent / "papers"
 PUBLIC = {"plasticity_jax": pj, "plasticity_jax.plot": pj.plot}
@@ -43,10 +43,10 @@ pj.engines
 
 
 def test_every_paper_is_registered():
-    assert {x.parent.name for x in ROOT.glob("*/__init__.py")} == {*PAPERS, "networks"}
+    assert {x.parent.name for x in ROOT.glob("*/__init__.py")} == set(REPORTS)
 
 
-@pytest.mark.parametrize("paper", [*PAPERS, "networks"])
+@pytest.mark.parametrize("paper", REPORTS)
 def test_a_paper_imports_only_public_names(paper):
     uses = {str(x): private_uses(x.read_text("utf-8"), paper) for x in (ROOT / paper).rglob("*.py")}
     assert {file: names for file, names in uses.items() if names} == {}

@@ -2,14 +2,10 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
-from plasticity_jax.claims.records import Claim, Figure, Findings, Settings, mean_sd
-from plasticity_jax.dendrites.pictures import plot_window
-from plasticity_jax.dendrites.studies.variation import CHOSEN, varied
-from plasticity_jax.dendrites.window import DendriticWindow
-from plasticity_jax.support.paths import replace
+import plasticity_jax as pj
+from plasticity_jax.papers.dendrites.studies.variation import CHOSEN, varied
 
 _LAGS = np.arange(-20.0, 20.1, 0.5)
 _NO_CALCIUM, _NO_NMDA = {"CaL_gCaL": 0.0}, {"nmda_ratio": 0.0}
@@ -17,20 +13,22 @@ _NO_CALCIUM, _NO_NMDA = {"CaL_gCaL": 0.0}, {"nmda_ratio": 0.0}
 
 def _runs(seeds: np.ndarray, cases: list[dict[str, float]]) -> dict[str, np.ndarray]:
     """Return each output by seed and case."""
-    windows = [DendriticWindow(lag=_LAGS, channels=varied(seed)) for seed in seeds]
-    with jax.enable_x64(True):
-        found = [[replace(window, case)() for case in cases] for window in windows]
-    return {k: np.array([[x[k] for x in row] for row in found]) for k in DendriticWindow.outputs}
+    windows = [pj.dendrites.DendriticWindow(lag=_LAGS, channels=varied(seed)) for seed in seeds]
+    found = [[pj.replace(window, case)() for case in cases] for window in windows]
+    return {
+        k: np.array([[x[k] for x in row] for row in found])
+        for k in pj.dendrites.DendriticWindow.outputs
+    }
 
 
 def _draw_passive(figure: Any, data: Any) -> None:
     left, right = figure.subplots(1, 2, width_ratios=[3, 2])
-    plot_window(data["lag_ms"], data["distance_um"], data["dw_mV"], ax=left)
+    pj.dendrites.plot_window(data["lag_ms"], data["distance_um"], data["dw_mV"], ax=left)
     right.plot(np.transpose(data["crossing_ms"]), data["distance_um"], "C0.-", linewidth=0.8)
     right.set(xlabel="Crossing (ms)", ylim=left.get_ylim())
 
 
-def passive(settings: Settings) -> Findings:
+def passive(settings: pj.Settings) -> pj.Findings:
     """A somatic spike, spreading into passive dendrites."""
     seeds, distances = settings.seeds(5), np.linspace(100, 900, settings.pick(9, 3))
     found = _runs(seeds, [dict(distance=x) for x in distances])
@@ -38,32 +36,32 @@ def passive(settings: Settings) -> Findings:
     crossing, shift = found["crossing"], np.diff(_runs(seeds, ends)["crossing"])[:, 0]
     falls = (np.diff(crossing) < 0).all() and (crossing[:, 0] - crossing[:, -1] > 1).all()
     claims = [
-        Claim(
+        pj.Claim(
             id="dendritic-trend",
             statement="Farther out, potentiation begins at earlier lags",
             published="a shallow rise moves the crossing below 0",
             criterion="in every seed the crossing falls with distance, and by over 1 ms in all",
             measured={
-                "at 100 µm (ms)": mean_sd(crossing[:, 0]),
-                "at 900 µm (ms)": mean_sd(crossing[:, -1]),
+                "at 100 µm (ms)": pj.mean_sd(crossing[:, 0]),
+                "at 900 µm (ms)": pj.mean_sd(crossing[:, -1]),
             },
             n=len(seeds),
             passed=falls,
         ),
-        Claim(
+        pj.Claim(
             id="dendritic-trend-compact",
             kind="control",
             variant_of="dendritic-trend",
             statement="With a thousandth of the axial resistance, distance does not matter",
             criterion="the crossing moves by less than 1 ms in every seed",
-            measured={"shift (ms)": mean_sd(shift)},
+            measured={"shift (ms)": pj.mean_sd(shift)},
             n=len(seeds),
             passed=(abs(shift) < 1).all(),
         ),
     ]
     data = dict(lag_ms=_LAGS, distance_um=distances, dw_mV=found["dw"][0], crossing_ms=crossing)
     caption = "Passive dendrites: the first seed's window, and the crossing of each seed."
-    return Findings(claims, [Figure("window_map", caption, _draw_passive, data, (8.0, 3.6))])
+    return pj.Findings(claims, [pj.Figure("window_map", caption, _draw_passive, data, (8.0, 3.6))])
 
 
 def _spiked(found: dict[str, np.ndarray]) -> np.ndarray:
@@ -80,7 +78,7 @@ def _draw_spikes(figure: Any, data: Any) -> None:
     axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))
 
 
-def spikes(settings: Settings) -> Findings:
+def spikes(settings: pj.Settings) -> pj.Findings:
     """Calcium and NMDA spikes in the tuft, over a range of triggers."""
     seeds, places = settings.seeds(5), settings.pick((600.0, 800.0), (700.0,))
     strengths = np.geomspace(1, 8, settings.pick(7, 3))
@@ -100,7 +98,7 @@ def spikes(settings: Settings) -> Findings:
         crossing = found["crossing"][spiked]
         median, earliest = (f(crossing) if crossing.size else np.nan for f in (np.median, np.min))
         data[words] = dict(time_to_peak_ms=found["time_to_peak"][spiked], crossing_ms=crossing)
-        claim = Claim(
+        claim = pj.Claim(
             id=f"dendritic-{name}",
             variant_of=parent and f"dendritic-{parent}",
             statement=f"{words} potentiates from about −20 ms",
@@ -114,7 +112,7 @@ def spikes(settings: Settings) -> Findings:
             fitted=[CHOSEN] if block is _NO_CALCIUM else ["NMDA conductance 4 times AMPA's"],
             note="The lag counts from the trigger, so the crossing includes the spike's latency.",
         )
-        control = Claim(
+        control = pj.Claim(
             id=f"dendritic-{name}-blocked",
             kind="control",
             variant_of=claim.variant_of or claim.id,
@@ -126,4 +124,6 @@ def spikes(settings: Settings) -> Findings:
         )
         claims += [claim, control]
     caption = "The crossing in each run with a dendritic spike."
-    return Findings(claims, [Figure("dendritic_spikes", caption, _draw_spikes, data, (8.0, 3.4))])
+    return pj.Findings(
+        claims, [pj.Figure("dendritic_spikes", caption, _draw_spikes, data, (8.0, 3.4))]
+    )

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from plasticity_jax.dendrites.models import ACTIVE, PASSIVE
+import plasticity_jax as pj
 
 CHOSEN = "channel densities chosen so that a burst, and no single spike, gives a calcium spike"
 
@@ -12,5 +12,5 @@ def varied(seed: int) -> dict[str, dict[str, float]]:
     rng = np.random.default_rng(seed)
     return {
         group: {name: x * rng.lognormal(0, 0.1) for name, x in values.items()}
-        for group, values in (PASSIVE | ACTIVE).items()
+        for group, values in pj.dendrites.DendriticWindow().channels.items()
     }

@@ -1,9 +1,9 @@
 """The studies on real dendrites. They run only when named, and count towards no paper's score."""
 
-from plasticity_jax.claims.records import Paper, Study
-from plasticity_jax.dendrites.studies import clusters, crossing, reversal
+import plasticity_jax as pj
+from plasticity_jax.papers.dendrites.studies import clusters, crossing, reversal
 
-PAPER = Paper(
+PAPER = pj.Paper(
     name="dendrites",
     title="Plasticity on real dendrites",
     citation="Claims of Saudargiene, Porr & Wörgötter; of Letzkus, Kampa & Stuart (2006), "
@@ -32,9 +32,9 @@ PAPER = Paper(
         "spike, sets off a calcium spike. They are not fitted to any learning window.",
     ],
     studies=[
-        Study("passive", crossing.passive),
-        Study("spikes", crossing.spikes),
-        Study("reversal", reversal.reversal),
-        Study("clusters", clusters.clusters),
+        pj.Study("passive", crossing.passive),
+        pj.Study("spikes", crossing.spikes),
+        pj.Study("reversal", reversal.reversal),
+        pj.Study("clusters", clusters.clusters),
     ],
 )

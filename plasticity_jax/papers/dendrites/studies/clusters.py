@@ -6,22 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from plasticity_jax.claims.records import Claim, Figure, Findings, Settings, mean_sd
-from plasticity_jax.core.neuron import Neuron
-from plasticity_jax.core.rule import Chain, Rule, chain
-from plasticity_jax.core.signal import Signal
-from plasticity_jax.dendrites.cell import JaxleyCell
-from plasticity_jax.dendrites.models import pyramidal
-from plasticity_jax.engines.network import Network
-from plasticity_jax.engines.simulate import simulate
-from plasticity_jax.network.projection import Projection
-from plasticity_jax.neurons.sources import SpikeTimes
-from plasticity_jax.rules.bounds import Clip
-from plasticity_jax.rules.modulation import Modulate
-from plasticity_jax.rules.voltage import Clopath
-from plasticity_jax.signals.traces import Trace
-from plasticity_jax.support.paths import replace
-from plasticity_jax.support.types import Array, Number
+import plasticity_jax as pj
 
 _SIZE = 20  # Synapses in a group.
 _TRIALS = 4  # For each group.
@@ -29,52 +14,54 @@ _DT, _TRIAL = 0.1, 300.0  # ms
 _W_START, _W_MAX = 0.1, 0.3  # nS
 _CRITERION = 1.2  # A group detects coincidence if its index exceeds this.
 _FITTED = ["NMDA conductance 4 times AMPA's", "the somatic sodium channels are blocked in tests"]
-_RULE = chain(
-    Clopath(a_ltd=0.0),
-    Modulate(Trace(Signal("reward.spike"), 20.0), tau=50.0, gain=4.0),
-    Clip(0.0, _W_MAX),
+_RULE = pj.chain(
+    pj.Clopath(a_ltd=0.0),
+    pj.Modulate(pj.Trace(pj.Signal("reward.spike"), 20.0), tau=50.0, gain=4.0),
+    pj.Clip(0.0, _W_MAX),
 )
 
 
-def _input(w: Number, places: Number, rule: Rule) -> Projection:
-    return Projection("inputs", "cell", w, rule, site="exc", compartments=places)
+def _input(w: pj.Number, places: pj.Number, rule: pj.Rule) -> pj.Projection:
+    return pj.Projection("inputs", "cell", w, rule, site="exc", compartments=places)
 
 
+@pj.precise
 @jax.jit
-def _area(cell: JaxleyCell, places: Array, w: Number, gap: float) -> Array:
+def _area(cell: pj.dendrites.JaxleyCell, places: pj.Array, w: pj.Number, gap: float) -> pj.Array:
     """The area under the somatic response in mV ms, with half of the inputs `gap` ms late."""
-    inputs = SpikeTimes(_SIZE, gap * (np.arange(_SIZE) % 2), np.arange(_SIZE))
-    populations: dict[str, Neuron] = dict(inputs=inputs, cell=replace(cell, Na_gNa=0.0))
-    network = Network(populations, dict(group=_input(w, places, Chain())), _DT)
-    return (simulate(network, 450.0, record="cell.v").records["cell.v"] + 70).sum() * _DT
+    inputs = pj.SpikeTimes(_SIZE, gap * (np.arange(_SIZE) % 2), np.arange(_SIZE))
+    populations: dict[str, pj.Neuron] = dict(inputs=inputs, cell=pj.replace(cell, Na_gNa=0.0))
+    network = pj.Network(populations, dict(group=_input(w, places, pj.chain())), _DT)
+    return (pj.simulate(network, 450.0, record="cell.v").records["cell.v"] + 70).sum() * _DT
 
 
-def _respond(cell: JaxleyCell, places: Any, w: Any) -> tuple[float, float]:
+def _respond(cell: pj.dendrites.JaxleyCell, places: Any, w: Any) -> tuple[float, float]:
     """Return the response to all inputs at once, and its ratio to that of two halves apart."""
     together, apart = (float(_area(cell, places, np.ones(_SIZE) * w, x)) for x in (0.0, 200.0))
     return together, together / apart
 
 
+@pj.precise
 @jax.jit
-def _train(cell: JaxleyCell, places: Array, rewarded: bool) -> Array:
+def _train(cell: pj.dendrites.JaxleyCell, places: pj.Array, rewarded: bool) -> pj.Array:
     """Show two groups in turn, each followed by a spike. Reward may follow the first group's."""
     onsets = 10 + _TRIAL * np.arange(2 * _TRIALS).reshape(_TRIALS, 2)
     ids = np.tile(np.arange(2 * _SIZE), _TRIALS)
-    populations: dict[str, Neuron] = dict(
+    populations: dict[str, pj.Neuron] = dict(
         cell=cell,
-        inputs=SpikeTimes(2 * _SIZE, np.repeat(onsets.ravel(), _SIZE), ids),
-        guess=SpikeTimes(1, onsets.ravel() + 10),
-        reward=SpikeTimes(1, jnp.where(rewarded, onsets[:, 0] + 40, jnp.inf)),
+        inputs=pj.SpikeTimes(2 * _SIZE, np.repeat(onsets.ravel(), _SIZE), ids),
+        guess=pj.SpikeTimes(1, onsets.ravel() + 10),
+        reward=pj.SpikeTimes(1, jnp.where(rewarded, onsets[:, 0] + 40, jnp.inf)),
     )
     projections = dict(
         groups=_input(_W_START, places.ravel(), _RULE),
-        force=Projection("guess", "cell", site="force", engine="clock"),
+        force=pj.Projection("guess", "cell", site="force", engine="clock"),
     )
-    run = simulate(Network(populations, projections, _DT), 2 * _TRIALS * _TRIAL)
+    run = pj.simulate(pj.Network(populations, projections, _DT), 2 * _TRIALS * _TRIAL)
     return run.weights("groups").reshape(2, _SIZE)
 
 
-def _places(cell: JaxleyCell, seed: int, clustered: bool) -> np.ndarray:
+def _places(cell: pj.dendrites.JaxleyCell, seed: int, clustered: bool) -> np.ndarray:
     """Draw two groups on the basal dendrites, 100 to 180 µm out."""
     clusters = 2 if clustered else None
     places = cell.place(2 * _SIZE, "basal", distance=(100, 180), clusters=clusters, seed=seed)
@@ -96,11 +83,11 @@ def _draw(figure: Any, data: Any) -> None:
         axes.axhline(_CRITERION, color="0.5", linestyle=":")
 
 
-def clusters(settings: Settings) -> Findings:
+def clusters(settings: pj.Settings) -> pj.Findings:
     """Measure coincidence detection against the weight, then before and after reward."""
     seeds, weights = settings.seeds(10), settings.pick([0.05, 0.1, 0.2, 0.3, 0.45, 0.6], [0.1, 0.3])
-    cell = pyramidal(nmda_ratio=4.0, max_step=0.05)
-    linear = replace(cell, kappa=0.0)
+    cell = pj.dendrites.pyramidal(nmda_ratio=4.0, max_step=0.05)
+    linear = pj.replace(cell, kappa=0.0)
     near, far = ([_places(cell, seed, x) for seed in seeds] for x in (True, False))
 
     def trained(groups: list[np.ndarray], rewarded: bool) -> np.ndarray:
@@ -109,13 +96,12 @@ def clusters(settings: Settings) -> Findings:
         return np.array([[_respond(cell, *one) for one in pair] for pair in pairs])
 
     setups = {"Clustered": (cell, near), "Scattered": (cell, far), "No Mg block": (linear, near)}
-    with jax.enable_x64(True):
-        index = {
-            name: np.array([[_respond(own, x[0], w)[1] for w in weights] for x in groups])
-            for name, (own, groups) in setups.items()
-        }
-        before = np.array([_respond(cell, x[0], _W_START) for x in near])
-        after, without, apart = trained(near, True), trained(near, False), trained(far, True)
+    index = {
+        name: np.array([[_respond(own, x[0], w)[1] for w in weights] for x in groups])
+        for name, (own, groups) in setups.items()
+    }
+    before = np.array([_respond(cell, x[0], _W_START) for x in near])
+    after, without, apart = trained(near, True), trained(near, False), trained(far, True)
     tested = {
         "Before": before[:, 1],
         "Rewarded": after[:, 0, 1],
@@ -126,30 +112,30 @@ def clusters(settings: Settings) -> Findings:
     best = index["Clustered"].mean(0).argmax()
     clustered, scattered = index["Clustered"][:, best], index["Scattered"][:, best]
 
-    def control(parent: str, name: str, statement: str, index: np.ndarray) -> Claim:
-        return Claim(
+    def control(parent: str, name: str, statement: str, index: np.ndarray) -> pj.Claim:
+        return pj.Claim(
             id=f"{parent}-{name}",
             kind="control",
             variant_of=parent,
             statement=statement,
             criterion=f"the index is above {_CRITERION} in at most 20% of seeds",
-            measured={"index": mean_sd(index)},
+            measured={"index": pj.mean_sd(index)},
             n=len(seeds),
             passed=np.mean(index > _CRITERION) <= 0.2,
         )
 
     switched = (tested["Before"] <= _CRITERION) & (tested["Rewarded"] > _CRITERION)
     claims = [
-        Claim(
+        pj.Claim(
             id="cluster-coincidence",
             statement="Twenty inputs clustered on a branch detect their own coincidence",
             published="a premise of the model",
             criterion="the index is the somatic response to all inputs at once, over that to two "
             f"halves 200 ms apart; at its best weight it is above {_CRITERION} in 80% of seeds",
             measured={
-                "index": mean_sd(clustered),
+                "index": pj.mean_sd(clustered),
                 "weight (nS)": weights[best],
-                "scattered, at its own best weight": mean_sd(index["Scattered"].max(1)),
+                "scattered, at its own best weight": pj.mean_sd(index["Scattered"].max(1)),
             },
             n=len(seeds),
             passed=np.mean(clustered > _CRITERION) >= 0.8,
@@ -165,15 +151,15 @@ def clusters(settings: Settings) -> Findings:
             "Without the magnesium block, no weight makes a detector",
             index["No Mg block"].max(1),
         ),
-        Claim(
+        pj.Claim(
             id="cluster-reward",
             statement="Reward after a cluster's input and a spike switches the detector on",
             published="a premise of the model",
             criterion=f"the index passes {_CRITERION} from below in 80% of seeds",
             measured={
-                "index before": mean_sd(tested["Before"]),
-                "index after": mean_sd(tested["Rewarded"]),
-                "response, after / before": mean_sd(after[:, 0, 0] / before[:, 0]),
+                "index before": pj.mean_sd(tested["Before"]),
+                "index after": pj.mean_sd(tested["Rewarded"]),
+                "response, after / before": pj.mean_sd(after[:, 0, 0] / before[:, 0]),
             },
             n=len(seeds),
             passed=switched.mean() >= 0.8,
@@ -191,4 +177,4 @@ def clusters(settings: Settings) -> Findings:
     ]
     data = dict(w_nS=weights, index=index, trained=tested)
     caption = "The coincidence index of each seed. The dotted line is the criterion."
-    return Findings(claims, [Figure("clusters", caption, _draw, data, (8.5, 3.4))])
+    return pj.Findings(claims, [pj.Figure("clusters", caption, _draw, data, (8.5, 3.4))])

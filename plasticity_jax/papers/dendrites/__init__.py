@@ -1,0 +1,1 @@
+"""The report `dendrites`: do claims about dendritic plasticity hold on a simulated tree?"""
