@@ -16,9 +16,9 @@ from plasticity_jax import Settings
 from plasticity_jax.papers import bimodal_memory as bm
 from plasticity_jax.papers.bimodal_memory.claims import PAPER
 from plasticity_jax.papers.bimodal_memory.measures import discrimination
+from plasticity_jax.papers.bimodal_memory.model import PLASTIC, show
 from plasticity_jax.papers.bimodal_memory.parts.competition import Competing
 from plasticity_jax.papers.bimodal_memory.schedule import by_pair, flipped, schedule
-from plasticity_jax.papers.bimodal_memory.simulation import PLASTIC, show
 from plasticity_jax.papers.bimodal_memory.studies import runs
 from plasticity_jax.papers.bimodal_memory.studies.departures import (
     PlasticRelays,

@@ -15,13 +15,12 @@ from plasticity_jax.papers.clique_bars import (
     Trained,
     for_overlap,
     scaled,
-    simulation,
 )
 from plasticity_jax.papers.clique_bars.claims import PAPER
 from plasticity_jax.papers.clique_bars.measures import hopping, score, separated
+from plasticity_jax.papers.clique_bars.model import advance
 from plasticity_jax.papers.clique_bars.pulses import present, present_lit
 from plasticity_jax.papers.clique_bars.scaling import critical_bias, resized
-from plasticity_jax.papers.clique_bars.simulation import advance
 from plasticity_jax.papers.clique_bars.studies import extensions, larger, learning, observe
 from plasticity_jax.papers.clique_bars.studies.controls import Lesion, train_lesioned
 from plasticity_jax.papers.clique_bars.studies.overlap import letters
@@ -258,6 +257,6 @@ def test_no_claim_about_learning_bars_is_met_after_eight_presentations(
     monkeypatch.setattr(larger, "CEILING", brief(CEILING))
     monkeypatch.setattr(larger, "scaled", lambda *args, **named: brief(scaled(*args, **named)))
     # Leaving out dark pixels is slow to compile, so only the largest network does it here.
-    monkeypatch.setattr(simulation, "_LARGE", 20_000)
+    monkeypatch.setattr("plasticity_jax.papers.clique_bars.model._LARGE", 20_000)
     controls = {"bars-16-no-spare": "reproduced"} if study == "sixteen bars" else {}
     assert extension(PAPER, study) == dict.fromkeys(ids.split(), "not_reproduced") | controls

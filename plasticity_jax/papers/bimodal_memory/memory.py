@@ -7,12 +7,11 @@ import numpy as np
 
 from plasticity_jax import Number, Rule, chain, is_traced, option, param
 from plasticity_jax.papers.bimodal_memory.measures import recognised
-from plasticity_jax.papers.bimodal_memory.model import THETA, Model
+from plasticity_jax.papers.bimodal_memory.model import THETA, Model, Trained
 from plasticity_jax.papers.bimodal_memory.pairs import Pairs, glyphs
 from plasticity_jax.papers.bimodal_memory.parts.competition import Competing, Shrink
 from plasticity_jax.papers.bimodal_memory.parts.correlation import template_correlation
 from plasticity_jax.papers.bimodal_memory.parts.srm import SpikeResponse, TwoSitePyramidal
-from plasticity_jax.papers.bimodal_memory.simulation import Trained
 
 # Fitted, to the letters and digits.
 _WINNERS, _CELLS, _THETA_ASSOCIATIVE = 10, 100, 12.0

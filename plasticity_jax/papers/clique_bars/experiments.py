@@ -15,8 +15,7 @@ from plasticity_jax import (
     simulate,
 )
 from plasticity_jax.papers.clique_bars.measures import hopping, score
-from plasticity_jax.papers.clique_bars.model import FITTED, CliqueModel
-from plasticity_jax.papers.clique_bars.simulation import MOST_ZIGZAG, show
+from plasticity_jax.papers.clique_bars.model import FITTED, MOST_ZIGZAG, CliqueModel, show
 
 SETTLING = 2000.0  # The time in ms that measures of the dynamics leave out.
 

@@ -1,16 +1,11 @@
 """Whether a taught pair is recalled, and what to tell the user if it is not."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from plasticity_jax import InputError, warn
-from plasticity_jax.papers.stimulus_response.records import Lesson
-from plasticity_jax.papers.stimulus_response.sheets import pull
-
-if TYPE_CHECKING:
-    from plasticity_jax.papers.stimulus_response.model import StimulusResponse
 
 FIRST_TRIAL = 20_000  # So that the checks share no noise with a user's own tests.
 
@@ -53,21 +48,3 @@ def report(checks: Sequence[Check], repaired: bool, strict: bool) -> None:
     if strict:
         raise InputError(" ".join(lines))
     warn(" ".join(lines))
-
-
-def why_unlinked(model: "StimulusResponse", lesson: Lesson) -> str:
-    """Say why a presentation left some response pixels out."""
-    missing, free = np.ravel(lesson.missing), np.asarray(lesson.memory.tree)[1:-1] == 0
-    cone = np.asarray(pull(model.fields, free, missing, model.procedure)).any(1)
-    start = f"{missing.sum()} response pixels could not be linked to the stimulus"
-    if not cone.all():
-        return (
-            f"{start}: hidden sheet {np.flatnonzero(~cone).max() + 1} has no free neurons left "
-            "within their reach. Use larger sheets or a larger patch."
-        )
-    if not lesson.stalled:
-        return f"{start} in {lesson.rounds} rounds. Raise max_rounds, or use larger sheets."
-    return (
-        f"{start}: activity did not reach them in {model.timeout:g} ms. Either no free neurons "
-        "lie between the two (try more depth or a larger patch), or w0, eta or p is too small."
-    )

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from numpy.typing import ArrayLike
 
 from plasticity_jax import (
@@ -17,29 +18,36 @@ from plasticity_jax import (
     Network,
     Number,
     Seed,
+    State,
     is_traced,
+    jit,
     option,
     param,
+    precise,
     random_key,
     require,
     warn,
 )
 from plasticity_jax.papers.stimulus_response.bitmaps import as_bitmap
 from plasticity_jax.papers.stimulus_response.cell import Physiology
-from plasticity_jax.papers.stimulus_response.checks import FIRST_TRIAL, Check, report, why_unlinked
+from plasticity_jax.papers.stimulus_response.checks import FIRST_TRIAL, Check, report
 from plasticity_jax.papers.stimulus_response.episodes import (
     LONGEST,
+    by_sheet,
+    carry_over,
+    episode_key,
+    run_episode,
 )
 from plasticity_jax.papers.stimulus_response.parts.receptive_fields import Stack, receptive_fields
-from plasticity_jax.papers.stimulus_response.records import Lesson, Memory, Recall
+from plasticity_jax.papers.stimulus_response.records import Lesson, Memory, Recall, Round
 from plasticity_jax.papers.stimulus_response.sheets import (
     Procedure,
     by_slot,
     prune,
+    pull,
     upstream,
     with_end_sheets,
 )
-from plasticity_jax.papers.stimulus_response.simulation import run_presentation, run_test
 
 _MOST_TESTS = 10_000
 
@@ -155,7 +163,7 @@ class StimulusResponse(Physiology):
             raise InputError("train and teach check their outcome: under jit or vmap, use present.")
         lesson = self.present(stimulus, response, memory, seed=seed)
         if np.any(lesson.missing):
-            raise InputError(f"{why_unlinked(self, lesson)} What was learned before is unchanged.")
+            raise InputError(f"{_why_unlinked(self, lesson)} What was learned before is unchanged.")
         learned, bright = lesson.memory, self._flat(stimulus, "stimulus")
         used = upstream(self.fields, learned.w, self._flat(response, "response"))[0]
         if 2 * (bright & used).sum() < bright.sum():
@@ -179,7 +187,7 @@ class StimulusResponse(Physiology):
         for role, bitmap in zip(("stimulus", "response"), pair, strict=True):
             require(bitmap.any(), f"The {role} has no bright pixel, so there is nothing to learn.")
         memory = self.blank() if memory is None else self._checked(memory)
-        return run_presentation(self, memory, *pair, random_key(seed))
+        return _run_presentation(self, memory, *pair, random_key(seed))
 
     def recall(
         self,
@@ -200,7 +208,7 @@ class StimulusResponse(Physiology):
         awaited = self._flat(np.zeros(self.shape) if until is None else until, "awaited response")
         bright, memory = self._flat(stimulus, "stimulus"), self._checked(memory)
         trial = trial if is_traced(trial) else np.asarray(trial, np.int32)
-        return run_test(self, memory, bright, awaited, random_key(seed), trial, window * 1.0)
+        return _run_test(self, memory, bright, awaited, random_key(seed), trial, window * 1.0)
 
     def network(
         self,
@@ -288,3 +296,100 @@ class StimulusResponse(Physiology):
 
 REPAIRED = StimulusResponse(opponent=-4.0, procedure=Procedure(reuse=0))
 """Fitted, to tell similar stimuli apart: a stronger opponent, and no old neuron in a new tree."""
+
+
+def _where(condition: Any, this: Any, that: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), this, that)
+
+
+@precise
+@jit
+def _run_presentation(
+    model: StimulusResponse, memory: Memory, stimulus: Any, response: Any, seed: Any
+) -> Lesson:
+    """Grow and prune one tree in each round, until every response pixel is linked.
+
+    A round has four stages. The pull picks a head that reaches the pixels still missing, and the
+    cone of free neurons below it. The network runs, with learning on in that cone, until those
+    pixels fire. `consolidate` prunes the cone to a tree. Last, the pixels that a surviving head
+    fired are struck off. The loop carries the network's state too, since without `restart` the
+    next round goes on from it.
+    """
+    fields, procedure = model.fields, model.procedure
+
+    def free(memory: Memory) -> Any:
+        return (memory.tree[1:-1] == 0) | (procedure.freezing == 0)
+
+    def unfinished(carry: tuple[Lesson, State]) -> Any:
+        lesson = carry[0]
+        heads = by_slot(fields, lesson.missing).any(-1) & free(lesson.memory)[-1]
+        return heads.any() & ~lesson.stalled & (lesson.rounds < model.max_rounds)
+
+    def one_round(carry: tuple[Lesson, State]) -> tuple[Lesson, State]:
+        lesson, last = carry
+        before, pending, number = lesson.memory, lesson.missing, lesson.memory.rounds + 1
+        pulled = pull(fields, free(before), pending, procedure)
+        enabled, outputs = with_end_sheets(pulled > 0), by_slot(fields, pulled[-1] > 0)
+        # A head is silent until it is recruited, so its outputs can be wired in advance.
+        targets = response & model.accepting(before)
+        wired = jnp.where(outputs & targets[:, None], model.w0, before.w[-1])
+        w = jnp.concatenate([before.w[:-1], wired[None]])
+        w = jnp.where(enabled[..., None], jnp.maximum(w, 0), w)
+        network = model.network(w, stimulus, enabled, (before.tree > 0) & (procedure.reuse == 0))
+        rest = network.init(episode_key(seed, number))
+        staying = ~with_end_sheets(free(before)).at[-1].set(pending).ravel()
+        from_rest = (procedure.restart > 0) | (lesson.rounds == 0)
+        start = _where(from_rest, rest, carry_over(last, rest, staying))
+        end, time = run_episode(network, start, pending & outputs.any(-1), model.timeout)
+        w, onset = by_sheet(end, len(w))
+        fired, grown = onset >= 0, Memory(w.at[-1].set(wired), before.tree, number)
+        after = model.consolidate(grown, stimulus, pulled, fired, number)
+        linked = fired[-1] & ((after.w[-1] > 0) & by_slot(fields, fired[-2])).any(-1)
+        first = _where(lesson.rounds == 0, Round(enabled, onset, time), lesson.first)
+        stalled = (time >= model.timeout) & ~(pending & linked).any()
+        rounds, time = lesson.rounds + 1, lesson.time + time
+        return Lesson(after, pending & ~linked, rounds, time, stalled, first), end
+
+    zero, none_enabled = jnp.zeros(()), jnp.zeros(memory.tree.shape, bool)
+    nothing = Round(none_enabled, none_enabled - 1.0, zero)
+    start = Lesson(memory, response, np.zeros((), np.int32), zero, np.zeros((), bool), nothing)
+    idle = model.network(memory.w, stimulus, none_enabled, none_enabled).init()
+    lesson = lax.while_loop(unfinished, one_round, (start, idle))[0]
+    return lesson._replace(missing=lesson.missing.reshape(model.shape))
+
+
+@precise
+@jit
+def _run_test(
+    model: StimulusResponse,
+    memory: Memory,
+    stimulus: Any,
+    awaited: Any,
+    seed: Any,
+    trial: Any,
+    window: Any,
+) -> Recall:
+    """Show the stimulus from rest, with learning off."""
+    network = model.network(memory.w, stimulus)
+    rest = network.init(episode_key(seed, memory.rounds, trial))
+    onset = by_sheet(run_episode(network, rest, awaited, window)[0], len(memory.w))[1]
+    last = onset[-1].reshape(model.shape)
+    return Recall(last >= 0, jnp.where(last >= 0, last, jnp.inf), onset)
+
+
+def _why_unlinked(model: StimulusResponse, lesson: Lesson) -> str:
+    """Say why a presentation left some response pixels out."""
+    missing, free = np.ravel(lesson.missing), np.asarray(lesson.memory.tree)[1:-1] == 0
+    cone = np.asarray(pull(model.fields, free, missing, model.procedure)).any(1)
+    start = f"{missing.sum()} response pixels could not be linked to the stimulus"
+    if not cone.all():
+        return (
+            f"{start}: hidden sheet {np.flatnonzero(~cone).max() + 1} has no free neurons left "
+            "within their reach. Use larger sheets or a larger patch."
+        )
+    if not lesson.stalled:
+        return f"{start} in {lesson.rounds} rounds. Raise max_rounds, or use larger sheets."
+    return (
+        f"{start}: activity did not reach them in {model.timeout:g} ms. Either no free neurons "
+        "lie between the two (try more depth or a larger patch), or w0, eta or p is too small."
+    )

@@ -8,10 +8,9 @@ import numpy as np
 from plasticity_jax import Claim, Figure, Findings, Number, Settings, mean_sd
 from plasticity_jax.papers.bimodal_memory import figures
 from plasticity_jax.papers.bimodal_memory.memory import Memory
-from plasticity_jax.papers.bimodal_memory.model import Model
+from plasticity_jax.papers.bimodal_memory.model import Model, Trained, show
 from plasticity_jax.papers.bimodal_memory.pairs import Pairs, glyphs
 from plasticity_jax.papers.bimodal_memory.schedule import STEPS, flipped
-from plasticity_jax.papers.bimodal_memory.simulation import Trained, show
 from plasticity_jax.papers.bimodal_memory.studies.runs import Scores, stacked
 
 _DEPARTURES = [

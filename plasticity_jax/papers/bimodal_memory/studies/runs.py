@@ -8,11 +8,10 @@ import numpy as np
 
 from plasticity_jax import Array, Number
 from plasticity_jax.papers.bimodal_memory.measures import discrimination, identified
-from plasticity_jax.papers.bimodal_memory.model import PERIOD, Model
+from plasticity_jax.papers.bimodal_memory.model import PERIOD, Model, Trained, show
 from plasticity_jax.papers.bimodal_memory.pairs import glyphs
 from plasticity_jax.papers.bimodal_memory.parts.correlation import template_correlation
 from plasticity_jax.papers.bimodal_memory.schedule import STEPS, by_pair, flipped, schedule
-from plasticity_jax.papers.bimodal_memory.simulation import Trained, show
 
 Scores = dict[str, np.ndarray]
 """Measures by name, each with one row per network."""

@@ -25,10 +25,9 @@ from plasticity_jax import (
     replace,
 )
 from plasticity_jax.papers.clique_bars.measures import score
-from plasticity_jax.papers.clique_bars.model import FITTED, CliqueModel
+from plasticity_jax.papers.clique_bars.model import FITTED, CliqueModel, fields_of
 from plasticity_jax.papers.clique_bars.parts.patterns import RandomBars
 from plasticity_jax.papers.clique_bars.pulses import present
-from plasticity_jax.papers.clique_bars.simulation import fields_of
 from plasticity_jax.papers.clique_bars.studies import observe
 
 

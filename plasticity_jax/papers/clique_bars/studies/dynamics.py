@@ -22,8 +22,7 @@ from plasticity_jax import (
 from plasticity_jax.papers.clique_bars import figures
 from plasticity_jax.papers.clique_bars.experiments import SETTLING
 from plasticity_jax.papers.clique_bars.measures import ACTIVE, hopping
-from plasticity_jax.papers.clique_bars.model import AUTHOR, FITTED, CliqueModel
-from plasticity_jax.papers.clique_bars.simulation import advance
+from plasticity_jax.papers.clique_bars.model import AUTHOR, FITTED, CliqueModel, advance
 from plasticity_jax.papers.clique_bars.studies import observe
 from plasticity_jax.papers.clique_bars.studies.observe import Setting, untrained, watch
 

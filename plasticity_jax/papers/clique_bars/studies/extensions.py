@@ -8,9 +8,8 @@ from plasticity_jax import Claim, Figure, Findings, Settings, Table, mean_sd, re
 from plasticity_jax.papers.clique_bars import figures
 from plasticity_jax.papers.clique_bars.experiments import Hops
 from plasticity_jax.papers.clique_bars.measures import score
-from plasticity_jax.papers.clique_bars.model import FITTED
+from plasticity_jax.papers.clique_bars.model import FITTED, advance, fields_of
 from plasticity_jax.papers.clique_bars.scaling import critical_bias, resized, scaled
-from plasticity_jax.papers.clique_bars.simulation import advance, fields_of
 from plasticity_jax.papers.clique_bars.studies import observe
 from plasticity_jax.papers.clique_bars.studies.observe import (
     AUTHORS_VALUES,

@@ -4,9 +4,8 @@ import numpy as np
 
 from plasticity_jax import Claim, Figure, Findings, Settings, mean_sd, replace
 from plasticity_jax.papers.clique_bars import figures
-from plasticity_jax.papers.clique_bars.model import CEILING, CliqueModel
+from plasticity_jax.papers.clique_bars.model import CEILING, CliqueModel, Trained
 from plasticity_jax.papers.clique_bars.scaling import resized, scaled
-from plasticity_jax.papers.clique_bars.simulation import Trained
 from plasticity_jax.papers.clique_bars.studies import observe
 
 _SCALED = (*observe.SCALING, "fitted: tau_v ∝ 1/√K", "departure: v_max = 2/K")

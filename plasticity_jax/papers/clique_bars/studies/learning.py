@@ -7,8 +7,7 @@ import numpy as np
 from plasticity_jax import Claim, Figure, Findings, Settings, Table, mean_sd, replace
 from plasticity_jax.papers.clique_bars import figures
 from plasticity_jax.papers.clique_bars.measures import ACTIVE, score, separated
-from plasticity_jax.papers.clique_bars.model import CliqueModel
-from plasticity_jax.papers.clique_bars.simulation import Trained, advance, fields_of
+from plasticity_jax.papers.clique_bars.model import CliqueModel, Trained, advance, fields_of
 from plasticity_jax.papers.clique_bars.studies import observe
 from plasticity_jax.papers.clique_bars.studies.observe import Setting, watch
 

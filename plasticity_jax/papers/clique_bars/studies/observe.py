@@ -7,10 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from plasticity_jax import Probe, State, View, jit, precise, replace, simulate
-from plasticity_jax.papers.clique_bars.model import AUTHOR, CEILING, FITTED, CliqueModel
+from plasticity_jax.papers.clique_bars.model import (
+    AUTHOR,
+    CEILING,
+    FITTED,
+    CliqueModel,
+    Trained,
+    start,
+)
 from plasticity_jax.papers.clique_bars.parts.depletion import Reservoir
 from plasticity_jax.papers.clique_bars.parts.patterns import RandomBars
-from plasticity_jax.papers.clique_bars.simulation import Trained, start
 
 EVERY = 10.0  # ms between samples.
 DURATION = 30_000.0  # ms in one recording.

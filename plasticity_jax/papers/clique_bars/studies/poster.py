@@ -12,8 +12,7 @@ import numpy as np
 from plasticity_jax import Claim, Figure, Findings, Settings, mean_sd, replace
 from plasticity_jax.papers.clique_bars import figures
 from plasticity_jax.papers.clique_bars.measures import score
-from plasticity_jax.papers.clique_bars.model import AUTHOR
-from plasticity_jax.papers.clique_bars.simulation import fields_of
+from plasticity_jax.papers.clique_bars.model import AUTHOR, fields_of
 from plasticity_jax.papers.clique_bars.studies import observe
 from plasticity_jax.papers.clique_bars.studies.controls import Lesion, train_lesioned
 
