@@ -49,14 +49,16 @@ def test_the_authors_values_give_runs_like_the_posters_figure():
 
 
 def test_learning_reproduces_with_the_ceiling_and_not_with_the_authors_values():
+    # When the preset stops, one run in six still lacks a bar, and rounding decides which. Of 64
+    # runs, none did after three times as long. So these meet the criteria however they round.
+    settled = pj.replace(CEILING, presentations=3 * CEILING.presentations)
+    runs = [settled.train(seed=seed) for seed in range(3)]
+    verdicts = pj.Findings(learning._selectivity(observe.WITH_CEILING, runs)).verdicts
+    assert verdicts == dict.fromkeys(["C10-ceiling", "C11-ceiling", "C12-ceiling"], "reproduced")
+
     found = quick("learning")
     for name in ("C6", "C7", "C9", "C10-ceiling"):
         assert found.verdicts[name] == "reproduced", name
-    # With the ceiling a run misses one bar about one time in three, and rounding decides which
-    # runs do. C11 and C12 allow little more than that, so only hundreds of runs would settle them.
-    # Two runs must come within about 3.5 standard errors of the report's 7.7 bars and 0.92.
-    assert found.claim("C11-ceiling").measured["bars"]["mean"] >= 6.5
-    assert found.claim("C12-ceiling").measured["share"]["mean"] >= 0.64
     assert found.verdicts["C8"] == "qualitative"
     assert found.verdicts["C11-author"] == "not_reproduced"
     # Two seeds of the literal rule cannot settle its verdict, but they are far from chance.
