@@ -166,7 +166,7 @@ def test_the_memory_recalls_in_both_directions(memory):
 
 
 def test_the_memory_with_its_departures_undone_is_the_papers_network():
-    soma = dict(theta_associative=38, eta0_associative=22, t_abs_associative=2)
+    soma = dict(theta_associative=38, eta0_associative=22, t_abs_associative=2, n_associative=100)
     undone = bm.Memory(a_plus=1.5e-4, winners=100, shrink=0, theta_apical=np.inf, **soma)
     rasters = [x.train(fixed=1, shuffled=0, check=False).rasters for x in (undone, bm.Model())]
     np.testing.assert_array_equal(*(x.associative for x in rasters))
@@ -253,7 +253,7 @@ def test_a_threshold_that_does_not_suit_the_bitmaps_gives_a_warning():
     inverted = bm.Pairs(~GLYPHS.first[:2], ~GLYPHS.second[:2])
     with pytest.warns(pj.PlasticityWarning, match="theta=38 does not suit .* Try 71.8"):
         bm.Model(theta=38.0).train(inverted, fixed=1, shuffled=0)
-    assert "n_associative=200" in bm.Memory(winners=20).misfit(GLYPHS)
+    assert "n_associative=200" in bm.Memory(winners=20, n_associative=100).misfit(GLYPHS)
     assert "n_associative=20," in bm.Memory(n_associative=100).misfit(inverted)
 
 
@@ -263,7 +263,7 @@ def test_the_defaults_follow_the_bitmaps(unoptimised):
     with warnings.catch_warnings(action="error", category=pj.PlasticityWarning):
         scores = bm.Memory().train(pairs, fixed=4, shuffled=0).recall_scores()
     assert scores["forward"] == scores["backward"] == 1
-    fitted = bm.Memory(n_associative=100, theta_associative=12.0)
+    fitted = bm.Memory(n_associative=100, theta_associative=12.0, theta_apical=9.0)
     assert bm.Memory().suited(GLYPHS) == fitted == fitted.suited(pairs)
     with pytest.warns(pj.PlasticityWarning) as caught:
         fitted.train(pairs, fixed=4, shuffled=0)
@@ -271,6 +271,13 @@ def test_the_defaults_follow_the_bitmaps(unoptimised):
     assert "pairs are not recalled" in str(caught[1].message)
     assert bm.Model().suited(GLYPHS).theta == 38
     assert bm.Model().suited(pairs).theta == pytest.approx(0.55 * pairs.images.sum() / 4)
+
+
+def test_the_defaults_follow_the_winners(unoptimised):
+    trained = bm.Memory(winners=5).train(fixed=4, shuffled=0, check=False)
+    assert (trained.model.n_associative, trained.model.theta_apical) == (50, 4.5)
+    scores = trained.recall_scores()
+    assert min(scores["forward"], scores["backward"]) >= 0.9
 
 
 def test_train_and_respond():

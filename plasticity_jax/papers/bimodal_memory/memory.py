@@ -14,7 +14,7 @@ from plasticity_jax.papers.bimodal_memory.parts.correlation import template_corr
 from plasticity_jax.papers.bimodal_memory.parts.srm import SpikeResponse, TwoSitePyramidal
 
 # Fitted, to the letters and digits.
-_WINNERS, _CELLS, _THETA_ASSOCIATIVE = 10, 100, 12.0
+_CELLS, _THETA_ASSOCIATIVE = 100, 12.0
 
 
 class Memory(Model):
@@ -29,38 +29,43 @@ class Memory(Model):
     weights from its pixels settle near 0.56, and the others fade, so that a similar pair drives
     unused cells harder and recruits those. Meanwhile, calcium spikes fire the active pixels again
     2 ms after the winners, and STDP takes those feedback weights to 1. Only such weights reach
-    `theta_apical`, which should be 0.9 `winners`.
+    `theta_apical`, which is 0.9 `winners`.
 
-    `n_associative` and `theta_associative` follow from the pairs: see `suited`. With other
-    `winners`, set `n_associative` to `winners` times the number of pairs.
+    `n_associative`, `theta_associative` and `theta_apical` follow from the pairs and from
+    `winners`: see `suited`.
     """
 
     theta: Number = param(THETA)
     n_associative: int | None = option(None, at_least=2)  # pyright: ignore[reportIncompatibleVariableOverride]
     a_plus: Number = param(0.1, at_least=0, at_most=1)
-    winners: Number = param(float(_WINNERS), at_least=1)
+    winners: int = option(10, at_least=1)
     theta_associative: Number = param(None)
     eta0_associative: Number = param(0.0)
     t_abs_associative: Number = param(9.0, "ms", at_least=0)
     shrink: Number = param(0.07, at_least=0, at_most=1)
-    theta_apical: Number = param(9.0)
+    theta_apical: Number = param(None)
 
     def suited(self, pairs: Pairs | None = None) -> Self:
         """Fill in the values that are None, for these pairs or else for the letters and digits.
 
         The fitted values, 100 cells and a threshold of 12, stay where they suit the pairs.
-        Otherwise each pair gets 10 cells, and the threshold is a third of a bitmap's black pixels.
+        Otherwise each pair gets `winners` cells, and the threshold is a third of a bitmap's black
+        pixels. `theta_apical` is 0.9 `winners`, which only fully grown feedback weights reach.
         """
-        cells, theta = _CELLS, _THETA_ASSOCIATIVE
-        if pairs is not None:
-            cells = cells if _enough(cells, _WINNERS, pairs) else _WINNERS * len(pairs)
-            theta = theta if _reachable(theta, pairs) else _black(pairs) / 3
-        chosen = dict(theta=THETA, n_associative=cells, theta_associative=theta)
+        pairs = glyphs() if pairs is None else pairs
+        cells = _CELLS if _enough(_CELLS, self.winners, pairs) else self.winners * len(pairs)
+        theta = _THETA_ASSOCIATIVE if _reachable(_THETA_ASSOCIATIVE, pairs) else _black(pairs) / 3
+        chosen = dict(
+            theta=THETA,
+            n_associative=cells,
+            theta_associative=theta,
+            theta_apical=0.9 * self.winners,
+        )
         missing = {name: x for name, x in chosen.items() if getattr(self, name) is None}
         return dataclasses.replace(self, **missing) if missing else self
 
     def perceptive(self, n: int) -> TwoSitePyramidal:
-        return dataclasses.replace(super().perceptive(n), theta_apical=self.theta_apical)
+        return dataclasses.replace(super().perceptive(n), theta_apical=self.suited().theta_apical)
 
     def associative(self) -> SpikeResponse:
         filled: Any = self.suited()
@@ -85,7 +90,7 @@ class Memory(Model):
     def misfit(self, pairs: Pairs) -> str:
         filled: Any = self.suited(pairs)
         cells, theta = filled.n_associative, filled.theta_associative
-        if is_traced((self.winners, theta)):
+        if is_traced(theta):
             return ""
         if self.winners < cells and not _enough(cells, self.winners, pairs):
             return (
@@ -119,9 +124,9 @@ def _black(pairs: Pairs) -> float:
     return float(pairs.images.sum(1).mean() / 2)
 
 
-def _enough(cells: int, winners: Number, pairs: Pairs) -> bool:
+def _enough(cells: int, winners: int, pairs: Pairs) -> bool:
     """Whether every pair can have cells of its own, with few to spare."""
-    return bool(0.8 <= len(pairs) * winners / cells <= 1)
+    return 0.8 <= len(pairs) * winners / cells <= 1
 
 
 def _reachable(theta: Number, pairs: Pairs) -> bool:

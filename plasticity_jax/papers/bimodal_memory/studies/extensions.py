@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from plasticity_jax import Claim, Figure, Findings, Number, Settings, mean_sd
+from plasticity_jax import Claim, Figure, Findings, Settings, mean_sd
 from plasticity_jax.papers.bimodal_memory import figures
 from plasticity_jax.papers.bimodal_memory.memory import Memory
 from plasticity_jax.papers.bimodal_memory.model import Model, Trained, show
@@ -76,17 +76,12 @@ def _claim(name: str, statement: str, scores: Scores, **bound: float) -> Claim:
     )
 
 
-def _ablations() -> dict[str, tuple[str, dict[str, Number]]]:
+def _ablations() -> dict[str, tuple[str, dict[str, Any]]]:
     paper, memory = Model().suited(), Memory().suited()
-    assert memory.n_associative is not None
-    slower = paper.a_plus / memory.a_plus
-    everyone = memory.n_associative / memory.winners
+    slower, cells = paper.a_plus / memory.a_plus, memory.n_associative
     return {
         # theta_apical scales with winners, and shrink with a_plus, so that only one thing changes.
-        "no-winners": (
-            "no winner-take-all",
-            dict(winners=memory.n_associative, theta_apical=everyone * memory.theta_apical),
-        ),
+        "no-winners": ("no winner-take-all", dict(winners=cells, n_associative=cells)),
         "slow-stdp": ("slow STDP", dict(a_plus=paper.a_plus, shrink=slower * memory.shrink)),
         "no-shrink": ("silent inputs kept", dict(shrink=0.0)),
         "no-apical": ("no apical firing", dict(theta_apical=np.inf)),
