@@ -7,7 +7,7 @@ import numpy as np
 
 from plasticity_jax import Claim, Figure, Findings, Settings, mean_sd
 from plasticity_jax.papers.bimodal_memory import figures
-from plasticity_jax.papers.bimodal_memory.model import Model
+from plasticity_jax.papers.bimodal_memory.model import Model, Trained
 from plasticity_jax.papers.bimodal_memory.studies import controls, extensions, runs, statistics
 from plasticity_jax.papers.bimodal_memory.studies.controls import (
     FITTED,
@@ -16,6 +16,15 @@ from plasticity_jax.papers.bimodal_memory.studies.controls import (
     by_condition,
 )
 from plasticity_jax.papers.bimodal_memory.studies.saturation import firing, in_both_fits
+
+_CAPTIONS = dict(
+    rasters="The pyramidal cells' response to A-1 in step 10, in the first network. With top-down "
+    "modulation each volley has an echo 3 ms later, which fires every associative cell.",
+    curves="Learning and discrimination, as in Fig. 3 of the paper, beside networks without STDP. "
+    "Bars are standard deviations over networks. A star marks p < 0.05 for on against off.",
+    rasters_sparse="The response to A-1 in the sparse fit.",
+    curves_sparse="Learning and discrimination in the sparse fit.",
+)
 
 
 def _published(full: Conditions) -> list[Claim]:
@@ -182,7 +191,7 @@ def _implied(full: Conditions) -> list[Claim]:
     ]
 
 
-def _figures(full: Conditions, frozen: Conditions, sparse: bool = False) -> list[Figure]:
+def _figures(full: Conditions, frozen: Conditions, fit: str = "") -> list[Figure]:
     curves = {
         "step": np.arange(1, 10),
         "significant": statistics.learning_tests(full)[1] < statistics.LEVEL,
@@ -196,40 +205,12 @@ def _figures(full: Conditions, frozen: Conditions, sparse: bool = False) -> list
         name: dict(zip(("time_ms", "cell"), np.nonzero(x["example"][0]), strict=True))
         for name, x in full.items()
     }
-    if sparse:
-        return [
-            Figure(
-                "rasters_sparse",
-                "The response to A-1 in the sparse fit.",
-                figures.rasters,
-                spikes,
-                (8, 4),
-            ),
-            Figure(
-                "curves_sparse",
-                "Learning and discrimination in the sparse fit.",
-                figures.curves,
-                curves,
-                (8.5, 3.6),
-            ),
-        ]
     return [
-        Figure(
-            "rasters",
-            "The pyramidal cells' response to A-1 in step 10, in the first network. With top-down "
-            "modulation each volley has an echo 3 ms later, which fires every associative cell.",
-            figures.rasters,
-            spikes,
-            (8, 4),
-        ),
-        Figure(
-            "curves",
-            "Learning and discrimination, as in Fig. 3 of the paper, beside networks without STDP. "
-            "Bars are standard deviations over networks. A star marks p < 0.05 for on against off.",
-            figures.curves,
-            curves,
-            (8.5, 3.6),
-        ),
+        Figure(f"{name}{fit}", _CAPTIONS[f"{name}{fit}"], draw, data, size)
+        for name, draw, data, size in (
+            ("rasters", figures.rasters, spikes, (8, 4)),
+            ("curves", figures.curves, curves, (8.5, 3.6)),
+        )
     ]
 
 
@@ -240,12 +221,13 @@ def protocol(settings: Settings) -> Findings:
     """
     seeds = settings.seeds(5, quick=2)
 
-    def run(fit: Model, measure: Callable[[Model, int], Any]) -> tuple[Conditions, Conditions]:
+    def run(fit: Model, measure: Callable[[Trained, int], Any]) -> tuple[Conditions, Conditions]:
         models = runs.conditions(fit).items()
-        full = {k: runs.stacked(measure(model, seed) for seed in seeds) for k, model in models}
+        full = {k: runs.stacked(measure(x.train(seed=s), s) for s in seeds) for k, x in models}
         return full, {k: runs.scores(model.frozen(), seeds) for k, model in models}
 
-    (full, frozen), sparse = run(Model(), runs.all_measures), run(runs.SPARSE, runs.spike_measures)
+    full, frozen = run(Model(), runs.all_measures)
+    sparse = run(runs.SPARSE, lambda trained, _: runs.spike_measures(trained))
     rows = [
         [*_published(x), *_concluded(x, without), *firing(x)]
         for x, without in ((full, frozen), sparse)
@@ -254,5 +236,5 @@ def protocol(settings: Settings) -> Findings:
     lesions = Findings() if settings.quick else controls.lesions(full, frozen, seeds)
     claims = [*in_both_fits(*rows), *_implied(full), *tests.claims]
     claims += [*controls.from_main_runs(full, frozen), *lesions.claims]
-    drawn = [*_figures(full, frozen), *_figures(*sparse, sparse=True)]
+    drawn = [*_figures(full, frozen), *_figures(*sparse, fit="_sparse")]
     return Findings(claims, drawn, [*lesions.tables, *tests.tables])

@@ -9,7 +9,7 @@ import numpy as np
 from plasticity_jax import Array, Number
 from plasticity_jax.papers.bimodal_memory.measures import discrimination, identified
 from plasticity_jax.papers.bimodal_memory.model import PERIOD, Model, Trained, show
-from plasticity_jax.papers.bimodal_memory.pairs import glyphs
+from plasticity_jax.papers.bimodal_memory.pairs import Pairs, glyphs
 from plasticity_jax.papers.bimodal_memory.parts.correlation import template_correlation
 from plasticity_jax.papers.bimodal_memory.schedule import STEPS, by_pair, flipped, schedule
 
@@ -65,12 +65,8 @@ def score(responses: np.ndarray | Array) -> dict[str, Any]:
     }
 
 
-def spike_measures(model: Model, seed: int) -> dict[str, Any]:
-    """Run the protocol, and return the measures that need only its spikes."""
-    return _spike_measures(model.train(seed=seed))
-
-
-def _spike_measures(trained: Trained) -> dict[str, Any]:
+def spike_measures(trained: Trained) -> dict[str, Any]:
+    """Return the measures of a protocol that need only its spikes."""
     responses = np.asarray(trained.rasters.associative)
     late = responses[STEPS - 1 :]
     specific = discrimination(late - late[0].mean(0), fixed=1)
@@ -96,19 +92,16 @@ def variant(condition: str, seeds: Iterable[int], **changes: Number) -> Scores:
     return scores(dataclasses.replace(CONDITIONS[condition], **changes), seeds)
 
 
-def all_measures(model: Model, seed: int) -> dict[str, Any]:
-    """Run the protocol, and every test that needs its spikes or its final weights."""
-    trained = model.train(seed=seed)
+def all_measures(trained: Trained, seed: int) -> dict[str, Any]:
+    """Return `spike_measures`, and the outcome of every test that needs the final weights."""
     responses, pairs = trained.rasters.associative, trained.pairs
     mislabelled = responses.copy()
     mislabelled[STEPS:] = _mislabel(responses[STEPS:], seed)
     shuffled = score(mislabelled)
-    mispaired = np.hstack(
-        [pairs.images[:, : pairs.sizes[0]], np.roll(pairs.images[:, pairs.sizes[0] :], 1, 0)]
-    )
-    untrained = dataclasses.replace(trained, state=model.init(pairs.sizes, seed))
+    mispaired = Pairs(pairs.first, np.roll(pairs.second, 1, 0)).images
+    untrained = dataclasses.replace(trained, state=trained.model.init(pairs.sizes, seed))
     return {
-        **_spike_measures(trained),
+        **spike_measures(trained),
         **trained.recall_scores(),
         "shuffled_gap": shuffled["gap"],
         "shuffled_accuracy": shuffled["accuracy"],

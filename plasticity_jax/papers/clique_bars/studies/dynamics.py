@@ -37,7 +37,7 @@ def _in_darkness(model: CliqueModel, seed: int) -> dict[str, np.ndarray]:
 
 
 def _labels(name: str, setting: Setting, n: int) -> dict[str, Any]:
-    return setting.row(name) | dict(n=n, fitted=setting.fitted[:1])
+    return setting.row(name, n) | dict(fitted=setting.fitted[:1])  # Those of learning play no part.
 
 
 def _fixed_point(setting: Setting, runs: list[dict[str, np.ndarray]]) -> Claim:

@@ -53,6 +53,11 @@ def sixteen_bars(settings: Settings) -> Findings:
     seeds = settings.seeds(16, quick=1)
     tight, spare = _runs(scaled(16), seeds), _runs(scaled(20, bars=16), seeds)
     few, many = observe.recovered(tight), observe.recovered(spare)
+
+    def summary(bars: np.ndarray) -> dict[str, object]:
+        complete = np.sum(bars == 16)
+        return {"bars": mean_sd(bars), "worst seed": bars.min(), "seeds with all 16": complete}
+
     claims = [
         _learned("bars-16-scaled", "with the scaling rule", tight[:4], _SCALED),
         Claim(
@@ -60,11 +65,7 @@ def sixteen_bars(settings: Settings) -> Findings:
             kind="extension",
             statement="16 bars are learned, with 4 spare cliques",
             criterion="at least 15 bars recovered on average, the share that C11 asks for",
-            measured={
-                "bars": mean_sd(many),
-                "worst seed": many.min(),
-                "seeds with all 16": np.sum(many == 16),
-            },
+            measured=summary(many),
             n=len(seeds),
             passed=many.mean() >= 15,
             fitted=_SPARE,
@@ -74,11 +75,7 @@ def sixteen_bars(settings: Settings) -> Findings:
             kind="control",
             statement="Without spare cliques, the same seeds miss that criterion",
             criterion="under 15 bars recovered on average",
-            measured={
-                "bars": mean_sd(few),
-                "worst seed": few.min(),
-                "seeds with all 16": np.sum(few == 16),
-            },
+            measured=summary(few),
             n=len(seeds),
             passed=few.mean() < 15,
             fitted=_SCALED,

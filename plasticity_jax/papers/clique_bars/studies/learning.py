@@ -14,15 +14,6 @@ from plasticity_jax.papers.clique_bars.studies.observe import Setting, watch
 SETTINGS = (observe.FITTED_VALUES, observe.WITH_CEILING, observe.AUTHORS_VALUES)
 
 
-def _labels(name: str, setting: Setting, runs: list[Any]) -> dict[str, Any]:
-    return setting.row(name) | dict(n=len(runs), fitted=setting.fitted)
-
-
-def _aim(name: str, setting: Setting, runs: list[Any], counted: str) -> dict[str, Any]:
-    """As `_labels`, for a goal that the poster states but does not claim to have reached."""
-    return setting.row(name, counted) | dict(n=len(runs), fitted=setting.fitted, claimed=False)
-
-
 def _after_training(model: CliqueModel, run: Trained) -> dict[str, np.ndarray]:
     """Go on for 60 s, and sample at the end of each presentation's pause."""
     return watch(model, run.state, model.bars(), float(model.t_on + model.t_off), spans=2)
@@ -41,7 +32,7 @@ def _steering(setting: Setting, runs: list[Trained]) -> Claim:
         right.append(100 * np.mean(new[clean].argmax(1) == best))
     passed = np.mean(recruiting) < 50 and np.mean(right) > 90
     return Claim(
-        **_labels("C6", setting, runs),
+        **setting.row("C6", len(runs)),
         statement="Input steers the activity without driving it",
         published="Input changes the order of the winning cliques",
         criterion="trained and frozen: under 50% of the patterns that are not blank recruit a "
@@ -59,7 +50,7 @@ def _signs(setting: Setting, runs: list[Trained]) -> Claim:
     later = (watch(model, run.state, observe.darkness(model), 30_000.0)["w"][-1] for run in runs)
     moved = max(np.abs(new - old).max() for new, old in zip(later, weights, strict=True))
     return Claim(
-        **_labels("C7", setting, runs),
+        **setting.row("C7", len(runs)),
         statement="Weights keep their sign, and change only with input",
         published="Stated, without a figure",
         criterion="every trained weight is positive, and 30 s of blank input changes none",
@@ -79,7 +70,7 @@ def _gate(setting: Setting, runs: list[Trained]) -> Claim:
         shares.append(100 * update[switched].sum() / update.sum())
         frequencies.append(100 * switched[seen["pattern"][1:].any(1)].mean())
     return Claim(
-        **_labels("C8", setting, runs),
+        **setting.row("C8", len(runs)),
         statement="Learning happens only when the activity changes markedly",
         published="Stated, without a figure",
         criterion="after training, presentations in which the active cliques change carry over 95% "
@@ -101,7 +92,7 @@ def _bounded(setting: Setting, runs: list[Trained], seeds: np.ndarray) -> Claim:
     ends = [advance(model, observe.untrained(model, seed), model.bars())[0] for seed in seeds]
     free = [score(fields_of(model, end), model.bars().masks()).responses.max() for end in ends]
     return Claim(
-        **_labels("C9", setting, runs),
+        **setting.row("C9", len(runs)),
         statement="The factor c prevents runaway weights",
         published="Stated, without a figure",
         criterion="in every seed, the largest R is below 1.5, and with c = 1 it is above 100",
@@ -115,12 +106,14 @@ def _bounded(setting: Setting, runs: list[Trained], seeds: np.ndarray) -> Claim:
 
 
 def _selectivity(setting: Setting, runs: list[Trained]) -> list[Claim]:
+    """Test the goals that the poster states, but does not claim to have reached."""
     masks = setting.model.bars().masks()
     mutual, recovered = np.array([(run.score.mutual, run.score.recovered) for run in runs]).T
     pairs = [separated(run.fields.reshape(len(masks), -1), masks) for run in runs]
     return [
         Claim(
-            **_aim("C10", setting, runs, "-poster"),
+            **setting.row("C10", len(runs), "-poster"),
+            claimed=False,
             statement="Different cliques respond to different bars",
             published="The aim of the rule, measured by R (Eq. 1)",
             criterion="on average, at least 6.5 of 8 bars have a response that is the largest of "
@@ -130,7 +123,8 @@ def _selectivity(setting: Setting, runs: list[Trained]) -> list[Claim]:
             note="The poster's own figure has 6, and would miss this criterion.",
         ),
         Claim(
-            **_aim("C11", setting, runs, "-poster"),
+            **setting.row("C11", len(runs), "-poster"),
+            claimed=False,
             statement="The receptive fields look like single bars",
             published="The aim of the rule, measured by F (Eq. 2)",
             criterion="on average, at least 7.5 of 8 bars are recovered (a clique of its own, "
@@ -141,7 +135,8 @@ def _selectivity(setting: Setting, runs: list[Trained]) -> list[Claim]:
             note="The poster's own figure has 4, and would miss this criterion.",
         ),
         Claim(
-            **_aim("C12", setting, runs, "-author"),
+            **setting.row("C12", len(runs), "-author"),
+            claimed=False,
             statement="Bars that occur together are separated",
             published="The aim of the model",
             criterion="of the 28 pairs of bars, a share of at least 0.9 has both recovered and "
@@ -161,7 +156,7 @@ def _decay(setting: Setting, runs: list[Trained], undecayed: list[Trained]) -> C
     gaps = without - usual
     error = gaps.std(ddof=1) / np.sqrt(len(gaps))
     return Claim(
-        **_labels("C13", setting, undecayed),
+        **setting.row("C13", len(undecayed)),
         statement="The slow decay shrinks useless synapses",
         published="Stated, without a figure",
         criterion="the mean weight outside a clique's bar is lower than without decay, by over "

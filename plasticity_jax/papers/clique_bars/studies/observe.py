@@ -37,10 +37,10 @@ class Setting(NamedTuple):
     model: CliqueModel
     fitted: tuple[str, ...]
 
-    def row(self, name: str, counted: str = "-author") -> dict[str, Any]:
-        """Return a claim's id in this setting, and the counted row that it belongs under."""
+    def row(self, name: str, n: int, counted: str = "-author") -> dict[str, Any]:
+        """Return what a claim takes from this setting. It goes under the row that is `counted`."""
         under = None if self.suffix == counted else name + counted
-        return dict(id=name + self.suffix, variant_of=under)
+        return dict(id=name + self.suffix, variant_of=under, n=n, fitted=self.fitted)
 
 
 FITTED_VALUES = Setting("Poster's rule, fitted values", "", FITTED, FITTED_ALL)
