@@ -5,14 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from plasticity_jax import (
-    Experiment,
-    Number,
-    Seed,
-    option,
-    param,
-    precise,
-)
+from plasticity_jax import Experiment, Number, Seed, option, param, precise
 from plasticity_jax.papers.bimodal_memory.measures import discrimination
 from plasticity_jax.papers.bimodal_memory.memory import Memory
 from plasticity_jax.papers.bimodal_memory.model import Model

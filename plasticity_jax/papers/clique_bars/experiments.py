@@ -5,15 +5,7 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 
-from plasticity_jax import (
-    Experiment,
-    Number,
-    Seed,
-    View,
-    option,
-    precise,
-    simulate,
-)
+from plasticity_jax import Experiment, Number, Seed, View, option, precise, simulate
 from plasticity_jax.papers.clique_bars.measures import hopping, score
 from plasticity_jax.papers.clique_bars.model import FITTED, MOST_ZIGZAG, CliqueModel, show
 

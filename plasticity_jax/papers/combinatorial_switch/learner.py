@@ -27,12 +27,7 @@ from plasticity_jax import (
 )
 from plasticity_jax.papers.combinatorial_switch.checks import require_whole
 from plasticity_jax.papers.combinatorial_switch.keys import stream
-from plasticity_jax.papers.combinatorial_switch.model import (
-    dendrites,
-    each,
-    one_to_one,
-    shown,
-)
+from plasticity_jax.papers.combinatorial_switch.model import dendrites, each, one_to_one, shown
 from plasticity_jax.papers.combinatorial_switch.parts.clusters import Clusters
 from plasticity_jax.papers.combinatorial_switch.parts.gated import GatedTally
 from plasticity_jax.papers.combinatorial_switch.parts.neurons import GuessingNeuron

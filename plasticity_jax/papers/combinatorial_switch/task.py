@@ -8,12 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from plasticity_jax import (
-    InputError,
-    read_table,
-    require,
-    suggest,
-)
+from plasticity_jax import InputError, read_table, require, suggest
 from plasticity_jax.papers.combinatorial_switch.checks import binary
 from plasticity_jax.papers.combinatorial_switch.published import DATA
 

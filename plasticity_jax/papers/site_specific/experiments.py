@@ -36,11 +36,7 @@ from plasticity_jax import (
     syn,
 )
 from plasticity_jax.papers.site_specific.parts.unit import TwoSiteUnit
-from plasticity_jax.papers.site_specific.parts.waveforms import (
-    DrivingCurrent,
-    Impulse,
-    Shifted,
-)
+from plasticity_jax.papers.site_specific.parts.waveforms import DrivingCurrent, Impulse, Shifted
 from plasticity_jax.papers.site_specific.theory import closed_form
 
 _MOST_STEPS = 10**8  # A window that has not settled by then is NaN.

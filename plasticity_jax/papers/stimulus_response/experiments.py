@@ -8,16 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from plasticity_jax import (
-    Array,
-    Experiment,
-    Number,
-    Seed,
-    is_traced,
-    option,
-    param,
-    precise,
-)
+from plasticity_jax import Array, Experiment, Number, Seed, is_traced, option, param, precise
 from plasticity_jax.papers.stimulus_response.bitmaps import PAIRS, glyph
 from plasticity_jax.papers.stimulus_response.model import Lesson, Memory, StimulusResponse
 

@@ -6,13 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from plasticity_jax import (
-    Array,
-    InputError,
-    is_traced,
-    precise,
-    require,
-)
+from plasticity_jax import Array, InputError, is_traced, precise, require
 
 
 @precise

@@ -4,17 +4,7 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 
-from plasticity_jax import (
-    Array,
-    Number,
-    Rule,
-    Signals,
-    Source,
-    TimeSince,
-    param,
-    post,
-    pre,
-)
+from plasticity_jax import Array, Number, Rule, Signals, Source, TimeSince, param, post, pre
 
 
 class LinearWindowSTDP(Rule):

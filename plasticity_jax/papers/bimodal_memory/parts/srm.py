@@ -6,16 +6,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 import numpy as np
 
-from plasticity_jax import (
-    Array,
-    Neuron,
-    NeuronState,
-    Number,
-    Tick,
-    option,
-    param,
-    require,
-)
+from plasticity_jax import Array, Neuron, NeuronState, Number, Tick, option, param, require
 
 _NEVER = np.int32(-(2**30))  # The step of an event that has not happened.
 

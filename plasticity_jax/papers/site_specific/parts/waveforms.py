@@ -4,12 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from plasticity_jax import (
-    Compartment,
-    Module,
-    Number,
-    param,
-)
+from plasticity_jax import Compartment, Module, Number, param
 
 STEEP: dict[str, Any] = dict(peak=70.0, rise=0.5, decay=3.0)
 """A stand-in for the back-propagating spike, 210 µm from the soma."""

@@ -5,13 +5,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 import numpy as np
 
-from plasticity_jax import (
-    Array,
-    Connectivity,
-    FanIn,
-    InputError,
-    option,
-)
+from plasticity_jax import Array, Connectivity, FanIn, InputError, option
 
 
 def receptive_fields(shape: tuple[int, int], patch: int, *, wrap: bool = False) -> FanIn:
