@@ -27,7 +27,7 @@ def _train(rng: np.random.Generator, rate: float, p: float, gap: float) -> np.nd
     waits = _REFRACTORY + rng.exponential(1e3 / rate - _REFRACTORY - p * (gap + 5), size)
     ends = np.cumsum(waits + lengths)
     times = np.append(ends, np.where(burst, ends - lengths, np.inf))
-    return np.where(times < _DURATION, times, np.inf)
+    return np.where(times < _DURATION, times.round(), np.inf)  # Whole steps of 1 ms.
 
 
 def _changes(seeds: np.ndarray, chances: np.ndarray, gap: float) -> np.ndarray:
