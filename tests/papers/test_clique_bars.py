@@ -15,13 +15,12 @@ from plasticity_jax.papers.clique_bars import (
     Trained,
     for_overlap,
     scaled,
-    simulation,
 )
 from plasticity_jax.papers.clique_bars.claims import PAPER
 from plasticity_jax.papers.clique_bars.measures import hopping, score, separated
+from plasticity_jax.papers.clique_bars.model import advance
 from plasticity_jax.papers.clique_bars.pulses import present, present_lit
 from plasticity_jax.papers.clique_bars.scaling import critical_bias, resized
-from plasticity_jax.papers.clique_bars.simulation import advance
 from plasticity_jax.papers.clique_bars.studies import extensions, larger, learning, observe
 from plasticity_jax.papers.clique_bars.studies.controls import Lesion, train_lesioned
 from plasticity_jax.papers.clique_bars.studies.overlap import letters
@@ -50,14 +49,16 @@ def test_the_authors_values_give_runs_like_the_posters_figure():
 
 
 def test_learning_reproduces_with_the_ceiling_and_not_with_the_authors_values():
+    # When the preset stops, one run in six still lacks a bar, and rounding decides which. Of 64
+    # runs, none did after three times as long. So these meet the criteria however they round.
+    settled = pj.replace(CEILING, presentations=3 * CEILING.presentations)
+    runs = [settled.train(seed=seed) for seed in range(3)]
+    verdicts = pj.Findings(learning._selectivity(observe.WITH_CEILING, runs)).verdicts
+    assert verdicts == dict.fromkeys(["C10-ceiling", "C11-ceiling", "C12-ceiling"], "reproduced")
+
     found = quick("learning")
     for name in ("C6", "C7", "C9", "C10-ceiling"):
         assert found.verdicts[name] == "reproduced", name
-    # With the ceiling a run misses one bar about one time in three, and rounding decides which
-    # runs do. C11 and C12 allow little more than that, so only hundreds of runs would settle them.
-    # Two runs must come within about 3.5 standard errors of the report's 7.7 bars and 0.92.
-    assert found.claim("C11-ceiling").measured["bars"]["mean"] >= 6.5
-    assert found.claim("C12-ceiling").measured["share"]["mean"] >= 0.64
     assert found.verdicts["C8"] == "qualitative"
     assert found.verdicts["C11-author"] == "not_reproduced"
     # Two seeds of the literal rule cannot settle its verdict, but they are far from chance.
@@ -258,6 +259,6 @@ def test_no_claim_about_learning_bars_is_met_after_eight_presentations(
     monkeypatch.setattr(larger, "CEILING", brief(CEILING))
     monkeypatch.setattr(larger, "scaled", lambda *args, **named: brief(scaled(*args, **named)))
     # Leaving out dark pixels is slow to compile, so only the largest network does it here.
-    monkeypatch.setattr(simulation, "_LARGE", 20_000)
+    monkeypatch.setattr("plasticity_jax.papers.clique_bars.model._LARGE", 20_000)
     controls = {"bars-16-no-spare": "reproduced"} if study == "sixteen bars" else {}
     assert extension(PAPER, study) == dict.fromkeys(ids.split(), "not_reproduced") | controls

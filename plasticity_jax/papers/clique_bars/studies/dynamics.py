@@ -22,8 +22,7 @@ from plasticity_jax import (
 from plasticity_jax.papers.clique_bars import figures
 from plasticity_jax.papers.clique_bars.experiments import SETTLING
 from plasticity_jax.papers.clique_bars.measures import ACTIVE, hopping
-from plasticity_jax.papers.clique_bars.model import AUTHOR, FITTED, CliqueModel
-from plasticity_jax.papers.clique_bars.simulation import advance
+from plasticity_jax.papers.clique_bars.model import AUTHOR, FITTED, CliqueModel, advance
 from plasticity_jax.papers.clique_bars.studies import observe
 from plasticity_jax.papers.clique_bars.studies.observe import Setting, untrained, watch
 
@@ -38,7 +37,7 @@ def _in_darkness(model: CliqueModel, seed: int) -> dict[str, np.ndarray]:
 
 
 def _labels(name: str, setting: Setting, n: int) -> dict[str, Any]:
-    return setting.row(name) | dict(n=n, fitted=setting.fitted[:1])
+    return setting.row(name, n) | dict(fitted=setting.fitted[:1])  # Those of learning play no part.
 
 
 def _fixed_point(setting: Setting, runs: list[dict[str, np.ndarray]]) -> Claim:

@@ -7,10 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from plasticity_jax import Probe, State, View, jit, precise, replace, simulate
-from plasticity_jax.papers.clique_bars.model import AUTHOR, CEILING, FITTED, CliqueModel
+from plasticity_jax.papers.clique_bars.model import (
+    AUTHOR,
+    CEILING,
+    FITTED,
+    CliqueModel,
+    Trained,
+    start,
+)
 from plasticity_jax.papers.clique_bars.parts.depletion import Reservoir
 from plasticity_jax.papers.clique_bars.parts.patterns import RandomBars
-from plasticity_jax.papers.clique_bars.simulation import Trained, start
 
 EVERY = 10.0  # ms between samples.
 DURATION = 30_000.0  # ms in one recording.
@@ -31,10 +37,10 @@ class Setting(NamedTuple):
     model: CliqueModel
     fitted: tuple[str, ...]
 
-    def row(self, name: str, counted: str = "-author") -> dict[str, Any]:
-        """Return a claim's id in this setting, and the counted row that it belongs under."""
+    def row(self, name: str, n: int, counted: str = "-author") -> dict[str, Any]:
+        """Return what a claim takes from this setting. It goes under the row that is `counted`."""
         under = None if self.suffix == counted else name + counted
-        return dict(id=name + self.suffix, variant_of=under)
+        return dict(id=name + self.suffix, variant_of=under, n=n, fitted=self.fitted)
 
 
 FITTED_VALUES = Setting("Poster's rule, fitted values", "", FITTED, FITTED_ALL)
