@@ -119,7 +119,7 @@ from .fitting.result import Fit as Fit
 from .fitting.compare import compare as compare
 from .fitting.compare import Comparison as Comparison
 from .fitting.atlas import atlas as atlas
-from .fitting.atlas import Atlas as Atlas
+from .fitting.atlas_page import Atlas as Atlas
 from .data.datasets import dataset as dataset
 
 # Files and export

@@ -5,7 +5,7 @@ import functools
 import sys
 import traceback
 from collections import Counter
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from rich.console import Console
@@ -14,11 +14,10 @@ from plasticity_jax import registry
 from plasticity_jax.claims.records import Figure, Findings, Paper, Settings, Study
 from plasticity_jax.claims.report import Failure, Report, write_data, write_report
 from plasticity_jax.plot import page
-from plasticity_jax.support.atomic import atomic
+from plasticity_jax.support.atomic import write
 from plasticity_jax.support.errors import InputError, unknown
-from plasticity_jax.support.pool import Pool, default_threads
-from plasticity_jax.support.progress import progress_bar
-from plasticity_jax.sweeps.job import carrying
+from plasticity_jax.support.pool import default_threads, outcomes
+from plasticity_jax.support.progress import carrying, progress_bar
 
 _MOST_THREADS = 4  # Tracing holds the GIL, so more threads would only take more memory.
 
@@ -87,12 +86,12 @@ def reproduce(
         return Report(chosen, settings, findings, failures)
 
     threads = workers or min(default_threads(), _MOST_THREADS)
-    outcomes = _run_all([study for _, study in jobs], settings, threads)
+    ending = outcomes([functools.partial(_run, study, settings) for _, study in jobs], threads)
     bar = progress_bar("Reproducing", len(jobs), 0, not quiet, "studies")
     with carrying(report=lambda: gather() if ended else None):
         try:
-            with bar as advance, contextlib.closing(outcomes):
-                for index, outcome in outcomes:
+            with bar as advance, contextlib.closing(ending):
+                for index, outcome in ending:
                     ended[index], (paper, study) = outcome, jobs[index]
                     done = isinstance(outcome, Findings)
                     for figure in outcome.figures if done and folder else ():
@@ -144,19 +143,6 @@ def _choose(papers: str | Paper | Iterable[str | Paper]) -> list[Paper]:
     return list(chosen.values())
 
 
-def _run_all(
-    studies: Sequence[Study], settings: Settings, workers: int
-) -> Generator[tuple[int, Findings | BaseException], None, None]:
-    """Yield each study's index and outcome as it ends. Closing this starts no further study."""
-    with contextlib.closing(Pool[int, Findings](workers)) as pool:
-        for index, study in enumerate(studies):
-            pool.submit(index, functools.partial(_run, study, settings))
-        for _ in studies:
-            while (ended := pool.collect()) is None:
-                continue
-            yield ended
-
-
 def _run(study: Study, settings: Settings) -> Findings:
     found = study.run(settings)
     if not isinstance(found, Findings):
@@ -168,8 +154,7 @@ def _save(figure: Figure, folder: Path) -> bytes:
     stem = folder / figure.name
     write_data(stem, figure.caption, figure.data)
     image = page.png(lambda canvas: figure.draw(canvas, figure.data), figure.size)
-    with atomic(Path(f"{stem}.png")) as file:
-        file.write_bytes(image)
+    write(Path(f"{stem}.png"), image)
     return image
 
 

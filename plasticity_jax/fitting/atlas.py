@@ -15,7 +15,7 @@ from plasticity_jax.core.rule import Rule, check_rule
 from plasticity_jax.data.datasets import DATASETS
 from plasticity_jax.engines import exact
 from plasticity_jax.fitting import report, uncertainty
-from plasticity_jax.fitting.atlas_page import Atlas as Atlas
+from plasticity_jax.fitting.atlas_page import Atlas
 from plasticity_jax.fitting.fit import as_measurements, fit
 from plasticity_jax.io.mapping import Tables, is_frame
 from plasticity_jax.io.measurements import Measurements

@@ -293,6 +293,16 @@ def test_a_task_of_your_own_is_read_and_learned(tmp_path, unoptimised):
     assert (outcome.fired == task.correct).all()
 
 
+def test_capitals_and_remarks_do_not_change_a_task(tmp_path):
+    path = tmp_path / "task.csv"
+    path.write_text(
+        "RED,REWARD GO,REWARD STOP,CORRECT_ACTION,Remarks\n1,1,0,go,ripe\n0,0,1,stop,\n"
+    )
+    task = Task.read(path)
+    assert task.actions == ["GO", "STOP"] and list(task.correct) == [0, 1]
+    np.testing.assert_array_equal(task.features, [[1], [0]])
+
+
 @pytest.mark.parametrize(
     ("text", "cause"),
     [

@@ -82,11 +82,11 @@ def test_a_search_carries_its_history_and_its_best_candidate(failure):
 
 
 def test_an_interrupted_report_is_written_and_replaces_no_earlier_one(tmp_path, monkeypatch):
-    def first_only(studies, settings, workers):
-        yield 0, studies[0].run(settings)
+    def first_only(jobs, threads):
+        yield 0, jobs[0]()
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(reproducing, "_run_all", first_only)
+    monkeypatch.setattr(reproducing, "outcomes", first_only)
     for name, folder in (("a", tmp_path), ("b", tmp_path / "partial")):
         studies = pj.Study("fast", single(name)), pj.Study("slow", single("never"))
         with pytest.raises(KeyboardInterrupt) as caught:

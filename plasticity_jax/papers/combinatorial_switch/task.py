@@ -1,5 +1,6 @@
 """A table of objects, actions and rewards, for the trial-and-error learner."""
 
+import re
 from collections.abc import Sequence
 from importlib import resources
 from pathlib import Path
@@ -12,7 +13,8 @@ from plasticity_jax import InputError, read_table, require, suggest
 from plasticity_jax.papers.combinatorial_switch.checks import binary
 from plasticity_jax.papers.combinatorial_switch.published import DATA
 
-_REWARD = "reward_"
+_REWARD = re.compile(r"reward[_ -]+", re.IGNORECASE)
+_REMARK = re.compile(r"(note|comment|remark)s?", re.IGNORECASE)
 _LABELS = ("object", "kind", "split", "correct_action")
 
 
@@ -80,13 +82,14 @@ class Task:
         """Read a CSV file or a spreadsheet with one row for each object.
 
         Each action has a column `reward_<action>`. Optional columns are `object` and `kind`
-        (names), `split` (`train` or `test`) and `correct_action`. Any other is a binary feature.
+        (names), `split` (`train` or `test`) and `correct_action`. Any other is a binary feature,
+        except `notes`, `comments` and `remarks`.
         """
         table = read_table(path, known=lambda name: _is_reward(name) or name.lower() in _LABELS)
         named = {name: table.find(name) for name in _LABELS}
         rest = [k for k in range(len(table.header)) if k not in named.values()]
         rewards = [k for k in rest if _is_reward(table.header[k])]
-        features = [k for k in rest if k not in rewards]
+        features = [k for k in rest if k not in rewards and not _REMARK.fullmatch(table.header[k])]
         if not (rewards and features and len(table)):
             raise table.error("a task needs rows, feature columns, and columns reward_<action>.")
         text = {name: table.text(k) for name, k in named.items() if k is not None}
@@ -94,13 +97,16 @@ class Task:
         for row, split in enumerate(splits):
             if split not in ("train", "test"):
                 raise table.error(f"write train or test, not {split!r}.", row, named["split"])
+        actions = [_REWARD.sub("", table.header[k], count=1) for k in rewards]
+        spelt = {action.lower(): action for action in actions}  # A header may be in capitals.
+        correct = [spelt.get(x.lower(), x) for x in text.get("correct_action", ())]
         return Task(
             np.transpose([_feature(table, k) for k in features]),
             np.transpose([table.numbers(k) for k in rewards]),
             held_out=[split == "test" for split in splits],
-            correct=text.get("correct_action"),
+            correct=correct or None,
             objects=text.get("object"),
-            actions=[table.header[k][len(_REWARD) :] for k in rewards],
+            actions=actions,
         )
 
     @staticmethod
@@ -111,7 +117,7 @@ class Task:
 
 
 def _is_reward(name: str) -> bool:
-    return name.lower().startswith(_REWARD)
+    return bool(_REWARD.match(name))
 
 
 def _feature(table: Any, column: int) -> np.ndarray:
