@@ -10,7 +10,7 @@ import numpy as np
 
 from plasticity_jax.core.module import Module, option, param
 from plasticity_jax.support.errors import InputError
-from plasticity_jax.support.types import Array, Number
+from plasticity_jax.support.types import Array, Number, Truth
 
 T = TypeVar("T")
 
@@ -75,16 +75,16 @@ class Per(Module):
     def __abs__(self) -> Number:
         return abs(_table(self))
 
-    def __lt__(self, other: "Number | Per") -> Number | bool:
+    def __lt__(self, other: "Number | Per") -> Truth:
         return _table(self) < _table(other)
 
-    def __le__(self, other: "Number | Per") -> Number | bool:
+    def __le__(self, other: "Number | Per") -> Truth:
         return _table(self) <= _table(other)
 
-    def __gt__(self, other: "Number | Per") -> Number | bool:
+    def __gt__(self, other: "Number | Per") -> Truth:
         return _table(self) > _table(other)
 
-    def __ge__(self, other: "Number | Per") -> Number | bool:
+    def __ge__(self, other: "Number | Per") -> Truth:
         return _table(self) >= _table(other)
 
 

@@ -14,12 +14,12 @@ from jax.core import Tracer
 from plasticity_jax.core.layout import Per
 from plasticity_jax.core.module import LIMITS, Module
 from plasticity_jax.support.tracing import is_traced, require
-from plasticity_jax.support.types import Array, Number, PyTree
+from plasticity_jax.support.types import Array, Number, PyTree, Truth
 
 T = TypeVar("T")
 
 
-def _conditions(model: PyTree, dt: float) -> Iterator[Number]:
+def _conditions(model: PyTree, dt: float) -> Iterator[Truth]:
     for part in jax.tree.leaves(model, is_leaf=lambda x: isinstance(x, Module)):
         if not isinstance(part, Module):
             continue

@@ -13,7 +13,7 @@ import numpy as np
 from plasticity_jax.support import units
 from plasticity_jax.support.errors import InputError, StructureError, suggest
 from plasticity_jax.support.tracing import is_traced, require
-from plasticity_jax.support.types import Number
+from plasticity_jax.support.types import Truth
 
 LIMITS = {
     "above": (operator.gt, "greater than"),
@@ -149,7 +149,7 @@ class Module(eqx.Module):
             _check(type(self).__name__, field, getattr(self, field.name))
         self._require(0.0)
 
-    def requirements(self, dt: float) -> dict[str, Number | bool]:
+    def requirements(self, dt: float) -> dict[str, Truth]:
         """Return what the parameters must meet together, or with the step, each under its message.
 
         They are tested when the part is built, with a `dt` of 0, and again when a run begins. One
@@ -157,7 +157,7 @@ class Module(eqx.Module):
         """
         return {}
 
-    def _require(self, dt: float) -> list[Number | bool]:
+    def _require(self, dt: float) -> list[Truth]:
         found = self.requirements(dt)
         for message, holds in found.items():
             require(holds, message)

@@ -19,7 +19,7 @@ from plasticity_jax.dendrites.tree import Groups
 from plasticity_jax.signals.nmda import NMDA
 from plasticity_jax.support.errors import InputError
 from plasticity_jax.support.tracing import is_traced, require
-from plasticity_jax.support.types import Array, Number
+from plasticity_jax.support.types import Array, Number, Truth
 
 # The sites that exist in every compartment, and the state that collects the input to each.
 _DISTRIBUTED = dict(exc="_to_exc", ampa="_ampa", nmda="_to_nmda", gaba="_gaba")
@@ -99,8 +99,9 @@ class JaxleyCell(Neuron):
         if not is_traced(self.distance):
             self._check_reach(self.distance)
 
-    def requirements(self, dt: float) -> dict[str, Number | bool]:
-        found = {"The distance lies beyond the cell.": self.distance <= self.reach * (1 + 1e-6)}
+    def requirements(self, dt: float) -> dict[str, Truth]:
+        inside = self.distance <= self.reach * (1 + 1e-6)
+        found: dict[str, Truth] = {"The distance lies beyond the cell.": inside}
         for group, named in self.channels.items():
             for name, x in named.items():
                 message = f"{group}.{name} cannot be negative, and a cable's values cannot be 0."

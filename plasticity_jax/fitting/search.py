@@ -10,7 +10,7 @@ made the error worse, and shrinks after one that gained about what the linear mo
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -160,7 +160,7 @@ class Search(NamedTuple):
             expected_gain = cost[rows] - (linear**2).sum(-1)
             stalled = np.maximum(gain, abs(expected_gain)) <= tolerance * cost[rows]
             stalls[rows] = np.where(stalled, stalls[rows] + 1, 0)
-            damping[rows] *= np.where(gain <= 0, 8.0, np.where(gain > expected_gain / 2, 0.2, 1.5))
+            damping[rows] *= np.select([gain <= 0, gain > expected_gain / 2], [8.0, 0.2], 1.5)
             points.put(rows[gain > 0], trial.take(gain > 0))
             cost[rows] = chi_square(points.predicted[rows], y, w)
         return points
@@ -176,15 +176,16 @@ def _bounded_step(
 ) -> np.ndarray:
     """Take a damped Gauss-Newton step. Pin coordinates that hit a bound, and solve again."""
     downhill = np.einsum("rcp,rc->rp", jacobian, residuals)
-    pinned = ((x <= low) & (downhill < 0)) | ((x >= high) & (downhill > 0))
-    new = x
+    # Pyright does not finish if it has to infer NumPy's types around this loop.
+    pinned: Any = ((x <= low) & (downhill < 0)) | ((x >= high) & (downhill > 0))
+    new: Any = x
     for _ in range(3):
         rest = residuals - np.einsum("rcp,rp->rc", jacobian, np.where(pinned, new - x, 0))
         u, s, vt = np.linalg.svd(jacobian * ~pinned[:, None], full_matrices=False)
         along = np.einsum("rck,rc->rk", u, rest) * s / (s**2 + damping[:, None] + 1e-14)
         step = np.einsum("rkp,rk->rp", vt, along)
-        step /= np.maximum(abs(step).max(-1, keepdims=True) / 2, 1)
+        step /= (abs(step).max(-1, keepdims=True) / 2).clip(min=1)
         wanted = np.where(pinned, new, x + step)
-        new = np.clip(wanted, low, high)
+        new = wanted.clip(low, high)
         pinned = pinned | (new != wanted)
     return new

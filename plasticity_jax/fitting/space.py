@@ -147,7 +147,7 @@ def _range(
     if not low < high or np.isnan([first or 0, last or 0]).any():
         raise InputError(f"The bounds of {name} leave no room: {low:g} to {high:g}.")
     both = first is not None and last is not None
-    return _Range(low, high, (both or bool(default)) and np.isfinite(high - low))
+    return _Range(low, high, bool((both or default) and np.isfinite(high - low)))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -114,8 +114,8 @@ def intervals(
     if len(samples):
         ends = np.quantile(samples, QUANTILES, axis=0, method="weibull")
     else:
-        ends = np.clip([x - 2 * errors, x + 2 * errors], low, high)
-    ends = np.stack([np.minimum(ends[0], x), np.maximum(ends[1], x)])
+        ends = np.array([x - 2 * errors, x + 2 * errors]).clip(low, high)
+    ends[0], ends[1] = ends[0].clip(max=x), ends[1].clip(min=x)
     # Refits never move along a flat direction, which would pass for a narrow interval.
     flat = errors > 1e4
     values = np.where(flat, [space.low, space.high], space.legal(ends))
@@ -126,7 +126,7 @@ def sides(space: Space, x: np.ndarray) -> list[str]:
     """Say of each parameter whether it is on its `lower` or `upper` bound, or on neither."""
     low, high = space.box
     margin = 1e-4 * np.minimum(high - low, 1)
-    return np.where(x <= low + margin, "lower", np.where(x >= high - margin, "upper", "")).tolist()
+    return np.select([x <= low + margin, x >= high - margin], ["lower", "upper"], "").tolist()
 
 
 def doubts(

@@ -18,7 +18,7 @@ from plasticity_jax.neurons.inputs import (
 from plasticity_jax.neurons.integration import decay_factor, dither_current, euler_step, relax
 from plasticity_jax.neurons.waveforms import Varying, varying
 from plasticity_jax.support.errors import unknown
-from plasticity_jax.support.types import Array, Number
+from plasticity_jax.support.types import Array, Number, Truth
 
 _MAX_EXPONENT = 30.0  # Prevents overflow. A spike is certain long before this is reached.
 
@@ -96,7 +96,7 @@ class AdEx(Neuron):
             raise unknown("AdEx preset", name, cls.presets)
         return cls(**cls.presets[name] | changes)  # pyright: ignore[reportArgumentType]
 
-    def requirements(self, dt: float) -> dict[str, Number | bool]:
+    def requirements(self, dt: float) -> dict[str, Truth]:
         return {"AdEx.v_reset must lie below v_peak.": self.v_reset < self.v_peak}
 
     def init(self, tick: Tick) -> NeuronState:

@@ -17,7 +17,7 @@ from plasticity_jax.neurons.inputs import (
 )
 from plasticity_jax.neurons.integration import decay_factor, dither_current, euler_step
 from plasticity_jax.neurons.waveforms import Varying, varying
-from plasticity_jax.support.types import Array, Number
+from plasticity_jax.support.types import Array, Number, Truth
 
 
 class ConductanceLIF(Neuron):
@@ -72,7 +72,7 @@ class ConductanceLIF(Neuron):
         v="mV", g="nS", exc="nS", inh="nS", current="pA", noise="pA"
     )
 
-    def requirements(self, dt: float) -> dict[str, Number | bool]:
+    def requirements(self, dt: float) -> dict[str, Truth]:
         found: dict = {"v_reset must lie below v_threshold.": self.v_reset < self.v_threshold}
         if self.decay == "euler":
             message = (

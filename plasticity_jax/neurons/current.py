@@ -17,7 +17,7 @@ from plasticity_jax.neurons.inputs import (
 )
 from plasticity_jax.neurons.integration import decay_factor, dither_current
 from plasticity_jax.neurons.waveforms import Varying, varying
-from plasticity_jax.support.types import Array, Number
+from plasticity_jax.support.types import Array, Number, Truth
 
 
 def _mean_decay(x: Number) -> Array:
@@ -78,7 +78,7 @@ class CurrentLIF(Neuron):
         currents = ("i", "current", "noise", *self._taus)
         return dict(v="mV", exc="mV", inh="mV") | dict.fromkeys(currents, "pA")
 
-    def requirements(self, dt: float) -> dict[str, Number | bool]:
+    def requirements(self, dt: float) -> dict[str, Truth]:
         return {"v_reset must lie below v_threshold.": self.v_reset < self.v_threshold}
 
     def init(self, tick: Tick) -> NeuronState:

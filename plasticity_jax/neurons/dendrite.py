@@ -15,7 +15,7 @@ from plasticity_jax.neurons.inputs import initial_zeros
 from plasticity_jax.neurons.integration import decay_factor
 from plasticity_jax.support.errors import InputError
 from plasticity_jax.support.memory import require_room
-from plasticity_jax.support.types import Array, Number
+from plasticity_jax.support.types import Array, Number, Truth
 
 
 class DendriticCell(Neuron):
@@ -63,7 +63,7 @@ class DendriticCell(Neuron):
         what = f"DendriticCell with compartments={self.compartments}"
         require_room(24 * (self.compartments + 1) ** 3, what, "Use fewer compartments.")
 
-    def requirements(self, dt: float) -> dict[str, Number | bool]:
+    def requirements(self, dt: float) -> dict[str, Truth]:
         within = self.distance <= self.length * (1 + 1e-7)  # Either may be rounded to float32.
         return {"DendriticCell.distance must not exceed its length.": within}
 

@@ -19,7 +19,7 @@ from plasticity_jax.neurons.inputs import (
 from plasticity_jax.neurons.integration import euler_step, relax
 from plasticity_jax.neurons.waveforms import Varying, varying
 from plasticity_jax.support.errors import unknown
-from plasticity_jax.support.types import Array, Number
+from plasticity_jax.support.types import Array, Number, Truth
 
 _SURROGATE_CENTRE = -60.0  # mV. About where v is slowest on its way to a spike.
 _UPSWING = -50.0  # mV. Above this a spike is almost certain.
@@ -78,7 +78,7 @@ class Izhikevich(Neuron):
             raise unknown("Izhikevich preset", name, cls.presets)
         return cls(**cls.presets[name] | changes)  # pyright: ignore[reportArgumentType]
 
-    def requirements(self, dt: float) -> dict[str, Number | bool]:
+    def requirements(self, dt: float) -> dict[str, Truth]:
         return {
             "Izhikevich.c must lie below v_peak.": self.c < self.v_peak,
             "Izhikevich.a exceeds 1 / dt. Use a smaller dt.": self.a * dt <= 1,

@@ -26,7 +26,7 @@ from plasticity_jax.support.errors import InputError
 from plasticity_jax.support.spikes import ZERO, SpikeList, any_of, get, put, repeat
 from plasticity_jax.support.times import NEVER, Times
 from plasticity_jax.support.tracing import is_traced, require
-from plasticity_jax.support.types import Array, Number
+from plasticity_jax.support.types import Array, Number, Truth
 
 _NO_SPIKE = 2**30  # A longer gap is cut to this length, and ends without a spike.
 _MAX_MEAN_COUNT = 1000  # The largest mean count in a step. The cost of a draw grows with it.
@@ -48,7 +48,7 @@ class Poisson(Neuron):
     rate: Varying = varying(10.0, "Hz", at_least=0)
     repeats: bool = option(False)
 
-    def _in_range(self, rate: Number, dt: float) -> Number:
+    def _in_range(self, rate: Number, dt: float) -> Truth:
         most = _MAX_MEAN_COUNT if self.repeats else 1
         return (rate >= 0) & (rate * dt / 1e3 <= most * (1 + 2e-7))
 
@@ -57,7 +57,7 @@ class Poisson(Neuron):
         rates = self.rate.values if isinstance(self.rate, Schedule | Samples) else self.rate
         return None if callable(rates) else rates
 
-    def requirements(self, dt: float) -> dict[str, Number | bool]:
+    def requirements(self, dt: float) -> dict[str, Truth]:
         if (rates := self._known_rates()) is None or not dt:
             return {}
         most = f"{_MAX_MEAN_COUNT} spikes" if self.repeats else "one spike"
@@ -201,7 +201,7 @@ class SpikeTimes(Neuron):
         self._sorted = Times.of(xp.append(times[order], np.inf))
         self._ids = xp.pad(ids[order], (0, 1)).astype(np.int32)
 
-    def requirements(self, dt: float) -> dict[str, Number | bool]:
+    def requirements(self, dt: float) -> dict[str, Truth]:
         if not (self._unchecked and dt):  # Known spikes get the more telling checks of `init`.
             return {}
         found = {"SpikeTimes.indices must name neurons.": (self._ids >= 0) & (self._ids < self.n)}

@@ -15,7 +15,7 @@ from plasticity_jax.neurons.inputs import initial_zeros
 from plasticity_jax.neurons.integration import decay_factor, relax
 from plasticity_jax.neurons.waveforms import Varying, check_waveform, value_at, varying
 from plasticity_jax.signals import noise
-from plasticity_jax.support.types import Array, Number
+from plasticity_jax.support.types import Array, Number, Truth
 
 
 class TwoCompartment(Neuron):
@@ -61,7 +61,7 @@ class TwoCompartment(Neuron):
         v="mV", rate="Hz", i="pA", g="nS", dend="pA", exc="nS", inh="nS"
     )
 
-    def requirements(self, dt: float) -> dict[str, Number | bool]:
+    def requirements(self, dt: float) -> dict[str, Truth]:
         message = "TwoCompartment.rate_max is over one spike a step. Use a smaller dt."
         return {message: self.rate_max * dt <= 1e3}
 

@@ -18,7 +18,7 @@ from plasticity_jax.support.memory import require_room
 from plasticity_jax.support.spikes import ZERO, get
 from plasticity_jax.support.times import NEVER, Times, to_steps
 from plasticity_jax.support.tracing import is_traced, require
-from plasticity_jax.support.types import Array, Number
+from plasticity_jax.support.types import Array, Number, Truth
 
 Varying: TypeAlias = Number | Callable[[Array], Number]
 """A number, one per neuron, or a function of the time in ms that returns either."""
@@ -38,7 +38,7 @@ class Samples(Module):
             raise InputError(f"Samples needs one value for each time, got shapes {shapes}.")
         require(np.size(self.times) > 0, "Samples needs at least one sample.")
 
-    def requirements(self, dt: float) -> dict[str, Number | bool]:
+    def requirements(self, dt: float) -> dict[str, Truth]:
         times: Any = self.times  # Traced times may have been rounded, so that two are the same.
         rising = jnp.diff(times) >= 0 if is_traced(times) else np.diff(times) > 0
         return {"Samples.times must increase.": rising}
@@ -71,7 +71,7 @@ class Schedule(Module):
             raise InputError(f"Schedule needs a value, or a row, for each time: got {shapes}.")
         self._split = Times.of(xp.append(times, np.inf if self.period is None else self.period))
 
-    def requirements(self, dt: float) -> dict[str, Number | bool]:
+    def requirements(self, dt: float) -> dict[str, Truth]:
         split = self._split
         gaps = (split.coarse[1:] - split.coarse[:-1]) + (split.fine[1:] - split.fine[:-1])
         return {
@@ -229,7 +229,7 @@ class Clamp(Neuron):
             for name, x in self.waveforms.items()
         }
 
-    def requirements(self, dt: float) -> dict[str, Number | bool]:
+    def requirements(self, dt: float) -> dict[str, Truth]:
         message = f"Clamp.period must be at least one step, {dt:g} ms."
         return {} if self.period is None else {message: self.period > dt / 2}
 

@@ -234,7 +234,7 @@ def run(
         complete = complete & (last == steps) & (found.later == 0)
     elif every is not None and found.settled:
         if found.later:
-            state, course = from_the_start(steps + round(found.later / dt))
+            state, course = from_the_start(int(steps) + round(float(found.later) / dt))
         found = found._replace(w=state.weights(SYNAPSE)[0, 0])
     what = "On the clock, a lag or any other time of the protocol"
     w, course = without_slope((flagged(found.w, complete), course), rounded, what)

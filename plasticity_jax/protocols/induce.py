@@ -21,7 +21,7 @@ from plasticity_jax.support.arrays import expecting
 from plasticity_jax.support.errors import DivergenceError, InputError, StructureError, unknown, warn
 from plasticity_jax.support.precision import Precision
 from plasticity_jax.support.tracing import is_traced, require
-from plasticity_jax.support.types import Array, Number, Seed
+from plasticity_jax.support.types import Array, Number, Seed, Truth
 
 ENGINES = ("auto", "exact", "event", "clock")
 
@@ -150,7 +150,7 @@ def induce(
             found, course = clocked.run(synapse, protocol, neuron, dt, seed, interval)
         require(found.settled, settling.UNSETTLED)
         if direct:
-            if not np.isfinite(found.w):
+            if not np.isfinite(float(found.w)):
                 raise DivergenceError("The weight diverged. Try smaller amplitudes, or bounds.")
             return _history(w0, np.float64(found.w) - w0, jax.device_get(course))
         # A factor, unlike `where`, makes the derivative NaN too.
@@ -163,7 +163,7 @@ def induce(
     return precisions.readable(result) if history else result.dw
 
 
-def _initial_weight(rule: Rule, w0: Number, direct: bool) -> tuple[Number, Number]:
+def _initial_weight(rule: Rule, w0: Number, direct: bool) -> tuple[Number, Truth]:
     """Return `w0` in the present precision, and whether it lies within the rule's bounds."""
     w0 = np.dtype(precisions.present()).type(w0) if direct else jnp.asarray(w0, float)
     with expecting((1, 1), rule, "induce has one synapse"):
@@ -201,7 +201,7 @@ def check_arguments(
         raise unknown(f"site of {type(neuron).__name__}", site, neuron.sites)
 
 
-def check_numbers(w0: Number, delays: spikewise.Delays, dt: float, every: float) -> Number:
+def check_numbers(w0: Number, delays: spikewise.Delays, dt: float, every: float) -> Truth:
     """Raise for an invalid number. Traced ones cannot raise, so return whether they are valid."""
     if is_traced((dt, every)):
         raise StructureError("dt and every set the length of a loop, so they cannot be traced.")

@@ -13,7 +13,7 @@ from plasticity_jax.support.errors import InputError
 from plasticity_jax.support.memory import require_room
 from plasticity_jax.support.times import Times
 from plasticity_jax.support.tracing import is_traced, require
-from plasticity_jax.support.types import Number
+from plasticity_jax.support.types import Number, Truth
 
 _SETTLE = 1000.0  # ms from the last repeat to the protocol's own end.
 _BYTES_PER_SPIKE = 100  # While a train is sorted, padded and copied to the device.
@@ -68,7 +68,7 @@ class Protocol(Module):
                     f"Protocol.signals: write {name!r} with its owner, as in 'post.v'."
                 )
 
-    def requirements(self, dt: float) -> dict[str, Number | bool]:
+    def requirements(self, dt: float) -> dict[str, Truth]:
         period = 0.0 if self.period is None else self.period
         times: Any = self.pre, self.post
         return {
@@ -124,6 +124,6 @@ class Protocol(Module):
     def _last_event(self) -> Number:
         samples = [x.times for x in self.signals.values() if isinstance(x, Samples)]
         events = (self.pre, self.post, *samples)
-        xp = jnp if is_traced(events) else np
+        xp: Any = jnp if is_traced(events) else np
         times = xp.concatenate([xp.ravel(xp.asarray(x)) for x in events])
         return xp.max(xp.where(xp.isfinite(times), times, 0), initial=0.0)

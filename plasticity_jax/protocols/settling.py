@@ -18,7 +18,7 @@ memory of the spikes, and the last values of the signals. If the control drifts,
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -38,7 +38,7 @@ from plasticity_jax.signals.traces import Trace
 from plasticity_jax.support.arrays import select
 from plasticity_jax.support.times import NEVER
 from plasticity_jax.support.tracing import is_traced
-from plasticity_jax.support.types import Array, Number
+from plasticity_jax.support.types import Array, Number, Truth
 
 UNSETTLED = (
     "The weight does not settle after the protocol, so the result depends on when it is read. "
@@ -78,7 +78,7 @@ class Reading(NamedTuple):
 
     w: Number
     later: Number
-    settled: Number | bool
+    settled: Truth
 
 
 def outlook(
@@ -87,9 +87,9 @@ def outlook(
     """Look ahead, or return None if the weight is certain to be read at the protocol's end."""
     if protocol.duration is not None or not (has_neuron or lingers(rule)):
         return None
-    xp = jnp if is_traced((rule, protocol, delays)) else np
+    xp: Any = jnp if is_traced((rule, protocol, delays)) else np
 
-    def largest(values: list[Number]) -> Number:
+    def largest(values: list[Any]) -> Number:
         joined = xp.concatenate([xp.ravel(xp.asarray(x, float)) for x in (0.0, *values)])
         return xp.where(xp.isfinite(joined), joined, 0).max()
 
@@ -194,11 +194,11 @@ class _Tail(NamedTuple):
 
     state: State
     drift: Number  # Of the control, in one window.
-    controlled: Number | bool  # Whether the control has been run.
+    controlled: Truth  # Whether the control has been run.
     size: Number  # The farthest that the weight has been from its start.
     moved: Number  # The end of the last window in which it changed.
-    forgets: Number | bool
-    failed: Number | bool
+    forgets: Truth
+    failed: Truth
 
 
 def on_the_clock(
@@ -232,7 +232,7 @@ def on_the_clock(
         link = first._replace(w=state.weights(SYNAPSE))
         return state._replace(step=step, projections={SYNAPSE: link})
 
-    def going(x: _Tail) -> Number | bool:
+    def going(x: _Tail) -> Any:
         now = xp.asarray(x.state.step)
         return ((now < faded) | (now < x.moved + still)) & ~x.forgets & ~x.failed
 

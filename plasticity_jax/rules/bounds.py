@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from plasticity_jax.core.module import param
 from plasticity_jax.core.rule import Rule, Signals, clipping
-from plasticity_jax.support.types import Array, Number
+from plasticity_jax.support.types import Array, Number, Truth
 
 
 class Clip(Rule):
@@ -15,7 +15,7 @@ class Clip(Rule):
     w_min: Number = param(0.0)
     w_max: Number = param(1.0)
 
-    def requirements(self, dt: float) -> dict[str, Number | bool]:
+    def requirements(self, dt: float) -> dict[str, Truth]:
         return {"Clip.w_min must not exceed w_max.": self.w_min <= self.w_max}
 
     @clipping
@@ -46,7 +46,7 @@ class SoftBounds(Rule):
 
     reference: ClassVar[str] = "Gütig, Aharonov, Rotter & Sompolinsky (2003), J Neurosci 23:3697"
 
-    def requirements(self, dt: float) -> dict[str, Number | bool]:
+    def requirements(self, dt: float) -> dict[str, Truth]:
         return {
             "SoftBounds.w_min must not exceed w_max.": self.w_min <= self.w_max,
             "SoftBounds needs finite bounds.": (abs(self.w_min) < jnp.inf)

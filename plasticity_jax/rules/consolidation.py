@@ -8,7 +8,7 @@ from plasticity_jax.core.rule import Rule, Signals, Variable
 from plasticity_jax.core.signal import Source, post, pre
 from plasticity_jax.core.tick import Tick
 from plasticity_jax.signals.traces import Trace
-from plasticity_jax.support.types import Array, Number, PyTree
+from plasticity_jax.support.types import Array, Number, PyTree, Truth
 
 
 class Consolidation(Rule):
@@ -73,7 +73,7 @@ class Consolidation(Rule):
         tau_slow=(10.0, 1000.0),
     )
 
-    def requirements(self, dt: float) -> dict[str, Number | bool]:
+    def requirements(self, dt: float) -> dict[str, Truth]:
         message = "Consolidation.period must be at most a tenth of tau_anchor. Shorten it."
         return {message: 10 * self.period <= self.tau_anchor}
 

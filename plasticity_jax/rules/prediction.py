@@ -9,7 +9,7 @@ from plasticity_jax.core.module import param
 from plasticity_jax.core.rule import Change, Rule, Signals, Variable
 from plasticity_jax.core.signal import Source, post, pre, site
 from plasticity_jax.signals.traces import TimeSince, Trace
-from plasticity_jax.support.types import Array, Number
+from plasticity_jax.support.types import Array, Number, Truth
 
 _TIE = 1e-4  # ms; the tolerance for rounding at the end of the refractory period.
 
@@ -69,7 +69,7 @@ class UrbanczikSenn(Rule):
         width=(1.0, 15.0),
     )
 
-    def requirements(self, dt: float) -> dict[str, Number | bool]:
+    def requirements(self, dt: float) -> dict[str, Truth]:
         return {"UrbanczikSenn.tau_s must be shorter than tau_m.": self.tau_s < self.tau_m}
 
     def reads(self) -> dict[str, Source]:

@@ -11,6 +11,9 @@ Array: TypeAlias = jax.Array
 Number: TypeAlias = float | np.ndarray | jax.Array
 """A parameter or a result: one number or an array of them, possibly traced."""
 
+Truth: TypeAlias = bool | np.bool_ | np.ndarray | jax.Array
+"""The outcome of a comparison of `Number`s: one boolean or an array of them, possibly traced."""
+
 Indices: TypeAlias = np.ndarray | jax.Array
 """An array of whole numbers or booleans."""
 

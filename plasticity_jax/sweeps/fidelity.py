@@ -55,7 +55,7 @@ def check(plan: Plan, trace: Trace, point: Point) -> None:
         passed.add(these)
 
 
-def _digest(trace: Trace) -> bytes:
+def _digest(trace: Trace) -> str:
     return signatures.signature(trace.jaxpr).digest
 
 

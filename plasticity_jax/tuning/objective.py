@@ -121,7 +121,7 @@ class Objective:
             values = {name: _real(name, outputs[name]).reshape(losses.shape) for name in self.goals}
             for index in zip(*np.nonzero(~diverged), strict=True):
                 losses[index] = self._loss(_Run({name: x[index] for name, x in outputs.items()}))
-            diverged |= ~np.isfinite([losses, *values.values()]).all(0)
+            diverged |= ~np.isfinite(np.stack([losses, *values.values()])).all(0)
 
         def mean(runs: Any) -> np.ndarray:
             return np.where(diverged, 0, runs).sum(1) / (~diverged).sum(1)

@@ -11,6 +11,5 @@ from plasticity_jax.support.types import Array, Number, Seed
 @precise
 def uniform(seed: Seed, shape: tuple[int, ...], low: Number, high: Number) -> Array:
     """Draw values between two limits. The draws have 32 bits, and so suit either precision."""
-    return low + jax.random.uniform(random_key(seed), shape, np.float32).astype(float) * (
-        high - low
-    )
+    share = jax.random.uniform(random_key(seed), shape, np.float32).astype(float)
+    return share * (high - low) + low

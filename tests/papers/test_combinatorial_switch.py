@@ -299,7 +299,8 @@ def test_capitals_and_remarks_do_not_change_a_task(tmp_path):
         "RED,REWARD GO,REWARD STOP,CORRECT_ACTION,Remarks\n1,1,0,go,ripe\n0,0,1,stop,\n"
     )
     task = Task.read(path)
-    assert task.actions == ["GO", "STOP"] and list(task.correct) == [0, 1]
+    assert task.actions == ["GO", "STOP"]
+    np.testing.assert_array_equal(task.correct, np.eye(2))
     np.testing.assert_array_equal(task.features, [[1], [0]])
 
 

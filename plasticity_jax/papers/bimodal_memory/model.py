@@ -279,7 +279,7 @@ def _initial_state(model: Model, sizes: Sizes, seed: Any) -> State:
     state, key = network.init(seed), stream(seed, "weights")
     shapes = [state.weights(name).shape for name in PLASTIC]
     ends = np.cumsum([rows * columns for rows, columns in shapes])
-    draws = jnp.split(jax.random.uniform(key, (ends[-1],), "float32"), ends[:-1])
+    draws = jnp.split(jax.random.uniform(key, (int(ends[-1]),), "float32"), ends[:-1])
     for name, shape, w in zip(PLASTIC, shapes, draws, strict=True):
         weights[f"{name}.w"] = network.projections[name].connectivity.only_existing(
             w.reshape(shape)

@@ -288,9 +288,8 @@ def fields_of(model: CliqueModel, state: State) -> np.ndarray:
 def outcome(model: CliqueModel, first: State, last: State, targets: Any, zigzag: Any) -> Trained:
     """Measure a run. A traced one could not be refused for diverging, so its fields become NaN."""
     before, after = (fields_of(model, x).reshape(-1, *targets.shape[1:]) for x in (first, last))
-    if is_traced(zigzag):
-        after = jnp.where(zigzag <= MOST_ZIGZAG, after, jnp.nan)
-    return Trained(after, before, score(after, targets), last, zigzag)
+    fields: Any = jnp.where(zigzag <= MOST_ZIGZAG, after, jnp.nan) if is_traced(zigzag) else after
+    return Trained(fields, before, score(fields, targets), last, zigzag)
 
 
 def check_learnable(model: CliqueModel, stimulus: Patterns) -> None:

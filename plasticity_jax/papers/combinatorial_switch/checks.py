@@ -8,7 +8,7 @@ import numpy as np
 from plasticity_jax import InputError, Module, is_traced, require
 
 
-def binary(values: Any, name: str) -> Any:
+def binary(values: Any, name: str) -> np.ndarray:
     """Return a table of 0s and 1s as booleans, or name the first entry that is something else."""
     try:
         table: Any = jnp.asarray(values) if is_traced(values) else np.asarray(values)

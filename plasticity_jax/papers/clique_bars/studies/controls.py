@@ -127,7 +127,7 @@ def controls(settings: Settings) -> Findings:
                     "mutual maxima of R": mean_sd([x.mutual for x in scores]),
                 },
                 n=len(seeds),
-                passed=np.isfinite(fields).all() and max(recovered) == 0,
+                passed=np.isfinite(np.array(fields)).all() and max(recovered) == 0,
                 fitted=observe.FITTED_ALL,
                 variant_of="C11-poster",
             )

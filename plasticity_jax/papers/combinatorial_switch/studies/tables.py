@@ -97,7 +97,9 @@ def tables(settings: Settings) -> Findings:
         counted = dataclasses.replace(own, id=f"{own.id}-literal")
         claims += [counted, dataclasses.replace(other, fitted=_REFILLED, variant_of=counted.id)]
     claims += _controls(np.array(shuffled), measured)
-    claims.append(_shared(np.array(shared), measured[_plain(1, 4)], published[2][_plain(1, 4)]))
+    claims.append(
+        _shared(np.array(shared), np.array(measured[_plain(1, 4)]), published[2][_plain(1, 4)])
+    )
     drawn, listed = [], [*capacity.tables]
     for suffix, found, words in (
         ("_literal", literal, "removed, as the text says"),

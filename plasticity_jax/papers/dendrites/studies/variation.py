@@ -11,6 +11,6 @@ def varied(seed: int) -> dict[str, dict[str, float]]:
     """Return the active cell's values, each times a random factor with a spread of 10%."""
     rng = np.random.default_rng(seed)
     return {
-        group: {name: x * rng.lognormal(0, 0.1) for name, x in values.items()}
+        group: {name: float(x) * rng.lognormal(0, 0.1) for name, x in values.items()}
         for group, values in pj.dendrites.DendriticWindow().channels.items()
     }
