@@ -10,7 +10,7 @@ made the error worse, and shrinks after one that gained about what the linear mo
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -176,16 +176,24 @@ def _bounded_step(
 ) -> np.ndarray:
     """Take a damped Gauss-Newton step. Pin coordinates that hit a bound, and solve again."""
     downhill = np.einsum("rcp,rc->rp", jacobian, residuals)
-    # Pyright does not finish if it has to infer NumPy's types around this loop.
-    pinned: Any = ((x <= low) & (downhill < 0)) | ((x >= high) & (downhill > 0))
-    new: Any = x
-    for _ in range(3):
+    pinned = ((x <= low) & (downhill < 0)) | ((x >= high) & (downhill > 0))
+
+    def again(new: np.ndarray, pinned: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         rest = residuals - np.einsum("rcp,rp->rc", jacobian, np.where(pinned, new - x, 0))
-        u, s, vt = np.linalg.svd(jacobian * ~pinned[:, None], full_matrices=False)
-        along = np.einsum("rck,rc->rk", u, rest) * s / (s**2 + damping[:, None] + 1e-14)
-        step = np.einsum("rkp,rk->rp", vt, along)
-        step /= (abs(step).max(-1, keepdims=True) / 2).clip(min=1)
+        step = _damped_step(jacobian * ~pinned[:, None], rest, damping)
         wanted = np.where(pinned, new, x + step)
-        new = wanted.clip(low, high)
-        pinned = pinned | (new != wanted)
+        allowed = wanted.clip(low, high)
+        return allowed, pinned | (allowed != wanted)
+
+    new = x
+    for _ in range(3):
+        new, pinned = again(new, pinned)
     return new
+
+
+def _damped_step(jacobian: np.ndarray, residuals: np.ndarray, damping: np.ndarray) -> np.ndarray:
+    """Solve the linear model with its damping, and move no coordinate by more than 2."""
+    u, s, vt = np.linalg.svd(jacobian, full_matrices=False)
+    along = np.einsum("rck,rc->rk", u, residuals) * s / (s**2 + damping[:, None] + 1e-14)
+    step = np.einsum("rkp,rk->rp", vt, along)
+    return step / (abs(step).max(-1, keepdims=True) / 2).clip(min=1)

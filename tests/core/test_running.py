@@ -106,6 +106,7 @@ def test_rare_probes_have_a_gradient():
 
 
 def test_ctrl_c_keeps_what_was_computed(stretches):
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job inherits "ignore".
     unbroken = whole()
     stretches(13, lambda position: position == 26 and signal.raise_signal(signal.SIGINT))
     with pytest.raises(KeyboardInterrupt, match="after 26 of 60 ms") as stop:
