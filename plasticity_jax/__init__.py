@@ -19,8 +19,9 @@ The main names:
   `Modulate`, `Gate`, `Rewire`
 - One synapse: `induce`, `Protocol`, `pairing`, `triplets`, `bursts`, `voltage_clamp`
 - Networks: `Network`, `Projection`, `Connect`, `simulate`, `Probe`, `SpikeLog`
-- Neurons: `CurrentLIF`, `ConductanceLIF`, `AdEx`, `Izhikevich`, `DendriticCell`,
-  `TwoCompartment`, `LinearRate`, and reconstructed cells in `dendrites`
+- Neurons: `CurrentLIF`, `ConductanceLIF`, `AdaptiveLIF`, `AdEx`, `Izhikevich`, `HodgkinHuxley`,
+  `DendriticCell`, `TwoCompartment`, `LinearRate`, and reconstructed cells in `dendrites`
+- Your own neuron and synapses: `PointNeuron`, `Receptor`
 - Inputs: `Poisson`, `SpikeTimes`, `Clamp`, `Schedule`
 - Signals and filters: `pre`, `post`, `site`, `Trace`, `LowPass`, `Delay`, `TsodyksMarkram`
 - Parameters: `parameters`, `replace`, `sweep`, `tune`

@@ -54,7 +54,11 @@ from .core.layout import per_source as per_source
 from .core.layout import per_target as per_target
 
 # Neurons
+from .neurons.current import AdaptiveLIF as AdaptiveLIF
 from .neurons.current import CurrentLIF as CurrentLIF
+from .neurons.equations import PointNeuron as PointNeuron
+from .neurons.hodgkin_huxley import HodgkinHuxley as HodgkinHuxley
+from .neurons.receptors import Receptor as Receptor
 from .neurons.conductance import ConductanceLIF as ConductanceLIF
 from .neurons.adex import AdEx as AdEx
 from .neurons.izhikevich import Izhikevich as Izhikevich

@@ -1,26 +1,15 @@
 """Point neurons with conductance synapses."""
 
-import dataclasses
 from typing import ClassVar
 
-import jax.numpy as jnp
-import numpy as np
-
 from plasticity_jax.core.module import option, param
-from plasticity_jax.core.neuron import Neuron, NeuronState
-from plasticity_jax.core.tick import Tick
-from plasticity_jax.neurons.inputs import (
-    DISTRIBUTIONS,
-    init_current,
-    initial_zeros,
-    injected_current,
-)
-from plasticity_jax.neurons.integration import decay_factor, dither_current, euler_step
+from plasticity_jax.neurons.equations import Equations, Variables
+from plasticity_jax.neurons.inputs import DISTRIBUTIONS
 from plasticity_jax.neurons.waveforms import Varying, varying
-from plasticity_jax.support.types import Array, Number, Truth
+from plasticity_jax.support.types import Number, Truth
 
 
-class ConductanceLIF(Neuron):
+class ConductanceLIF(Equations):
     """A leaky integrate-and-fire neuron with excitatory and inhibitory conductances.
 
         capacitance v' = g_leak (v_rest - v) + g_exc (e_exc - v) + g_inh (e_inh - v) + current
@@ -40,6 +29,7 @@ class ConductanceLIF(Neuron):
         noise: Adds white noise to the current. This is the standard deviation of its mean over
             1 ms, so its effect does not depend on dt.
         noise_distribution: The distribution of each step's noise: `normal` or `uniform`.
+        receptors: Further synapses, each a `Receptor`, such as NMDA beside the own one at `exc`.
         surrogate: The width of a surrogate gradient for spikes: the distance from the threshold at
             which it has fallen by a factor of e. Try 2 mV. With 0, `grad` treats spikes as fixed.
             With None, a gradient on which they bear is refused. It never affects the simulation.
@@ -62,15 +52,15 @@ class ConductanceLIF(Neuron):
     decay: str = option("exact", choices=("exact", "euler"))
     noise: Number | None = param(None, "pA", at_least=0)
     noise_distribution: str = option("normal", choices=DISTRIBUTIONS)
-    _: dataclasses.KW_ONLY
-    surrogate: float | None = option(None, "mV", at_least=0)
 
-    sites: ClassVar[tuple[str, ...]] = ("exc", "inh", "current")
-    conductances: ClassVar[tuple[str, ...]] = ("exc", "inh")
-    accumulates: ClassVar[dict[str, str]] = {"exc": "exc.g", "inh": "inh.g"}
     signal_units: ClassVar[dict[str, str]] = dict(
-        v="mV", g="nS", exc="nS", inh="nS", current="pA", noise="pA"
+        v="mV", g="nS", exc="nS", inh="nS", i="pA", current="pA", noise="pA"
     )
+
+    @property
+    def conductances(self) -> tuple[str, ...]:
+        """`exc`, `inh`, and the sites of any further conductances."""
+        return "exc", "inh", *super().conductances
 
     def requirements(self, dt: float) -> dict[str, Truth]:
         found: dict = {"v_reset must lie below v_threshold.": self.v_reset < self.v_threshold}
@@ -82,36 +72,27 @@ class ConductanceLIF(Neuron):
             found[message] = (self.tau_exc >= dt) & (self.tau_inh >= dt)
         return found
 
-    def init(self, tick: Tick) -> NeuronState:
-        zero = initial_zeros(self, tick, arrays=5)
+    def _integration(self) -> tuple[str, bool]:
+        return "euler", self.decay == "exact"
+
+    def start(self) -> dict[str, Number]:
+        v = self.v_rest if self.v_start is None else self.v_start
+        return {"v": v, "exc.g": 0.0, "inh.g": 0.0}
+
+    def synapses(self) -> dict[str, dict[str, Number]]:
+        return dict(exc={"exc.g": 1}, inh={"inh.g": 1})
+
+    def continuous(self, s: Variables) -> dict[str, Number]:
+        synaptic = s["exc.g"] * (self.e_exc - s.v) + s["inh.g"] * (self.e_inh - s.v)
+        total = self.g_leak * (self.v_rest - s.v) + synaptic + s.current
         return {
-            "v": zero + (self.v_rest if self.v_start is None else self.v_start),
-            "spike": np.zeros(self.n, bool),
-            "exc.g": zero,
-            "inh.g": zero,
-            "_free_at": np.zeros(self.n, np.int32),
-            **init_current(self, tick),
+            "v": total * (1 / self.capacitance),  # A division for each neuron would cost more.
+            "exc.g": s["exc.g"] * (-1 / self.tau_exc),
+            "inh.g": s["inh.g"] * (-1 / self.tau_inh),
         }
 
-    def step(self, state: NeuronState, inputs: dict[str, Array], tick: Tick) -> NeuronState:
-        v, g_exc, g_inh = state["v"], state["exc.g"], state["inh.g"]
-        current, noise = injected_current(self, state, inputs, tick)
-        current = current + dither_current(self.capacitance, self.g_leak, tick)
-        synaptic = g_exc * (self.e_exc - v) + g_inh * (self.e_inh - v)
-        total = self.g_leak * (self.v_rest - v) + synaptic + current
-        g, gain = self.g_leak + g_exc + g_inh, tick.dt / self.capacitance
-        free = tick.step >= state["_free_at"]
-        v = euler_step(v, total, g, gain, free)
-        spike = tick.fires(v, self.v_threshold, self.surrogate, free=free)
-        free_at = tick.step + tick.steps(self.refractory)
-        return {
-            "v": jnp.where(spike, self.v_reset, v),
-            "spike": spike,
-            "exc.g": g_exc * decay_factor(self.tau_exc, tick, self.decay == "euler"),
-            "inh.g": g_inh * decay_factor(self.tau_inh, tick, self.decay == "euler"),
-            "_free_at": jnp.maximum(state["_free_at"], spike * free_at),
-            **noise,
-        }
+    def threshold(self, s: Variables) -> Number:
+        return self.v_threshold
 
-    def signals(self, state: NeuronState) -> dict[str, Array]:
-        return super().signals(state) | {f"{site}.v": state["v"] for site in self.sites}
+    def reset(self, s: Variables) -> dict[str, Number]:
+        return dict(v=self.v_reset)

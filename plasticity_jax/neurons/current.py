@@ -1,34 +1,17 @@
 """The textbook integrate-and-fire neuron, whose synapses inject current."""
 
 import dataclasses
-from typing import ClassVar
-
-import jax.numpy as jnp
-import numpy as np
 
 from plasticity_jax.core.module import option, param
-from plasticity_jax.core.neuron import Neuron, NeuronState
-from plasticity_jax.core.tick import Tick
-from plasticity_jax.neurons.inputs import (
-    DISTRIBUTIONS,
-    init_current,
-    initial_zeros,
-    injected_current,
-)
-from plasticity_jax.neurons.integration import decay_factor, dither_current
+from plasticity_jax.neurons.equations import Equations, Variables
+from plasticity_jax.neurons.inputs import DISTRIBUTIONS
 from plasticity_jax.neurons.waveforms import Varying, varying
-from plasticity_jax.support.types import Array, Number, Truth
+from plasticity_jax.support.types import Number, Truth
+
+_SIGNS = dict(exc=1, inh=-1)
 
 
-def _mean_decay(x: Number) -> Array:
-    """Return (1 - exp(-x)) / x, the mean of a decay over x time constants. At 0 it is 1."""
-    small = x < 1e-2
-    safe = jnp.where(small, 1.0, x)
-    series = 1 - x / 2 * (1 - x / 3 * (1 - x / 4 * (1 - x / 5 * (1 - x / 6))))
-    return jnp.where(small, series, -jnp.expm1(-safe) / safe)
-
-
-class CurrentLIF(Neuron):
+class CurrentLIF(Equations):
     """A leaky integrate-and-fire neuron with current-based synapses, integrated exactly.
 
         v' = (v_rest - v) / tau_m + (i_exc - i_inh + current) / capacitance
@@ -39,8 +22,8 @@ class CurrentLIF(Neuron):
     v is held at `v_reset` while refractory: delta inputs are then lost, and currents keep evolving.
 
     v starts at `v_start`, or at rest. An infinite `tau_m` gives a perfect integrator. The site
-    `current`, the field `current`, `noise` and `surrogate` are as in `ConductanceLIF`. The
-    defaults are those of NEST's `iaf_psc_delta`.
+    `current`, the field `current`, `noise`, `receptors` and `surrogate` are as in `ConductanceLIF`.
+    The defaults are those of NEST's `iaf_psc_delta`.
 
     Signals: `spike`, `v`, `v` at each site, `exc.i` and `inh.i` if they decay, and `noise` if there
     is any.
@@ -58,10 +41,6 @@ class CurrentLIF(Neuron):
     tau_inh: Number | None = param(None, "ms", above=0)
     noise: Number | None = param(None, "pA", at_least=0)
     noise_distribution: str = option("normal", choices=DISTRIBUTIONS)
-    _: dataclasses.KW_ONLY
-    surrogate: float | None = option(None, "mV", at_least=0)
-
-    sites: ClassVar[tuple[str, ...]] = ("exc", "inh", "current")
 
     @property
     def _taus(self) -> dict[str, Number]:
@@ -70,57 +49,57 @@ class CurrentLIF(Neuron):
         return {site: tau for site, tau in given.items() if tau is not None}
 
     @property
-    def accumulates(self) -> dict[str, str]:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return {site: f"{site}.i" for site in self._taus}
-
-    @property
     def signal_units(self) -> dict[str, str]:  # pyright: ignore[reportIncompatibleVariableOverride]
         currents = ("i", "current", "noise", *self._taus)
-        return dict(v="mV", exc="mV", inh="mV") | dict.fromkeys(currents, "pA")
+        return dict(v="mV", g="nS", exc="mV", inh="mV") | dict.fromkeys(currents, "pA")
 
     def requirements(self, dt: float) -> dict[str, Truth]:
         return {"v_reset must lie below v_threshold.": self.v_reset < self.v_threshold}
 
-    def init(self, tick: Tick) -> NeuronState:
-        zero = initial_zeros(self, tick, arrays=5)
-        return {
-            "v": zero + (self.v_rest if self.v_start is None else self.v_start),
-            "spike": np.zeros(self.n, bool),
-            "_free_at": np.zeros(self.n, np.int32),
-            **dict.fromkeys(self.accumulates.values(), zero),
-            **init_current(self, tick),
-        }
+    def start(self) -> dict[str, Number]:
+        v = self.v_rest if self.v_start is None else self.v_start
+        return dict(v=v) | {f"{site}.i": 0.0 for site in self._taus}
 
-    def _per_synaptic_current(self, tau: Number, dt: float) -> Number:
-        """Return how far 1 pA that decays with `tau` moves v in a step, also if `tau = tau_m`."""
-        a, b = dt / self.tau_m, dt / tau
-        slow, fast = jnp.where(a < b, a, b), jnp.where(a < b, b, a)
-        return dt / self.capacitance * jnp.exp(-slow) * _mean_decay(fast - slow)
+    def synapses(self) -> dict[str, dict[str, Number]]:
+        return {x: {f"{x}.i": 1} if x in self._taus else dict(v=_SIGNS[x]) for x in _SIGNS}
 
-    def step(self, state: NeuronState, inputs: dict[str, Array], tick: Tick) -> NeuronState:
-        v, dt, g_leak = state["v"], tick.dt, self.capacitance / self.tau_m
-        current, noise = injected_current(self, state, inputs, tick)
-        current = current + dither_current(self.capacitance, g_leak, tick)
-        per_current = dt / self.capacitance * _mean_decay(dt / self.tau_m)
-        change, synaptic = per_current * (g_leak * (self.v_rest - v) + current), {}
-        for site, sign in (("exc", 1), ("inh", -1)):
-            if site in self._taus:
-                i, tau = state[f"{site}.i"], self._taus[site]
-                change = change + sign * self._per_synaptic_current(tau, dt) * i
-                synaptic[f"{site}.i"] = i * decay_factor(tau, tick)
-            else:
-                change = change + sign * inputs[site]
-        free = tick.step >= state["_free_at"]
-        v = jnp.where(free, v + change, v)
-        spike = tick.fires(v, self.v_threshold, self.surrogate, free=free)
-        free_at = tick.step + tick.steps(self.refractory)
-        return {
-            "v": jnp.where(spike, self.v_reset, v),
-            "spike": spike,
-            "_free_at": jnp.maximum(state["_free_at"], spike * free_at),
-            **synaptic,
-            **noise,
-        }
+    def continuous(self, s: Variables) -> dict[str, Number]:
+        total = sum((_SIGNS[site] * s[f"{site}.i"] for site in self._taus), s.current)
+        v = (self.v_rest - s.v) * (1 / self.tau_m) + total * (1 / self.capacitance)
+        return dict(v=v) | {f"{x}.i": s[f"{x}.i"] * (-1 / tau) for x, tau in self._taus.items()}
 
-    def signals(self, state: NeuronState) -> dict[str, Array]:
-        return super().signals(state) | {f"{site}.v": state["v"] for site in self.sites}
+    def threshold(self, s: Variables) -> Number:
+        return self.v_threshold
+
+    def reset(self, s: Variables) -> dict[str, Number]:
+        return dict(v=self.v_reset)
+
+
+class AdaptiveLIF(CurrentLIF):
+    """A `CurrentLIF` whose threshold rises with each spike.
+
+        tau_threshold theta' = -theta
+
+    It spikes when v passes `v_threshold + theta`, and the signal `theta` then grows by
+    `threshold_jump`. With a `tau_threshold` of a second or more, `theta` outlasts trials.
+    """
+
+    _: dataclasses.KW_ONLY
+    threshold_jump: Number = param(2.0, "mV")
+    tau_threshold: Number = param(200.0, "ms", above=0)
+
+    @property
+    def signal_units(self) -> dict[str, str]:
+        return super().signal_units | dict(theta="mV")
+
+    def start(self) -> dict[str, Number]:
+        return super().start() | dict(theta=0.0)
+
+    def continuous(self, s: Variables) -> dict[str, Number]:
+        return super().continuous(s) | dict(theta=-s.theta / self.tau_threshold)
+
+    def threshold(self, s: Variables) -> Number:
+        return self.v_threshold + s.theta
+
+    def reset(self, s: Variables) -> dict[str, Number]:
+        return super().reset(s) | dict(theta=s.theta + self.threshold_jump)

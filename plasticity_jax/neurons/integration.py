@@ -27,6 +27,19 @@ def _dither(tick: Tick) -> Array:
     return (phase.astype(np.int32) >> 8).astype(np.float32) * 2.0**-24
 
 
+def _magnitude(x: Array) -> Array:
+    """Return the power of two just below the size of a float32, which is 2**23 of its spacings."""
+    exponent = lax.bitcast_convert_type(lax.stop_gradient(x), np.int32) & 0x7F800000
+    return lax.bitcast_convert_type(exponent, np.float32)
+
+
+def add_fairly(x: Array, change: Array, tick: Tick) -> Array:
+    """Return x + change, dithered in float32."""
+    if not _is_float32():
+        return x + change
+    return x + (change + _dither(tick) * 2.0**-23 * _magnitude(x))
+
+
 def relax(
     x: Array, goal: Number, fraction: Number, tick: Tick, plain: Array | None = None
 ) -> Array:
@@ -36,18 +49,16 @@ def relax(
     """
     if not _is_float32():
         return x + (goal - x) * fraction if plain is None else plain
-    exponent = lax.bitcast_convert_type(lax.stop_gradient(x), np.int32) & 0x7F800000
-    magnitude = lax.bitcast_convert_type(exponent, np.float32)
     slow = fraction < _SLOW
-    nudge = jnp.where(slow, _dither(tick) * 2.0**-23, 0)  # Times `magnitude`, up to half an ulp.
-    dithered = x + ((goal - x) * fraction + nudge * magnitude)
+    nudge = jnp.where(slow, _dither(tick) * 2.0**-23, 0)  # Times the magnitude, up to half an ulp.
+    dithered = x + ((goal - x) * fraction + nudge * _magnitude(x))
     return dithered if plain is None else jnp.where(slow, dithered, plain)
 
 
-def decay_factor(tau: Number, tick: Tick, euler: bool = False) -> Number:
-    """Return the factor of decay in this step: exp(-dt / tau), or 1 - dt / tau."""
+def decay_factor(tau: Number, tick: Tick) -> Number:
+    """Return the factor of decay in this step, exp(-dt / tau)."""
     fraction = tick.dt / tau
-    plain = 1 - fraction if euler else jnp.exp(-fraction)
+    plain = jnp.exp(-fraction)
     if not _is_float32():
         return plain
     # A slow decay is applied as a larger one in a few of the steps, and keeps its gradient.

@@ -1,0 +1,135 @@
+"""Find the linear part of some differential equations, and solve it exactly.
+
+The equations are traced, and each value in them is classed as *fixed* (made of parameters alone),
+*linear* (a sum of variables with fixed factors, plus anything that no variable enters), or neither.
+For `v' = (i - v) / tau + g * v` and `i' = -i / 5`, the first is not linear if `g` is a variable.
+
+Linear equations `x' = A x + b` that involve no other variable have the solution
+
+    x(dt) = x + P (A x + b),    where P is the integral of exp(A t) from 0 to dt.
+
+So an exact step is an Euler step with the matrix P in place of dt. P depends on parameters alone,
+and the time loop computes it once.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from plasticity_jax.support.jaxprs import JaxprEqn, walk
+from plasticity_jax.support.types import Array, Number, PyTree
+
+Matrix: TypeAlias = dict[str, dict[str, Number]]
+"""Entries by the names of their row and column. Those left out are 0."""
+
+_DOUBLINGS = 32  # Enough for time constants down to a thousandth of the step, to the last digit.
+_SIGNS = dict(add=(1, 1), add_any=(1, 1), sub=(1, -1), neg=(-1,), copy=(1,))
+
+
+class _Value(NamedTuple):
+    factors: dict[str, Number] | None  # Of each variable in it, or None if it is not linear.
+    fixed: Any = None  # The value itself, if it is made of parameters alone.
+
+
+def linear_part(
+    rates: Callable[[dict[str, Array], PyTree], dict[str, Array]],
+    variables: dict[str, Array],
+    inputs: PyTree,
+) -> Matrix:
+    """Return A for the largest set of linear equations that involve no variable outside the set.
+
+    `rates(variables, inputs)` gives the derivatives. The inputs change from step to step.
+    """
+    traced, shapes = jax.make_jaxpr(rates, return_shape=True)(variables, inputs)
+    given = [_Value({name: 1.0}) for name in sorted(variables)]
+    given += [_Value({})] * len(jax.tree.leaves(inputs))
+    results = walk(traced, given, _apply, lambda _, x: _Value({}, x))
+    found = zip(sorted(shapes), results, strict=True)
+    rows = {name: x.factors for name, x in found if x.factors is not None}
+    while outside := [name for name, row in rows.items() if not row.keys() <= rows.keys()]:
+        del rows[outside[0]]
+    return rows
+
+
+def _apply(equation: JaxprEqn, operands: list[_Value]) -> list[_Value]:
+    """Class the results of one operation."""
+    if all(x.fixed is not None for x in operands):
+        made = equation.primitive.bind(*(x.fixed for x in operands), **equation.params)
+        return [_Value({}, x) for x in (made if equation.primitive.multiple_results else [made])]
+    if all(x.factors == {} for x in operands):
+        return [_Value({})] * len(equation.outvars)
+    return [_Value(_factors(equation, operands))] * len(equation.outvars)
+
+
+def _factors(equation: JaxprEqn, operands: list[_Value]) -> dict[str, Number] | None:
+    name, first, last = equation.primitive.name, operands[0], operands[-1]
+    if name in _SIGNS:
+        terms = list(zip(operands, _SIGNS[name], strict=True))
+    elif name == "convert_element_type" and equation.params["new_dtype"].kind == "f":
+        terms = [(first, 1)]
+    elif name == "mul" and first.fixed is not None:
+        terms = [(last, first.fixed)]
+    elif name in ("mul", "div") and last.fixed is not None:
+        terms = [(first, last.fixed if name == "mul" else jnp.divide(1.0, last.fixed))]
+    else:
+        return None
+    total = {}
+    for term, factor in terms:
+        if term.factors is None:
+            return None
+        total |= {k: total.get(k, 0.0) + x * factor for k, x in term.factors.items()}
+    return total
+
+
+def mean_decay(x: Number) -> Array:
+    """Return (1 - exp(-x)) / x, the mean of a decay over x time constants. At 0 it is 1."""
+    small = abs(x) < 1e-2
+    safe = jnp.where(small, 1.0, x)
+    series = 1 - x / 2 * (1 - x / 3 * (1 - x / 4 * (1 - x / 5 * (1 - x / 6))))
+    return jnp.where(small, series, -jnp.expm1(-safe) / safe)
+
+
+def exact_change(a: Matrix, rates: Mapping[str, Array], dt: float) -> dict[str, Array]:
+    """Return how far the variables of `a` move in `dt`, given their present derivatives."""
+    mean = _mean_propagator(a, dt)
+    return {i: jnp.asarray(sum(dt * x * rates[j] for j, x in mean[i].items())) for i in a}
+
+
+def _mean_propagator(a: Matrix, dt: float) -> Matrix:
+    """Return P / dt, the mean of exp(A t) over a step.
+
+    Over a tiny time h the mean is Q = 1 + A h / 2. Over twice any time it is Q + Q A Q h / 2, since
+    the second half is the first one times exp(A h) = 1 + Q A h. Doubling reaches dt. Unlike the
+    textbook formulas this never divides by a difference of time constants, so they may be equal.
+    The factors commute, but in any other order rounding errors grow where a decay is fast.
+    """
+    if all(row.keys() <= {i} for i, row in a.items()):
+        return {i: {i: mean_decay(-row.get(i, 0.0) * dt)} for i, row in a.items()}
+
+    def doubled(number: Any, q: Matrix) -> Matrix:
+        h = dt * 2.0 ** (number - _DOUBLINGS)
+        return _plus(q, _product(_product(q, a), q), h / 2)
+
+    q = _plus({i: {i: 1.0} for i in a}, a, dt * 2.0**-_DOUBLINGS / 2)
+    # A loop needs entries of fixed shapes, which they have once each chain of variables is spanned.
+    unrolled = math.ceil(math.log2(len(a))) + 1
+    for number in range(unrolled):
+        q = doubled(number, q)
+    q = jax.tree.map(lambda x: jnp.asarray(x, float), q)
+    return lax.fori_loop(unrolled, _DOUBLINGS, doubled, q)
+
+
+def _plus(x: Matrix, y: Matrix, factor: Number) -> Matrix:
+    return {i: x[i] | {j: x[i].get(j, 0.0) + factor * z for j, z in y[i].items()} for i in x}
+
+
+def _product(x: Matrix, y: Matrix) -> Matrix:
+    found: Matrix = {i: {} for i in x}
+    for i, row in x.items():
+        for k, left in row.items():
+            found[i] |= {j: found[i].get(j, 0.0) + left * right for j, right in y[k].items()}
+    return found

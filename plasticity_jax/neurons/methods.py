@@ -1,0 +1,108 @@
+"""One step of a neuron's differential equations: the linear ones exactly, the rest by a method.
+
+All methods but `rk4` look at each variable's *damping*: how steeply its derivative falls as the
+variable grows. For a voltage that is the total conductance over the capacitance. A variable that
+is damped cannot be carried past its resting point, however large the conductance or the step.
+"""
+
+from collections.abc import Callable, Collection
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+
+from plasticity_jax.form.linear import Matrix, exact_change, mean_decay
+from plasticity_jax.support.arrays import select
+from plasticity_jax.support.types import Array
+
+Values: TypeAlias = dict[str, Array]
+
+
+class System(NamedTuple):
+    """Differential equations at the start of a step. The `held` variables move only if `free`."""
+
+    rates: Callable[[Values], Values]
+    start: Values
+    linear: Matrix
+    held: Collection[str]
+    free: Array
+    spiking: Callable[[Values], Array] | None  # Whether a state is past the threshold of a reset.
+
+    def changes(self, method: str, dt: float) -> Values:
+        """Return how far each variable moves. That of a held one is to be used only if `free`."""
+        return self._exactly(dt) | METHODS[method](self, dt)
+
+    def _exactly(self, dt: float) -> Values:
+        a, rates = self.linear, self.rates(self.start)
+        changes = exact_change(a, rates, dt)
+        others = {i: row for i, row in a.items() if i not in self.held}
+        if any(j in self.held for row in others.values() for j in row):
+            a = {i: {j: x for j, x in row.items() if j in others} for i, row in others.items()}
+            alone = exact_change(a, rates, dt)
+            changes |= {i: jnp.where(self.free, changes[i], x) for i, x in alone.items()}
+        return changes
+
+    def nonlinear(self, x: Values) -> Values:
+        """Return the derivatives that are left to the method."""
+        return {name: rate for name, rate in self.rates(x).items() if name not in self.linear}
+
+    def damping(self, x: Values, name: str) -> Array:
+        """Return minus the slope of a variable's derivative, which is negative in an upswing."""
+        one = jnp.ones_like(x[name])
+        return -jax.jvp(lambda y: self.rates(x | {name: y})[name], (x[name],), (one,))[1]
+
+    def trial(self, elapsed: float, changes: Values) -> Values:
+        """Return a state within the step, at which a method takes another look at the derivatives.
+
+        Past the threshold the equations mean nothing, and can give a huge adaptation or overflow.
+        So a neuron that gets there is looked at where it began.
+        """
+        x = dict(self.start)
+        for name, change in (self._exactly(elapsed) | changes).items():
+            x[name] += jnp.where(self.free, change, 0) if name in self.held else change
+        if self.spiking is None:
+            return x
+        return select(self.spiking(x), self.start, x)
+
+
+def _euler(system: System, dt: float) -> Values:
+    """Follow the derivative, but no further than to where the damping would end it."""
+    x = system.start
+    return {
+        name: rate * (dt / jnp.maximum(system.damping(x, name) * dt, 1))
+        for name, rate in system.nonlinear(x).items()
+    }
+
+
+def _relaxed(system: System, x: Values, dt: float) -> Values:
+    """Solve each equation exactly, as a straight line through its value and damping at `x`."""
+    changes = {}
+    for name, rate in system.nonlinear(x).items():
+        damping = jnp.maximum(system.damping(x, name), 0)
+        at_start = rate if x is system.start else rate + damping * (x[name] - system.start[name])
+        changes[name] = at_start * dt * mean_decay(damping * dt)
+    return changes
+
+
+def _exponential_euler(system: System, dt: float) -> Values:
+    return _relaxed(system, system.start, dt)
+
+
+def _exponential_midpoint(system: System, dt: float) -> Values:
+    return _relaxed(system, system.trial(dt / 2, _exponential_euler(system, dt / 2)), dt)
+
+
+def _rk4(system: System, dt: float) -> Values:
+    k = [system.nonlinear(system.start)]
+    for elapsed in (dt / 2, dt / 2, dt):
+        changes = {name: elapsed * rate for name, rate in k[-1].items()}
+        k.append(system.nonlinear(system.trial(elapsed, changes)))
+    return jax.tree.map(lambda a, b, c, d: dt / 6 * (a + 2 * (b + c) + d), *k)
+
+
+METHODS = dict(
+    euler=_euler,
+    exponential_euler=_exponential_euler,
+    exponential_midpoint=_exponential_midpoint,
+    rk4=_rk4,
+)
