@@ -26,6 +26,7 @@ from plasticity_jax.support.types import Array, Number, PyTree
 Matrix: TypeAlias = dict[str, dict[str, Number]]
 """Entries by the names of their row and column. Those left out are 0."""
 
+_REST = ""  # The column that marks a row of A whose b is not 0. Its entry means nothing.
 _DOUBLINGS = 32  # Enough for time constants down to a thousandth of the step, to the last digit.
 _SIGNS = dict(add=(1, 1), add_any=(1, 1), sub=(1, -1), neg=(-1,), copy=(1,))
 
@@ -49,8 +50,8 @@ def linear_part(
     given += [_Value({})] * len(jax.tree.leaves(inputs))
     results = walk(traced, given, _apply, lambda _, x: _Value({}, x))
     found = zip(sorted(shapes), results, strict=True)
-    rows = {name: x.factors for name, x in found if x.factors is not None}
-    while outside := [name for name, row in rows.items() if not row.keys() <= rows.keys()]:
+    rows = {name: x.factors or {_REST: 1.0} for name, x in found if x.factors is not None}
+    while outside := [name for name, row in rows.items() if not row.keys() <= {*rows, _REST}]:
         del rows[outside[0]]
     return rows
 
@@ -81,7 +82,8 @@ def _factors(equation: JaxprEqn, operands: list[_Value]) -> dict[str, Number] | 
     for term, factor in terms:
         if term.factors is None:
             return None
-        total |= {k: total.get(k, 0.0) + x * factor for k, x in term.factors.items()}
+        factors = term.factors or {_REST: 1.0}
+        total |= {k: total.get(k, 0.0) + x * factor for k, x in factors.items()}
     return total
 
 
@@ -93,10 +95,22 @@ def mean_decay(x: Number) -> Array:
     return jnp.where(small, series, -jnp.expm1(-safe) / safe)
 
 
-def exact_change(a: Matrix, rates: Mapping[str, Array], dt: float) -> dict[str, Array]:
-    """Return how far the variables of `a` move in `dt`, given their present derivatives."""
+def exact_change(
+    a: Matrix,
+    rates: Callable[[dict[str, Array]], Mapping[str, Array]],
+    x: dict[str, Array],
+    dt: float,
+) -> dict[str, Array]:
+    """Return how far the variables of `a` move in `dt` from `x`, while any others stand still."""
+    at_zero = rates(x | {name: jnp.zeros_like(x[name]) for name in a})
+    b = {i: at_zero[i] if row.keys() - a.keys() else 0.0 for i, row in a.items()}
+    a = {i: {j: z for j, z in row.items() if j in a} for i, row in a.items()}
     mean = _mean_propagator(a, dt)
-    return {i: jnp.asarray(sum(dt * x * rates[j] for j, x in mean[i].items())) for i in a}
+    # P A is made of parameters too, so multiplying out leaves one product for each term of a step.
+    parts = (_product(mean, a), x), (mean, b)
+    return {
+        i: jnp.asarray(sum(dt * z * y[j] for m, y in parts for j, z in m[i].items())) for i in a
+    }
 
 
 def _mean_propagator(a: Matrix, dt: float) -> Matrix:

@@ -33,12 +33,10 @@ class System(NamedTuple):
         return self._exactly(dt) | METHODS[method](self, dt)
 
     def _exactly(self, dt: float) -> Values:
-        a, rates = self.linear, self.rates(self.start)
-        changes = exact_change(a, rates, dt)
-        others = {i: row for i, row in a.items() if i not in self.held}
+        changes = exact_change(self.linear, self.rates, self.start, dt)
+        others = {i: row for i, row in self.linear.items() if i not in self.held}
         if any(j in self.held for row in others.values() for j in row):
-            a = {i: {j: x for j, x in row.items() if j in others} for i, row in others.items()}
-            alone = exact_change(a, rates, dt)
+            alone = exact_change(others, self.rates, self.start, dt)
             changes |= {i: jnp.where(self.free, changes[i], x) for i, x in alone.items()}
         return changes
 

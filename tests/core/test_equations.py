@@ -46,7 +46,7 @@ def test_random_linear_equations_are_solved_exactly(seed, x64):
         return {name: sum(terms[i], b[i]) for i, name in enumerate(names)}
 
     x = dict(zip(names, start, strict=True))
-    change = exact_change(linear_part(rates, x, list(b)), rates(x, b), 0.7)
+    change = exact_change(linear_part(rates, x, list(b)), lambda x: rates(x, b), x, 0.7)
     whole = np.block([[a, b[:, None]], [np.zeros((1, 6))]])
     expected = (expm(0.7 * whole) @ np.append(start, 1))[:5]
     np.testing.assert_allclose([x[k] + change[k] for k in names], expected, 1e-10, 1e-11)
