@@ -65,6 +65,7 @@ from .neurons.izhikevich import Izhikevich as Izhikevich
 from .neurons.dendrite import DendriticCell as DendriticCell
 from .neurons.two_compartment import TwoCompartment as TwoCompartment
 from .neurons.passive import Compartment as Compartment
+from .neurons.linear import LinearPoisson as LinearPoisson
 from .neurons.linear import LinearRate as LinearRate
 
 # Inputs

@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self, TypeAlias, TypeVar
 
+import equinox as eqx
 import jax.numpy as jnp
 
 from plasticity_jax.core.layout import Connectivity
@@ -238,8 +239,23 @@ class Chain(Rule):
     rules: tuple[Rule, ...] = ()
 
     @property
+    def parts(self) -> dict[str, Rule]:
+        """Its rules, each under the key that it has in a parameter's path."""
+        return {str(number): rule for number, rule in enumerate(self.rules)}
+
+    @property
     def stages(self) -> tuple[Rule, ...]:
-        return tuple(stage for rule in self.rules for stage in rule.stages)
+        return tuple(stage for rule in self.parts.values() for stage in rule.stages)
+
+
+class Named(Chain):
+    """One rule under a name, which then appears in the paths of its parameters."""
+
+    rules: dict[str, Rule] = eqx.field(default_factory=dict)  # pyright: ignore[reportIncompatibleVariableOverride]
+
+    @property
+    def parts(self) -> dict[str, Rule]:
+        return self.rules
 
 
 class Sum(Chain):
@@ -254,7 +270,7 @@ def reaches(rule: Rule, at: int = 0, reach: int = 0) -> list[int]:
     if not isinstance(rule, Chain):
         return [reach] * len(rule.stages)
     found: list[int] = []
-    for part in rule.rules:
+    for part in rule.parts.values():
         here = at + len(found)
         found += reaches(part, here, here if isinstance(rule, Sum) else reach)
     return found
@@ -294,19 +310,23 @@ def check_rule(rule: Rule) -> None:
 
 
 def _in_series(rule: Rule) -> tuple[Rule, ...]:
-    if isinstance(rule, Sum):
+    if isinstance(rule, Sum | Named):
         return (rule,)
     if isinstance(rule, Chain):
         return tuple(part for inner in rule.rules for part in _in_series(inner))
     return rule.stages
 
 
-def chain(*rules: Rule) -> Rule:
+def chain(*rules: Rule, **named: Rule) -> Rule:
     """Compose rules: their changes add up, a modulator acts on what precedes it, bounds go last.
 
     A chain within a chain is the same as its stages in a row. To keep a stage to some rules
     alone, add chains: `chain(chain(a, Modulate(x)) + chain(b, Modulate(y)), Clip())`.
+    After `chain(a, reward=Modulate(x))`, that stage's gain can be called `reward.gain`.
     """
-    for rule in rules:
+    for rule in (*rules, *named.values()):
         _check_type(rule)
+    for name in (x for x in named if not x.isidentifier()):
+        raise InputError(f"{name!r} cannot name a stage: use letters, digits and _ alone.")
+    rules += tuple(Named({name: rule}) for name, rule in named.items())
     return Chain(tuple(part for rule in rules for part in _in_series(rule)))

@@ -2,23 +2,59 @@
 
 import abc
 import dataclasses
-from collections.abc import Iterator
+import operator
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, TypeAlias
 
 import jax
 import jax.numpy as jnp
 
-from plasticity_jax.core.module import Module, option
+from plasticity_jax.core.module import Module, option, param
 from plasticity_jax.core.tick import Tick
 from plasticity_jax.support.arrays import select
 from plasticity_jax.support.errors import InputError
 from plasticity_jax.support.types import Array, Number, PyTree
 
 
-class Signal(Module):
-    """A signal by name, such as `Signal("reward.rate")` for the population `reward`."""
+def _operator(name: str, reflected: bool = False) -> Callable[[Any, Any], "Computed"]:
+    def apply(self: Any, other: Any) -> "Computed":
+        if not isinstance(other, Signal | Filter):
+            return Computed((self,), name, other, reflected)
+        return Computed((other, self) if reflected else (self, other), name)
+
+    return apply
+
+
+class _Arithmetic(Module):
+    """Lets signals and filters be combined with each other, and with numbers, by + - * / **."""
+
+    __array_ufunc__ = None  # Makes a NumPy array on the left hand the operation to us.
+
+    __add__, __radd__ = _operator("add"), _operator("add", True)
+    __sub__, __rsub__ = _operator("sub"), _operator("sub", True)
+    __mul__, __rmul__ = _operator("mul"), _operator("mul", True)
+    __truediv__, __rtruediv__ = _operator("truediv"), _operator("truediv", True)
+    __pow__, __rpow__ = _operator("pow"), _operator("pow", True)
+
+    def __neg__(self) -> "Computed":
+        return self * -1.0
+
+
+class Signal(_Arithmetic):
+    """A signal by name, such as `Signal("reward.rate")` for the population `reward`.
+
+    Arithmetic on signals and filters gives a filter, as in `LowPass((post.v + 70) ** 2, 50.0)`.
+    """
 
     name: str = option()
+
+    def mean(self) -> "Signal":
+        """Return the signal's mean over its whole population, which no synapse's delay affects."""
+        return Signal(f"mean({self.name})")
+
+    def sum(self) -> "Signal":
+        """Return the signal's sum over its whole population, as with `mean`."""
+        return Signal(f"sum({self.name})")
 
 
 class Scheduled(Signal):
@@ -45,7 +81,7 @@ class Scope:
 pre, post, site, syn = Scope("pre"), Scope("post"), Scope("site"), Scope("syn")
 
 
-class Filter(Module):
+class Filter(_Arithmetic):
     """A signal computed, with memory, from `source`: a signal, a filter, or a tuple of them.
 
     A filter runs once per neuron and is shared by that neuron's synapses. It runs once per
@@ -126,7 +162,34 @@ class SpikeFilter(Filter):
         return state, self.value(state)
 
 
+class Computed(Filter):
+    """One operation on two sources, or on one source and a `number`. It has no memory.
+
+    Spike filters in it keep their meaning: a hook sees them from before its own spike's jump.
+    """
+
+    operation: str = option()
+    number: Number | None = param(None)
+    number_first: bool = option(False)
+
+    def __check_init__(self) -> None:
+        if len(self.sources) == 1 and self.number is None:
+            raise InputError("A signal can be combined with a number or a signal, not with None.")
+
+    def step(self, state: PyTree, x: PyTree, tick: Tick) -> tuple[PyTree, Array]:
+        if self.number is not None:
+            x = (self.number, *x) if self.number_first else (*x, self.number)
+        return (), getattr(operator, self.operation)(*x)
+
+
 Source: TypeAlias = Signal | Filter
+
+
+def jumping(source: Source) -> list[SpikeFilter]:
+    """List the spike filters whose jumps reach a source at once, through arithmetic alone."""
+    if isinstance(source, Computed):
+        return [x for inner in source.sources for x in jumping(inner)]
+    return [source] if isinstance(source, SpikeFilter) else []
 
 
 def check_source(source: Any, role: str) -> None:

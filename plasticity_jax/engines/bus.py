@@ -10,6 +10,7 @@ import numpy as np
 from plasticity_jax.core.layout import Connectivity
 from plasticity_jax.core.module import owner_of, vouches
 from plasticity_jax.core.signal import (
+    Computed,
     Filter,
     Signal,
     Source,
@@ -185,8 +186,19 @@ class Bus:
             self.labelled[f"syn.{source.label}"] = value
         if isinstance(source, SpikeFilter):
             value = Value(level, y, source.value(source.decay(own, tick.dt)), side_of(source), x)
+        elif isinstance(source, Computed):
+            value = self._with_before(source, value, [value for _, value in inner], tick)
         self._stepped[id(source)] = value
         return (tuple(state for state, _ in inner), new, *rest), value
+
+    def _with_before(self, node: Computed, value: Value, inner: list[Value], tick: Tick) -> Value:
+        """Repeat some arithmetic on what its spike filters held before this step's jump."""
+        sides = {x.side for x in inner} - {""}
+        if len(sides) != 1:  # With two, `Link.levels` lets no hook of a spike read it.
+            return value
+        earlier = [x._replace(now=x.before) if x.side else x for x in inner]
+        before = node.step((), self._input(node, earlier)[1], tick)[1]
+        return value._replace(before=before, side=sides.pop())
 
 
 def _advance(source: Filter, own: Any, rest: list, x: Any, tick: Tick) -> tuple:

@@ -1,6 +1,7 @@
 """A projection placed between its two populations: its signals, delays and initial state."""
 
 import math
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,10 +13,10 @@ from plasticity_jax.core.layout import Connectivity, Per, resolved
 from plasticity_jax.core.limits import flagged
 from plasticity_jax.core.neuron import Neuron
 from plasticity_jax.core.rule import Rule, only_clips
-from plasticity_jax.core.signal import Filter, Scheduled, Signal, labelled, names_in
+from plasticity_jax.core.signal import Filter, Scheduled, Signal, jumping, labelled, names_in
 from plasticity_jax.core.tick import Tick
 from plasticity_jax.engines import rewiring_setup
-from plasticity_jax.engines.bus import Bus, Value, check_offered, level_of, withheld
+from plasticity_jax.engines.bus import Bus, Value, check_offered, level_of, side_of, withheld
 from plasticity_jax.form import stages
 from plasticity_jax.network import spike_order
 from plasticity_jax.network.connectivity import Dense, Sparse
@@ -29,6 +30,8 @@ from plasticity_jax.support.errors import InputError, warn
 from plasticity_jax.support.memory import require_room
 from plasticity_jax.support.spikes import ZERO, get, put, take
 from plasticity_jax.support.tracing import is_traced, require
+
+_POOLED = re.compile(r"(mean|sum)\(([^.]+)\.(.+)\)")  # As `Signal.mean` writes it.
 
 Offer = Mapping[str, Mapping[str, Any]]
 """The signals of each population, by name."""
@@ -140,6 +143,18 @@ class Link:
             value = values[f"post.{name}"] = Value("compartment" if spans else "post", x)
             if own:
                 values[f"site.{name.removeprefix(f'{self.site}.')}"] = value
+        return values | self._pooled(offer)
+
+    def _pooled(self, offer: Offer) -> dict[str, Value]:
+        """Return the means and sums over a population that are in use."""
+        p, values = self.projection, {}
+        for source in (*self.reads.values(), p.synapse):
+            for match in filter(None, map(_POOLED.fullmatch, names_in(source))):
+                how, scope, name = match.groups()
+                population = dict(pre=p.source, post=p.target, site=p.target).get(scope, scope)
+                name = f"{self.site}.{name}" if scope == "site" else name
+                if (x := offer.get(population, {}).get(name)) is not None:
+                    values[match[0]] = Value("global", getattr(jnp, how)(jnp.asarray(x, float)))
         return values
 
     def _scheduled(self, step: Any, dt: float) -> dict[str, Value]:
@@ -204,6 +219,12 @@ class Link:
             levels |= {k: level_of(x, levels) for k, x in labelled(self.projection.synapse).items()}
         for key, source in self.reads.items():
             check_offered(source, levels, f"{stages.reader(self.rule, key)} {where}", reasons)
+            if self.sides and {"pre", "post"} <= set(map(side_of, jumping(source))):
+                raise InputError(
+                    f"{stages.reader(self.rule, key)} {where} reads arithmetic on filters of both "
+                    "pre and post spikes, but a tie puts one jump first. Read the two apart, and "
+                    "combine them in the hook."
+                )
         for side in self.sides:
             hook = stages.having(self.rule, f"on_{side}")[0]
             check_offered(Signal(f"{side}.spike"), levels, f"{hook} {where}")

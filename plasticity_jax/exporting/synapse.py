@@ -9,7 +9,15 @@ import jax
 import numpy as np
 
 from plasticity_jax.core.rule import Rule
-from plasticity_jax.core.signal import Filter, Signal, Source, SpikeFilter, is_named
+from plasticity_jax.core.signal import (
+    Computed,
+    Filter,
+    Signal,
+    Source,
+    SpikeFilter,
+    is_named,
+    jumping,
+)
 from plasticity_jax.core.tick import Tick
 from plasticity_jax.engines.bus import side_of
 from plasticity_jax.exporting.periodic import at_periods
@@ -221,6 +229,8 @@ class Translation:
         if isinstance(given, Signal):
             if given.name.startswith("syn."):
                 raise InputError(f"it reads {given.name!r}, which a projection's synapse supplies")
+            if "(" in given.name:
+                raise InputError(f"it reads {given.name!r}, which no single synapse can compute")
             if given.name in SPIKES:
                 return terms.term(0.0), self._flag(side), self._flag(side)
             first = terms.name("in", given.name)
@@ -228,6 +238,10 @@ class Translation:
             now = self._delayed(first, first, self.settings.delay(side))
             return first, now, now
         assert isinstance(source, Filter)
+        if isinstance(given, Computed) and jumping(given):
+            raise InputError(
+                "it reads arithmetic on a spike filter. Do that arithmetic in the hook"
+            )
         if type(given) is Delay and is_named(given.source, *SPIKES):
             flag = self._flag(side, round(int(to_steps(given.delay, dt)) * dt, 9))
             return terms.term(0.0), flag, flag

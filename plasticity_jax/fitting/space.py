@@ -1,6 +1,8 @@
 """Which parameters are free, within what limits, and in what coordinates they are searched."""
 
+import contextlib
 import dataclasses
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from types import ModuleType
 from typing import NamedTuple
@@ -20,10 +22,16 @@ _FARTHEST = 30.0  # The search stays within exp(30) of a parameter's natural siz
 
 
 def short_names(rule: Fittable) -> dict[str, str]:
-    """Map the path of each parameter to its last part, where that is unique."""
+    """Map the path of each parameter to its last part, with its stage's name if that helps."""
     paths = list(parameters(rule))
     ends = [path.rpartition(".")[2] for path in paths]
-    return {p: end if ends.count(end) == 1 else p for p, end in zip(paths, ends, strict=True)}
+    names = {p: end if ends.count(end) == 1 else p for p, end in zip(paths, ends, strict=True)}
+    for path, end in zip(paths, ends, strict=True):
+        if names[path] != end and (stages := re.findall(r"rules\.(?!\d)(\w+)\.", path)):
+            name = ".".join([*stages, end])
+            with contextlib.suppress(InputError):  # It is still ambiguous.
+                names[resolve(rule, name)] = name
+    return names
 
 
 def _is_number(entry: Parameter | None) -> bool:
@@ -37,8 +45,8 @@ def _default_free(
 ) -> Iterator[tuple[str, tuple[float, float] | None]]:
     """Yield the parameters that are free by default, each with the range that its rule gives."""
     if isinstance(rule, Chain):
-        for number, stage in enumerate(rule.rules):
-            yield from _default_free(stage, f"{prefix}rules.{number}.")
+        for key, stage in rule.parts.items():
+            yield from _default_free(stage, f"{prefix}rules.{key}.")
     elif ranges := getattr(rule, "fit_ranges", None):
         # A dotted name is a parameter of a signal, which the user may have replaced.
         own = {k: x for k, x in ranges.items() if "." not in k or k in parameters(rule)}
@@ -61,9 +69,7 @@ def _amplitudes(rule: Fittable) -> list[str]:
     """Return the paths of the parameters that the rule declares to be in the unit of the weight."""
     if not isinstance(rule, Chain):
         return list(getattr(rule, "amplitudes", ()))
-    return [
-        f"rules.{k}.{path}" for k, stage in enumerate(rule.rules) for path in _amplitudes(stage)
-    ]
+    return [f"rules.{k}.{path}" for k, stage in rule.parts.items() for path in _amplitudes(stage)]
 
 
 def free_paths(

@@ -66,7 +66,7 @@ class CurrentLIF(Equations):
     def continuous(self, s: Variables) -> dict[str, Number]:
         total = sum((_SIGNS[site] * s[f"{site}.i"] for site in self._taus), s.current)
         v = (self.v_rest - s.v) * (1 / self.tau_m) + total * (1 / self.capacitance)
-        return dict(v=v) | {f"{x}.i": s[f"{x}.i"] * (-1 / tau) for x, tau in self._taus.items()}
+        return dict(v=v, **{f"{x}.i": s[f"{x}.i"] * (-1 / tau) for x, tau in self._taus.items()})
 
     def threshold(self, s: Variables) -> Number:
         return self.v_threshold

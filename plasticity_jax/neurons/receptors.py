@@ -47,7 +47,7 @@ class Receptor(Module):
     @classmethod
     def nmda(cls, **changes: Any) -> Self:
         """Build an NMDA conductance: 2 ms up, 100 ms down, towards 0 mV, in 1 mM magnesium."""
-        return cls(**dict(tau=100.0, tau_rise=2.0, reversal=0.0, magnesium=1.0) | changes)
+        return dataclasses.replace(cls(100.0, 2.0, reversal=0.0, magnesium=1.0), **changes)
 
     def __check_init__(self) -> None:
         if self.tau is None and not (self.tau_rise is None and self.reversal is None):

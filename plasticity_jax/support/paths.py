@@ -57,12 +57,22 @@ def _paths(node: Any) -> Iterator[str]:
             yield from (f"{name}.{path}" for path in _paths(child))
 
 
+def _abridges(name: str, path: str) -> bool:
+    """Whether a name is a path with some of the words before its last one left out."""
+    *words, last = name.split(".")
+    *steps, end = path.split(".")
+    rest = iter(steps)
+    # A number is a place in one list, and would mean something else in any other.
+    return last == end and all(not word.isdigit() and word in rest for word in words)
+
+
 def resolve(model: Any, name: str) -> str:
-    """Return the full path of a parameter or part, given that path or an ending unique to it."""
+    """Return the full path of a parameter or part, given that path or enough of its words."""
     paths = list(_paths(model))
     if name in paths:
         return name
     matches = [path for path in paths if path.endswith(f".{name}")]
+    matches = matches or [path for path in paths if _abridges(name, path)]
     if len(matches) > 1:
         raise InputError(f"{name!r} is ambiguous. Write one of: {', '.join(matches)}.")
     if not matches:
@@ -88,8 +98,8 @@ def _rebuild(node: Any, changes: dict[str, Any]) -> Any:
 def replace(model: T, changes: Mapping[str, Any] | None = None, /, **named: Any) -> T:
     """Return a copy of a model with some values changed, however deeply they are nested.
 
-    A name is a dotted path, or any ending of it that is unique in the model. The new values
-    are checked as they are when the model is built.
+    A name is a dotted path, or enough of its words to be unique, such as `plastic.gain`. The new
+    values are checked as they are when the model is built.
     """
     wanted = {resolve(model, name): value for name, value in {**(changes or {}), **named}.items()}
     return _rebuild(model, wanted) if wanted else model
