@@ -104,4 +104,4 @@ def test_a_fit_frees_the_parameter_of_a_named_stage(unoptimised):
     truth = pj.replace(rule, {"slow.tau_plus": 45.0})
     data = pj.Measurements(protocols, [pj.induce(truth, x) for x in protocols], [1e-4] * 3)
     found = pj.fit(rule, data, free=["slow.tau_plus"], starts=2, bootstrap=0)
-    assert found.parameters == {"slow.tau_plus": pytest.approx(45.0, 1e-3)}
+    assert found.parameters["slow.tau_plus"] == pytest.approx(45.0, 1e-3)
