@@ -109,7 +109,7 @@ class Rule(Module):
 
     def continuous(self, w: Array, s: Signals, /) -> Change:
         """Return the change per ms, which is applied by Euler steps."""
-        return 0.0
+        return _nothing_inherited(self, "continuous")
 
     def advance(
         self, state: PyTree, w: Array, s: Signals, elapsed: Number, /
@@ -119,7 +119,7 @@ class Rule(Module):
         `s` holds the signals at the start of that time. Unless the rule has an `overshoot` too,
         `elapsed` is never more than one step.
         """
-        return state, 0.0
+        return state, _nothing_inherited(self, "advance")
 
     def overshoot(self, state: PyTree, w: Array, s: Signals, elapsed: Number, /) -> Number:
         """Limit how far the weight strays, during `advance`, beyond its first and last value.
@@ -137,7 +137,7 @@ class Rule(Module):
 
         `w` includes the changes that earlier stages propose in this step.
         """
-        return state, 0.0
+        return state, _nothing_inherited(self, "update")
 
     def update_every(self) -> float | None:
         """Return a period in ms, to have `update` called only at the end of each such period.
@@ -182,6 +182,16 @@ class Rule(Module):
         if not acts and not isinstance(self, Chain):
             name = type(self).__name__
             raise InputError(f"{name} does nothing. Define one of: {', '.join(HOOKS)}.")
+
+
+def _nothing_inherited(rule: Rule, hook: str) -> float:
+    """Answer a call by `super()` with 0, unless the subclass would miss what its base learns."""
+    if defines(rule, "products"):
+        raise InputError(
+            f"super().{hook} gives nothing in {type(rule).__name__}: the base class learns by "
+            "products, which would go on unchanged. Override products to change that."
+        )
+    return 0.0
 
 
 def _check_spelling(kind: type) -> None:

@@ -132,7 +132,7 @@ class Equations(Neuron):
                 )
         for site in (x for x in self._driven() if x in _OURS or "." in str(x)):
             raise InputError(f"{kind}: a site cannot have a dot, nor be one of {_OURS}: {site!r}.")
-        if self.surrogate and not self._resets:
+        if not self._resets and self.surrogate:
             raise InputError(f"{kind} has no reset that a surrogate could follow. It takes only 0.")
 
     def _checked(self, hook: str, found: Any, names: Any) -> Values:

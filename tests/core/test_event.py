@@ -254,15 +254,13 @@ def test_a_hook_that_mixes_synapses_stays_on_the_clock():
     assert "combines" in network(case(Competing()), "dense").engines()["p"].reason
 
 
-def test_a_subclass_that_overrides_a_released_hook_is_obeyed():
+def test_a_subclass_that_builds_on_a_hook_which_its_base_lacks_is_refused():
     class Halved(pj.Clopath):
         def advance(self, state, w, s, elapsed):
             return state, super().advance(state, w, s, elapsed)[1] / 2
 
-    halved = network(case(Halved(a_ltp=2e-4)), "sparse")
-    assert halved.engines()["p"].name == "clock"
-    runs = [pj.simulate(x, 50.0) for x in (halved, network(case(pj.Clopath(a_ltp=1e-4)), "sparse"))]
-    np.testing.assert_allclose(runs[0].weights("p"), runs[1].weights("p"), atol=1e-12)
+    with pytest.raises(pj.InputError, match="Override products"):
+        pj.simulate(network(case(Halved()), "sparse"), 50.0)
 
 
 def test_a_gate_that_is_nan_for_a_moment_is_not_lost_in_rows():
