@@ -9,6 +9,9 @@ VERSION_TESTS := -m versions tests/core tests/sweeps tests/cli tests/io tests/cl
 JAX_VERSION := -c 'import jax, jaxlib; print(jax.__version__, jaxlib.__version__)'
 RUNNERS := pytest pytest-xdist hypothesis
 
+# Packages are installed without bytecode. If none is kept, each new process spends 3 s on imports.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: report test quick oldest newest constraints lint docs install
 
 report: install

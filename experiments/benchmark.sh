@@ -9,4 +9,7 @@ peers=(brian2)
 [[ " $* " == *" --all-peers "* ]] && peers+=(nest brainpy)
 make --silent -C "$root" install >&2
 bash "$root/experiments/peers/setup_peers.sh" "${peers[@]}"
+# Have bytecode before the first timed import, as after `pip install`.
+unset PYTHONDONTWRITEBYTECODE
+"$root/.venv/bin/python" -c 'import plasticity_jax as pj; pj.Song, pj.sweep, pj.induce'
 exec "$root/.venv/bin/python" "$root/experiments/benchmarks/compare.py" "$@"

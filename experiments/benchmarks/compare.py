@@ -17,11 +17,12 @@ import worker
 HERE = Path(__file__).parent
 DURATIONS = dict(w1=1e5, w1_sweep=1e4, w2=5000.0, w3=None, w4=2e4, w5=2000.0, w6=2e4)  # ms
 BRIEF = dict(  # For the slower peers.
-    nest=dict(w1=1e4, w1_sweep=1000.0, w2=300.0, w3=None, w4=DURATIONS["w4"], w6=DURATIONS["w6"]),
+    nest=dict(w1=1e4, w1_sweep=1000.0, w2=300.0, w3=None, w6=DURATIONS["w6"]),
     brainpy=dict(w1=1e4, w1_sweep=1000.0, w2=300.0, w3=None),
 )
 # These runs end before the networks amplify rounding.
 SHORT = dict(w4=1000.0, w5=190.0, w6=300.0, clock=100.0)
+BURST = dict(w0=0.0)  # What makes w2 burst.
 
 
 class Bench:
@@ -104,7 +105,9 @@ def versus(
         peer, workload + form, "float32" if peer == "brainpy" else "float64", **job | once
     )
     same = peer == "brian2"
-    check = agreement(ours, theirs, same and precision == "float64" and workload not in SHORT)
+    exact = same and precision == "float64" and workload not in SHORT
+    # In a burst, Brian2's Euler steps carry v past where the currents cancel, and ours do not.
+    check = agreement(ours, theirs, exact and job.get("model") != BURST)
     if same and workload in SHORT:
         job_in_short = job | dict(duration=SHORT[workload], repeats=0)
         short = agreement(
@@ -207,18 +210,17 @@ def measure(bench: Bench, workloads: list[str], peers: list[str], clocked: bool)
         details=details,
     )
     if "w2" in workloads:
-        burst = versus(
-            bench, "brian2", "w2", "float64", duration=1000.0, model=dict(w0=0.0), repeats=1
-        )
+        burst = versus(bench, "brian2", "w2", "float64", duration=1000.0, model=BURST, repeats=1)
         report |= dict(w2_burst=burst, w2_scaling=scaling(bench))
     if "w5" in workloads:
         report |= dict(w5_scaling=full_size(bench))
-    if "w5" in workloads and "nest" in peers:
-        # This is another model, which fires more, so it gets a time and no speed-up.
-        nearest = bench.run("nest", "w5", duration=200.0, repeats=0)
-        report["w5_nest_nearest"] = times(nearest) | dict(
-            duration_ms=200.0, spikes=int(nearest["spikes"])
-        )
+    for name, duration in (("w4", DURATIONS["w4"]), ("w5", 200.0)):
+        if name in workloads and "nest" in peers:
+            # NEST's is another model, with other results, so it gets a time and no speed-up.
+            nearest = bench.run("nest", name, duration=duration, repeats=0)
+            report[f"{name}_nest_nearest"] = times(nearest) | dict(
+                duration_ms=duration, spikes=int(nearest["spikes"].sum())
+            )
     if clocked:
         report["brian2_clocked"] = {
             name: versus(bench, "brian2", name, "float64", "_clocked", duration=DURATIONS[name])

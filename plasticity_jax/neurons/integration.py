@@ -3,7 +3,7 @@
 In float32, a variable whose time constant is minutes changes in one step by less than the spacing
 of the floats, so it would never move. Dithering prevents that: a small offset with zero mean makes
 the change round up in some steps and down in others, in the right proportion. That needs no state,
-and leaves faster variables and float64 as they are.
+and leaves float64 as it is.
 """
 
 import jax.numpy as jnp
