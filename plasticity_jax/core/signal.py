@@ -18,9 +18,10 @@ from plasticity_jax.support.types import Array, Number, PyTree
 
 def _operator(name: str, reflected: bool = False) -> Callable[[Any, Any], "Computed"]:
     def apply(self: Any, other: Any) -> "Computed":
+        computed: Any = Computed  # Type checkers miss its fields here, since it inherits this.
         if not isinstance(other, Signal | Filter):
-            return Computed((self,), name, other, reflected)
-        return Computed((other, self) if reflected else (self, other), name)
+            return computed((self,), name, other, reflected)
+        return computed((other, self) if reflected else (self, other), name)
 
     return apply
 
