@@ -46,7 +46,9 @@ class Compiled:
         return [x for x in self.reached([self.entry], **how) if " while(" in x]
 
     def unfused_loops(self):
-        return self.loops(into=lambda line: 'xla_cpu_small_call="true"' not in line)
+        """Those outside a fused call. One of under 100 turns only sets an engine up."""
+        outside = self.loops(into=lambda line: 'xla_cpu_small_call="true"' not in line)
+        return [x for x in outside if not re.search(r'known_trip_count":\{"n":"\d\d?"', x)]
 
     def copies_in_loops(self, size):
         """The arrays of at least this many entries that a loop copies."""
