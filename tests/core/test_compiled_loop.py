@@ -117,6 +117,6 @@ def test_the_checks_can_fail():
         return jax.numpy.sort(b), a.at[0].set(b[1]) + a[::-1]
 
     arrays = np.ones((2, 5000), np.float32)
-    whole = jax.jit(lambda a, b: jax.lax.fori_loop(0, 10, step, (a, b)))
+    whole = jax.jit(lambda a, b: jax.lax.fori_loop(0, STEPS, step, (a, b)))
     program = Compiled(whole.lower(*arrays).compile())
     assert program.unfused_loops() and program.copies_in_loops(5000)
