@@ -78,7 +78,7 @@ VERDICTS = ("reproduced", "qualitative", "not_reproduced")
 STANDINGS = ("as_published", "with_fitted_values", "partly", "not_reproduced")
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> Any:
     """Turn nested NumPy, JAX and xarray values into strict JSON: NaN and infinity become None."""
     if isinstance(value, Mapping):
         return {str(key): plain(entry) for key, entry in value.items()}
@@ -182,12 +182,18 @@ class Claim:
         object.__setattr__(self, "fitted", tuple(map(str, fitted)))
 
     def control(
-        self, id: str, statement: str, criterion: str, measured: object, passed: Any, **more: Any
+        self,
+        id: str,
+        statement: str,
+        criterion: str,
+        measured: object,
+        passed: ArrayLike,
+        **more: Any,
     ) -> "Claim":
         """Return a control for this claim. It has the same `n`, unless `more` gives another."""
-        own: dict[str, Any] = dict(kind="control", variant_of=self.variant_of or self.id, n=self.n)
-        own |= dict(statement=statement, criterion=criterion, measured=measured, passed=passed)
-        return Claim(id=id, **own | more)
+        more = {"kind": "control", "variant_of": self.variant_of or self.id, "n": self.n, **more}
+        more |= dict(statement=statement, criterion=criterion, measured=measured, passed=passed)
+        return Claim(id=id, **more)
 
     @property
     def verdict(self) -> str:
@@ -224,7 +230,7 @@ class Figure:
     name: str
     caption: str
     draw: Callable[["matplotlib.figure.Figure", Any], object]
-    data: Mapping[str, Any]
+    data: Mapping[str, object]
     size: tuple[float, float] = (7.0, 3.4)
 
     def __post_init__(self) -> None:
@@ -238,7 +244,7 @@ class Table:
     name: str
     caption: str
     header: Sequence[str]
-    rows: Sequence[Sequence[Any]]
+    rows: Sequence[Sequence[object]]
 
     def __post_init__(self) -> None:
         _check_name(self.name)
@@ -249,7 +255,7 @@ class Table:
 
 @dataclass(frozen=True)
 class Findings:
-    """What a study found."""
+    """What a study found: its `Claim`s, and the `Figure`s and `Table`s that go with them."""
 
     claims: Sequence[Claim] = ()
     figures: Sequence[Figure] = ()
@@ -275,7 +281,13 @@ class Findings:
 
 @dataclass(frozen=True)
 class Settings:
-    """How thoroughly to run: the options of `reproduce`."""
+    """How thoroughly to run: the options of `reproduce`, as each study gets them.
+
+    Attributes:
+        quick: Use fewer seeds or shorter runs, through `seeds` and `pick`.
+        seed: The first seed.
+        extensions: Whether the studies that go beyond the paper run too.
+    """
 
     quick: bool = False
     seed: int = 0
@@ -297,7 +309,12 @@ class Settings:
 
 @dataclass(frozen=True)
 class Study:
-    """One set of runs, and one step of the progress bar. An `extension` runs only on request."""
+    """One set of runs, and one step of the progress bar.
+
+    Attributes:
+        run: Makes the runs and judges them. Other studies may be running on other threads.
+        extension: Run it only on request.
+    """
 
     name: str
     run: Callable[[Settings], Findings]

@@ -3,10 +3,9 @@
 import dataclasses
 import importlib.metadata
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 from rich.console import Console, ConsoleOptions, RenderResult
 from rich.text import Text
@@ -16,7 +15,7 @@ from plasticity_jax.claims import scorecard, terminal
 from plasticity_jax.claims.records import VERDICTS, Findings, Paper, Settings, plain
 from plasticity_jax.io.csv_text import as_text, csv_line
 from plasticity_jax.plot import page
-from plasticity_jax.support.atomic import atomic
+from plasticity_jax.support.atomic import write
 
 FORMAT = 1
 
@@ -36,7 +35,13 @@ class Failure:
 
 @dataclass(frozen=True, repr=False)
 class Report:
-    """What `reproduce` found. `findings` holds each paper's claims, figures and tables, by name."""
+    """What `reproduce` found. Print it for each paper's score.
+
+    Attributes:
+        papers: Those that were run.
+        findings: Each paper's claims, figures and tables, by its name.
+        failures: The parts that crashed. A claim that does not reproduce is not among them.
+    """
 
     papers: Sequence[Paper]
     settings: Settings
@@ -53,7 +58,7 @@ class Report:
         object.__setattr__(self, "failures", [*self.failures, *new])
 
     @property
-    def claims(self) -> list[dict[str, Any]]:
+    def claims(self) -> list[scorecard.Row]:
         """The rows of `claims.json`."""
         names = ("id", "kind", "statement", "published", "criterion", "measured", "n", "verdict")
         names += ("fitted", "note", "standing", "variant_of", "close")
@@ -113,21 +118,18 @@ def scorecards(report: Report) -> dict[str, scorecard.Scorecard]:
     }
 
 
-def _write_json(path: Path, content: dict[str, Any], indent: int | None = None) -> None:
-    text = json.dumps(plain({"format": FORMAT} | content), indent=indent, allow_nan=False)
-    with atomic(path) as file:
-        file.write_text(text + "\n", encoding="utf-8")
+def _write_json(path: Path, content: Mapping[str, object], indent: int | None = None) -> None:
+    write(path, json.dumps(plain({"format": FORMAT, **content}), indent=indent) + "\n")
 
 
 def _write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    with atomic(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
-        for row in [header, *rows]:
-            file.write(csv_line("" if cell is None else as_text(str(cell)) for cell in row))
+    cells = (["" if x is None else as_text(str(x)) for x in row] for row in [header, *rows])
+    write(path, "".join(map(csv_line, cells)))
 
 
-def write_data(stem: Path, caption: str, data: Any) -> None:
+def write_data(stem: Path, caption: str, values: Mapping[str, object]) -> None:
     """Save the numbers behind a figure as JSON, and as CSV too if they form columns."""
-    data = plain(data)
+    data = plain(values)
     _write_json(Path(f"{stem}.json"), {"caption": caption, "data": data})
     columns = list(data.values())
     flat = all(
@@ -160,5 +162,4 @@ def write_report(report: Report, images: dict[tuple[str, str], bytes], out: Path
         scorecard=scorecard,
         jax_version=importlib.metadata.version("jax"),
     )
-    with atomic(out / "index.html") as file:
-        file.write_text(html, encoding="utf-8")
+    write(out / "index.html", html)

@@ -54,6 +54,9 @@ def reproduce(
             four. The results do not depend on it.
         quiet: Show neither the progress bar nor the table of verdicts.
 
+    Returns:
+        A `Report`, whose `claims` are the rows of `claims.json`.
+
     Raises:
         StudyError: At the end, if a study or a figure crashed.
         KeyboardInterrupt: After Ctrl-C. Its `report` holds the studies that had ended, or is None.

@@ -3,13 +3,13 @@
 The report's page, its terminal summary and the manual's tables all show this one arrangement.
 """
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from plasticity_jax.claims.records import STANDINGS
 
-Row = Mapping[str, Any]
+Row = dict[str, Any]
 
 WORDS = {
     "as_published": "as published",

@@ -109,7 +109,10 @@ def dataset(
 ) -> "Measurements":
     """Return a bundled data set, with its protocols and citation.
 
-    `where` and `by` choose rows and group them, as in `read_measurements`.
+    Args:
+        name: One of those that `plasticity-jax list` shows, such as `wang2005`.
+        where: The rows to keep, as in `read_measurements`.
+        by: The columns that sort the rows into groups, such as `location` in `letzkus2006`.
 
     >>> dataset("wang2005")
     <Measurements 'wang2005': 13 conditions>

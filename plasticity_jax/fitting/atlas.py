@@ -1,4 +1,14 @@
-"""`atlas`: which rule explains what. Every rule is fitted to every data set."""
+"""`atlas`: which rule explains what. Every rule is fitted to every data set.
+
+Each rule takes a thread, and goes through three steps:
+
+1. It is fitted to each data set, with leave-one-out.
+2. Where it beats the constant, it is fitted again from other starts, and must win each time.
+3. With the values from each data set, it predicts the others.
+
+An `_Entry` holds all that for one rule and one set, and keeps it in a file. The verdicts come last,
+from `leads.standings`, since they depend on the other rules.
+"""
 
 import functools
 import json
@@ -6,9 +16,9 @@ import os
 import threading
 import time
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -16,12 +26,14 @@ from plasticity_jax import __version__, registry
 from plasticity_jax.core.rule import Rule, check_rule
 from plasticity_jax.data.datasets import DATASETS
 from plasticity_jax.engines import exact
-from plasticity_jax.fitting import report, uncertainty, verification
-from plasticity_jax.fitting.atlas_page import Atlas, Record
+from plasticity_jax.fitting import report, verification
+from plasticity_jax.fitting.atlas_page import Atlas
 from plasticity_jax.fitting.fit import as_measurements, fit
 from plasticity_jax.fitting.lanes import Synapse
 from plasticity_jax.fitting.leads import Forecast, standings
+from plasticity_jax.fitting.report import Record
 from plasticity_jax.fitting.rows import suited
+from plasticity_jax.fitting.scores import constant, error_of
 from plasticity_jax.fitting.space import with_starts
 from plasticity_jax.form.stages import TIES
 from plasticity_jax.io.mapping import Tables, is_frame
@@ -78,8 +90,8 @@ def atlas(
     On Ctrl-C or an error, the exception's `atlas` has the fits that were finished, or is None.
     """
     single = isinstance(data, str | os.PathLike | Measurements) or is_frame(data)
-    given: Any = DATASETS if data is None else [data] if single else data
-    sets = [as_measurements(x) for x in given]
+    given = DATASETS if data is None else [data] if single else data
+    sets = [as_measurements(x) for x in cast("Iterable[Measurements | Tables]", given)]
     usual = [name for name in registry.RULES if name not in _ON_REQUEST]
     names = usual if only is None else [only] if isinstance(only, str) else only
     chosen = {name: registry.load("rule", name)() for name in names}
@@ -88,6 +100,7 @@ def atlas(
         raise unknown("tie convention", ties, TIES)
     chosen |= rules or {}
     store = None if out is None else output_folder(output_folder(out) / "fits")
+    # By rule and data set: the fit, its forecast, and the forecasts that confirm a win.
     done: dict[tuple[str, str], tuple[Record, Forecast | None, list[Forecast]]] = {}
     carried: dict[str, list[Record]] = {}
     stop = threading.Event()
@@ -160,7 +173,7 @@ def _check(
         require(len(one) > 1, f"{one.name} has one condition, so none can be withheld.")
 
 
-def _settings(rule: Rule, data: Measurements, seed: int) -> dict[str, Any]:
+def _settings(rule: Rule, data: Measurements, seed: int) -> Record:
     """Search more coarsely than `fit` does by default. Errors still come from unshortened runs."""
     dt, bare = 0.1, "distance" not in data.varied and not any(p.signals for p in data.protocols)
     if exact.obstacle(rule) and bare:
@@ -179,18 +192,10 @@ class _Entry:
     def __init__(
         self, rule: Rule, data: Measurements, seed: int, ties: str | None, store: Path | None
     ) -> None:
-        self.rule, self.data = rule, data
-        self.settings: Record = _settings(rule, data, seed) | dict(ties=ties)
-        measured = (
-            data.protocols,
-            data.dw,
-            data.sem,
-            data.n,
-            data.groups,
-            data.labels,
-            data.varied,
-        )
-        nesting, varied = (data.animals, list(map(tuple, data.cells))), data.varied
+        self.rule, self.data, varied = rule, data, data.varied
+        self.settings = _settings(rule, data, seed) | dict(ties=ties)
+        measured = data.protocols, data.dw, data.sem, data.n, data.groups, data.labels, varied
+        nesting = data.animals, list(map(tuple, data.cells))
         self.key = identify(__version__, rule, measured, nesting, varied, self.settings).digest[:32]
         self.store, self.path = store, store and store / f"{self.key}.json"
         stored = _read(self.path) if self.path else {}
@@ -209,7 +214,7 @@ class _Entry:
         try:
             found = fit(self.rule, self.data, progress=False, **self.settings)
         except (InputError, DivergenceError) as error:
-            null = uncertainty.error_of(self.data, uncertainty.constant(self.data))
+            null = error_of(self.data, constant(self.data))
             self.failed = dict(error=None, loo_error=None, null_error=null, failure=str(error))
             return self.failed
         self.fit = strict(report.record_of(found))

@@ -5,7 +5,7 @@ import math
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from plasticity_jax import __version__
 from plasticity_jax.core.rule import Rule
 from plasticity_jax.fitting.estimate import Rows
 from plasticity_jax.fitting.leads import Constant, Standing, conclusion, with_error
+from plasticity_jax.fitting.report import Record
 from plasticity_jax.io.measurements import Measurements
 from plasticity_jax.plot import page
 from plasticity_jax.plot.style import GREY, INK
@@ -23,9 +24,6 @@ if TYPE_CHECKING:
 
 FORMAT = 1
 _SPAN = 8.0  # The colours run from this many times better than the constant to as much worse.
-
-
-Record = dict[str, Any]
 
 
 def _colours(ratio: float) -> str:
@@ -42,9 +40,14 @@ def _colours(ratio: float) -> str:
 class Atlas:
     """Every rule's fit to every data set. Print it for the leave-one-out errors and the verdicts.
 
-    `fits` has a dict for each, with the keys of `fit.json`; `rule` and `data` are their names.
-    One that could not be made has a `failure`, and None for its errors. `predictions` has a dict
-    for each rule that was `fitted_to` one set and then predicted other `data`.
+    Attributes:
+        fits: A dict for each, with the keys of `fit.json`; `rule` and `data` are their names. One
+            that could not be made has a `failure`, and None for its errors.
+        data: The data sets.
+        rules: The rules by name, as they were before fitting.
+        seed: That of the fits that are shown.
+        predictions: A dict for each rule that was `fitted_to` one set and then predicted other
+            `data`.
     """
 
     fits: tuple[Record, ...]
@@ -54,15 +57,14 @@ class Atlas:
     predictions: tuple[Record, ...] = ()
 
     def _cells(self, data: Measurements) -> dict[str, Record]:
+        """Return each rule's entry for a data set, or a stand-in if it has not been run."""
         waiting = dict(loo_error=None, failure="It has not been run yet.") | Standing()._asdict()
         own = {x["rule"]: x for x in self.fits if x["data"] == data.name}
         return {name: own.get(name, waiting | dict(rule=name)) for name in self.rules}
 
     def _conclusion(self, data: Measurements) -> str:
-        cells = self._cells(data)
-        return conclusion(
-            {k: Standing(*(x[f] for f in Standing._fields)) for k, x in cells.items()}
-        )
+        cells = self._cells(data).items()
+        return conclusion({k: Standing(*(x[f] for f in Standing._fields)) for k, x in cells})
 
     def table(self) -> Rows:
         """Return a header, and the leave-one-out errors of each rule and of the constant."""
@@ -103,6 +105,7 @@ class Atlas:
         return write(folder / "index.html", html)
 
     def _column(self, data: Measurements) -> Record:
+        """Gather what the page shows of one data set."""
         cells = self._cells(data)
         ranked = sorted(cells.values(), key=lambda x: math.inf if x["lead"] is None else -x["lead"])
         best = ranked[0] if ranked[0]["lead"] is not None else None

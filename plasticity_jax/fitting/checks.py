@@ -1,6 +1,6 @@
-"""What `fit` refuses, or warns of, before it begins."""
+"""What `fit` refuses before it begins: wrong arguments, and sizes that the memory cannot hold."""
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,20 +11,20 @@ from plasticity_jax.core.rule import Rule, check_rule
 from plasticity_jax.core.signal import Filter, is_named
 from plasticity_jax.fitting import rows
 from plasticity_jax.fitting.lanes import Fittable, Synapse
-from plasticity_jax.fitting.uncertainty import unnoticed
+from plasticity_jax.fitting.search import SCREENED
 from plasticity_jax.form import stages
 from plasticity_jax.io.measurements import Measurements
 from plasticity_jax.io.pooling import grouped
-from plasticity_jax.neurons.waveforms import Samples
-from plasticity_jax.protocols.baseline import check_millivolts, looks_subtracted
-from plasticity_jax.protocols.clocked import names_read
 from plasticity_jax.protocols.induce import check_arguments
-from plasticity_jax.protocols.irregular import Randomness
+from plasticity_jax.protocols.protocol import Protocol
 from plasticity_jax.support.errors import InputError
+from plasticity_jax.support.memory import require_room
 from plasticity_jax.support.tracing import require
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
+
+_COPIES = 4  # Arrays of one size that a stage holds at a time.
 
 
 def check_kind(rule: Fittable, data: Measurements) -> None:
@@ -65,15 +65,15 @@ def check_synapse(rule: Fittable, data: Measurements, synapse: Synapse) -> None:
         try:
             _check_values(*synapse.changed(rule, stated))
         except InputError as error:
-            raise InputError(
-                f"In the row '{data.labels[row]}': " * bool(stated) + str(error)
-            ) from None
+            where = f"In the row '{data.labels[row]}': " if stated else ""
+            raise InputError(f"{where}{error}") from None
 
 
 def _check_values(rule: Fittable, synapse: Synapse) -> None:
     if isinstance(rule, Filter):
         return
     legal((rule, synapse.neuron), synapse.dt)
+    # On a bound, a weight a hair to one side of it is clipped back onto it.
     below, at, above = (stages.bound(rule, synapse.w0 * k) for k in (1 - 1e-9, 1.0, 1 + 1e-9))
     require(
         (at == synapse.w0) & (below < at) & (at < above),
@@ -82,52 +82,31 @@ def _check_values(rule: Fittable, synapse: Synapse) -> None:
     )
 
 
-def unused_settings(rule: Fittable, data: Measurements, synapse: Synapse) -> Iterator[str]:
-    """Yield a warning for each thing that the rows vary and the model does not have."""
-    for name in (x for x in data.varied if x not in Randomness._fields):
-        try:
-            rows.path_of(rule, synapse, name)
-        except rows.Absent as error:
-            yield f"The rows' {name} has no effect on the predictions. {error}"
-    held = {k for p in data.protocols for k, x in p.signals.items() if not callable(x)}
-    read = {x.replace("site.", "post.") for x in names_read(rule)} if isinstance(rule, Rule) else ()
-    for name in sorted(x for x in held if x.replace("site.", "post.") not in read):
-        yield f"The rule does not read {name}, so the value at which it is held has no effect."
+def check_protocols(protocols: Sequence[Protocol]) -> None:
+    """Check the memory for the spikes of all protocols, each padded to the longest."""
+    longest = max(
+        int(p.repeats) * (np.asarray(p.pre).size + np.asarray(p.post).size) for p in protocols
+    )
+    require_room(
+        16 * _COPIES * longest * len(protocols),
+        f"{len(protocols)} protocols of up to {longest:,} spikes",
+        "Check their numbers of repeats.",
+    )
 
 
-def chance_doubts(model: rows.RowModel, values: np.ndarray, data: Measurements) -> Iterator[str]:
-    """Yield a warning if the most draws of random spikes still leave a prediction noisy."""
-    chance = model.chance(values)
-    if (excess := chance / unnoticed(data)).max() > 1:
-        row = int(excess.argmax())
-        yield (
-            f"The prediction for '{data.labels[row]}' is a mean over {model.draws} "
-            f"random trains, and may still be off by {chance[row]:.2g}."
-        )
-
-
-def voltage_doubts(rule: Fittable, data: Measurements) -> Iterator[str]:
-    """Yield a warning for each mismatch between the voltage traces and what the rule expects."""
-    signals = (x for p in data.protocols for name, x in p.signals.items() if name.endswith(".v"))
-    traces = [np.asarray(x.values) for x in signals if isinstance(x, Samples)]
-    if isinstance(rule, Filter) or not traces:
+def check_search(
+    conditions: int, free: int, starts: int, screened: bool, bootstrap: int, leave_one_out: bool
+) -> None:
+    """Check the memory for the predictions and derivatives of all starts and refits."""
+    if not free:
         return
-    for trace in traces:
-        check_millivolts("A trace", trace)
-    if not any(name.endswith(".v") for name in names_read(rule)):
-        yield "The rule does not read the voltage, so the traces have no effect on it."
-    elif any(map(looks_subtracted, traces)):
-        yield (
-            "A trace starts at about 0 mV, as if its baseline was subtracted, but the rule's "
-            "thresholds are membrane potentials. Give voltage_trace baseline='subtracted'."
-        )
-    else:
-        starts = np.array([x[0] for x in traces])
-        # `Clopath` uses its resting potential only if its homeostasis is on.
-        users = [x for x in rule.stages if getattr(x, "u_ref_squared", 0) is not None]
-        for rest in (float(x.v_rest) for x in users if hasattr(x, "v_rest")):  # pyright: ignore
-            if abs(np.median(starts) - rest) > 2:
-                yield (
-                    f"The traces start near {np.median(starts):.1f} mV, but the rule takes "
-                    f"{rest:g} mV for rest. Set v_rest, or align them with trace_baseline=first."
-                )
+    point = 8 * _COPIES * (conditions + 1) * (free + 1)
+    trials = 8 * _COPIES * (conditions + free) * SCREENED * screened
+    costs = 8 * _COPIES * conditions * starts  # Each refit chooses among the starts' minima.
+    require_room(starts * max(point, trials), f"starts={starts}", "Use fewer starts.")
+    require_room(bootstrap * max(point, costs), f"bootstrap={bootstrap}", "Use fewer refits.")
+    require_room(
+        leave_one_out * conditions * max(3 * point, costs),
+        f"Leaving out each of {conditions} conditions",
+        "Average the cells of each condition, or set leave_one_out=False.",
+    )

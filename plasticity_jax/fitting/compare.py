@@ -1,4 +1,10 @@
-"""`compare`: rank fits to one data set, and find the experiment that would tell them apart."""
+"""`compare`: rank fits to one data set, and find the experiment that would tell them apart.
+
+A protocol tells two rules apart if their predictions differ by much more than the doubt in them.
+Its *score* is that difference over a standard error with three parts: the spread of each rule's
+prediction over its bootstrap refits, and the noise of a typical measurement. All candidates are
+first scored with a few refits, and the most promising then with all.
+"""
 
 import collections
 import dataclasses
@@ -9,15 +15,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from plasticity_jax.fitting import figures, report, sizes, verification
+from plasticity_jax.fitting import checks, figures, report, verification
 from plasticity_jax.fitting.estimate import Disagreement, Rows, judged, ranking
 from plasticity_jax.fitting.leads import Standing, conclusion
 from plasticity_jax.fitting.model import BATCH, needs_clock
 from plasticity_jax.fitting.planning import Design, Plan, plan
 from plasticity_jax.fitting.result import Fit
 from plasticity_jax.fitting.rows import USUAL_DRAWS, Settings, path_of, paths_of
+from plasticity_jax.fitting.scores import weights_of
 from plasticity_jax.fitting.ties import has_ties, refuse_open_ties
-from plasticity_jax.fitting.uncertainty import weights_of
 from plasticity_jax.plot.page import aligned
 from plasticity_jax.protocols.irregular import Randomness
 from plasticity_jax.protocols.protocol import Protocol
@@ -43,11 +49,18 @@ _NO_SCATTER = (
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
-    """Fits to one data set, best first, and the untested protocols on which they differ most."""
+    """What `compare` returns. Print it for the ranking and the best new experiment.
+
+    Attributes:
+        fits: The fits, best first.
+        disagreements: Up to five untested protocols on which they differ, the clearest first.
+        remark: Why no protocol is proposed, if none is.
+        design: The power, and the cells and animals, that each plan assumes.
+    """
 
     fits: tuple[Fit, ...]
     disagreements: tuple[Disagreement, ...]
-    remark: str = ""  # Why no protocol is proposed, if none is.
+    remark: str = ""
     design: Design = Design()
 
     def plan(self, protocol: Protocol | None = None, **settings: float) -> Plan:
@@ -139,7 +152,7 @@ def compare(
     ]
     # A rule with nothing free has not seen the data, so its error is already a held-out one.
     validated = all(one.loo_error is not None or not one.free for one in fits)
-    named.sort(key=lambda one: one.loo_error if validated and one.free else one.error)  # pyright: ignore
+    named.sort(key=lambda x: x.loo_error if validated and x.loo_error is not None else x.error)
     if len(set(data.groups)) > 1:
         return Comparison(tuple(named), (), "No protocol is proposed for data with groups.", design)
     if candidates is None and (data.trains or any(needs_clock(x.rule, x.synapse) for x in fits)):
@@ -153,7 +166,7 @@ def compare(
     require(bool(untested), "There is no candidate that the data have not already tested.")
     ranked = Comparison(tuple(named), (), "The search for a new protocol was not finished.", design)
     with carrying(comparison=lambda: ranked):
-        sizes.check_protocols(untested)
+        checks.check_protocols(untested)
         for one in (x for x in named if candidates and not x.settings["ties_chosen"]):
             refuse_open_ties(((describe(p), p, one.rule, one.synapse) for p in untested), data)
         return Comparison(tuple(named), *_disagreements(named, untested, design), design)
@@ -184,7 +197,11 @@ def _known(fit: Fit, settings: Settings) -> dict[str, float]:
 
 
 def _plausible_values(fit: Fit, name: str, count: int | None) -> np.ndarray:
-    """Return a parameter's bootstrap samples, or a grid over its range if it has no effect."""
+    """Return a parameter's bootstrap samples, or a grid over its range if it has no effect.
+
+    Refits never move a parameter that the data do not feel. Its samples are then all the same,
+    which would pass for certainty under a new protocol that does feel it.
+    """
     samples = fit.samples[name][:count]
     if name not in fit.undetermined or not np.allclose(samples, samples[0], 1e-6, 0):
         return samples
@@ -251,6 +268,5 @@ def _disagreements(
     remark = f"No experiment is proposed: on all {len(protocols)} untested protocols, the rules "
     remark += f"differ by less than {_MIN_SCORE:g} standard errors"
     absurd = (rough[~plausible] >= _MIN_SCORE).any()
-    return found, "" if found else remark + (
-        ", or one predicts an absurd change." if absurd else "."
-    )
+    remark += ", or one predicts an absurd change." if absurd else "."
+    return found, "" if found else remark

@@ -11,8 +11,8 @@ from plasticity_jax.fitting.leads import Forecast, Standing, standings, with_err
 from plasticity_jax.fitting.planning import Plan
 from plasticity_jax.fitting.rows import paths_of
 from plasticity_jax.fitting.scatter import LEVEL
+from plasticity_jax.fitting.scores import constant, error_of, folds_of, weights_of
 from plasticity_jax.fitting.space import name_of, short_names
-from plasticity_jax.fitting.uncertainty import constant, error_of, folds_of, weights_of
 from plasticity_jax.io.measurements import Measurements
 from plasticity_jax.plot.page import aligned, show
 from plasticity_jax.protocols.protocol import Protocol
@@ -21,11 +21,16 @@ from plasticity_jax.support.paths import Parameter
 from plasticity_jax.support.types import Number
 
 Rows = list[list[object]]
+_INTERVAL = f"{LEVEL:.0%} interval"
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Estimate:
-    """The base class of `Fit`, which documents these fields and adds plotting and saving."""
+    """The numbers of a `Fit`, which documents these fields.
+
+    They are a class of their own so that `figures` and `report` can take them, while `Fit` calls
+    those.
+    """
 
     name: str
     rule: Fittable
@@ -116,8 +121,8 @@ class Estimate:
         return Forecast(self.data, self.held_out, self.held_out_sd)
 
     def table(self) -> Rows:
-        """Return a header, and a row for each parameter."""
-        rows: Rows = [["Parameter", "Value", "Unit", f"{LEVEL:.0%} interval", "Note"]]
+        """Return a header, and a row for each parameter: its value, unit, interval and notes."""
+        rows: Rows = [["Parameter", "Value", "Unit", _INTERVAL, "Note"]]
         paths = paths_of(self.rule, self.synapse, self.data.varied).values()
         stated = {name_of(self.rule, path) for path in paths}
         for name, entry in self._entries().items():
@@ -136,9 +141,7 @@ class Estimate:
 
     def difference_table(self) -> Rows:
         """Return a header, and a row for each difference between two groups."""
-        rows: Rows = [
-            ["Parameter", "Groups", "Difference", f"{LEVEL:.0%} interval", "p", "Holm's p"]
-        ]
+        rows: Rows = [["Parameter", "Groups", "Difference", _INTERVAL, "p", "Holm's p"]]
         for x in self.differences:
             chances = ("< 0.0001" if p < 1e-4 else f"{p:.2g}" for p in (x.p, x.p_adjusted))
             rows.append([x.parameter, " − ".join(x.groups), x.value, _span(x.interval), *chances])

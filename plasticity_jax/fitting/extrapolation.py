@@ -2,10 +2,14 @@
 
 A number that relaxes as one exponential changes by a fixed ratio from each block of steps to the
 next. Its last two changes give that ratio, and the sum of a geometric series then says where it
-will be after any number of blocks. A steady drift is the case of a ratio of 1. From one repeat to
-the next, it is the change itself that relaxes so, as when a weight grows at a speed that a sliding
-threshold sets. Every scalar of the state, whatever it means to the rule, is put in one vector, and
-a skip moves that vector on from its last few values.
+will be after any number of blocks. After 8, 4 and 2, three more blocks bring it to
+
+    2 - 2 * (1/2 + 1/4 + 1/8) = 0.25
+
+A steady drift is the case of a ratio of 1. From one repeat to the next, it is the change itself
+that relaxes so, as when a weight grows at a speed that a sliding threshold sets. Every scalar of
+the state, whatever it means to the rule, is put in one vector, and a skip moves that vector on from
+its last few values.
 
 Nothing here knows whether the state really behaves so. `verification.py` checks that.
 """
@@ -22,7 +26,7 @@ from jax import lax
 from plasticity_jax.core.neuron import Neuron, NeuronState
 from plasticity_jax.core.tick import Tick
 from plasticity_jax.engines.network import Network
-from plasticity_jax.fitting.shortening import Plan, Timeline, block_size
+from plasticity_jax.fitting.shortening import Route, Timeline, block_size
 from plasticity_jax.form import stages
 from plasticity_jax.network.projection import Projection
 from plasticity_jax.network.state import State
@@ -34,9 +38,9 @@ from plasticity_jax.support.types import Array, Number, PyTree
 
 
 class Stimulus(NamedTuple):
-    """A plan and its protocol's inputs, padded so that many protocols share one compilation."""
+    """A route and its protocol's inputs, padded so that many protocols share one compilation."""
 
-    plan: Plan
+    route: Route
     spikes: dict[str, Array]  # For each block, the steps within it at which spikes come, or -1.
     signals: dict[str, Array]
     period: Array
@@ -51,30 +55,30 @@ def padded_size(count: int, least: int) -> int:
 
 
 def side_by_side(
-    lines: Sequence[Timeline], plans: Sequence[Plan], dt: float, blocks: int, samples: int
+    lines: Sequence[Timeline], routes: Sequence[Route], dt: float, blocks: int, samples: int
 ) -> Stimulus:
     """Stack protocols along a first axis, each padded to so many blocks and samples."""
     size = block_size(dt)
     spans = [
         {k: np.searchsorted(x, [p.starts, p.starts + size]) for k, x in line.spikes.items()}
-        for line, p in zip(lines, plans, strict=True)
+        for line, p in zip(lines, routes, strict=True)
     ]
     most = padded_size(max(int(np.diff(x, axis=0).max()) for own in spans for x in own.values()), 4)
 
     def padded(x: np.ndarray, fill: int = 0) -> np.ndarray:
         return np.pad(x, [(0, blocks - len(x))] + [(0, 0)] * (x.ndim - 1), constant_values=fill)
 
-    def one(line: Timeline, plan: Plan, span: dict[str, np.ndarray]) -> PyTree:
+    def one(line: Timeline, route: Route, span: dict[str, np.ndarray]) -> PyTree:
         spikes = {}
         for side, (first, last) in span.items():
             index = first[:, None] + np.arange(most)
-            steps = np.append(line.spikes[side], 0).take(index, mode="clip") - plan.starts[:, None]
+            steps = np.append(line.spikes[side], 0).take(index, mode="clip") - route.starts[:, None]
             spikes[side] = padded(np.where(index < last[:, None], steps, -1), -1).astype(np.int32)
         signals = {k: np.pad(x, (0, samples - len(x)), "edge") for k, x in line.signals.items()}
-        arrays = Plan._make([*map(padded, plan[:4]), *plan[4:]])
+        arrays = Route._make([*map(padded, route[:4]), *route[4:]])
         return arrays, spikes, signals, max(round(line.period), 1), line.repeats
 
-    return Stimulus(*jax.tree.map(lambda *x: np.stack(x), *map(one, lines, plans, spans)))
+    return Stimulus(*jax.tree.map(lambda *x: np.stack(x), *map(one, lines, routes, spans)))
 
 
 class _StepDriven(Driven):
@@ -121,7 +125,10 @@ def _log_ratio(later: Array, earlier: Array, size: Array) -> Array:
 
 
 def _geometric_sum(rate: Array, count: Array) -> Array:
-    """Return the sum of exp(k rate) for k from 1 to `count`, which need not be whole."""
+    """Return the sum of exp(k rate) for k from 1 to `count`, which need not be whole.
+
+    Growth is capped at a factor of e², so that a wrong ratio cannot overflow.
+    """
     rate = jnp.minimum(rate, 2 / jnp.maximum(count, 1))
     tiny = abs(rate) < 1e-9
     safe = jnp.where(tiny, 1.0, rate)
@@ -163,8 +170,12 @@ def run(
     dt: float,
     spikes_per_step: int,
 ) -> Array:
-    """Run the first `blocks` of a plan, and read the weight. It has a forward derivative."""
-    size, rule, plan = block_size(dt), synapse.rule, stimulus.plan
+    """Run the first `blocks` of a route, and return the weight. It has a forward derivative.
+
+    Every block ends with both kinds of skip. Most are of length 0, and so change nothing. That way
+    all routes are one compiled loop. The first entry of the state's vector is the weight.
+    """
+    size, rule, route = block_size(dt), synapse.rule, stimulus.route
     names, repeats = clocked.names_read(rule), spikes_per_step if spikes_per_step > 1 else 0
 
     def network(counts: Mapping[str, Number], signals: Mapping[str, Number]) -> Network:
@@ -184,7 +195,7 @@ def run(
         counts = {
             k: (x[number] == offsets[:, None]).sum(1) * 1.0 for k, x in stimulus.spikes.items()
         }
-        steps = plan.starts[number] + offsets
+        steps = route.starts[number] + offsets
         steps -= jnp.minimum(steps // stimulus.period, stimulus.repeats - 1) * stimulus.period
         signals = {k: x.take(steps, mode="clip") for k, x in stimulus.signals.items()}
 
@@ -192,33 +203,33 @@ def run(
             count, *given = inputs
             # The clock is the same for all protocols, which keeps buffers cheap under vmap.
             new = network(*given).step(carry[0]._replace(step=count))
-            result = jnp.where(count < plan.read, weight(new), carry[1])
+            result = jnp.where(count < route.read, weight(new), carry[1])
             return (new._replace(step=None), result), None
 
         past_blocks = (*past_blocks[1:], _to_vector(state))
         clock = (number * size + offsets).astype(np.int32)
         state, result = lax.scan(step, (state, result), (clock, counts, signals))[0]
         now = _to_vector(state)
-        otherwise = jnp.where(plan.to_rest & can_reset, numbers, now)
-        now = _over_silence(past_blocks, now, plan.silence[number], otherwise)
-        skipped = _over_repeats(past_repeats, now, plan.repeats[number])
+        otherwise = jnp.where(route.to_rest & can_reset, numbers, now)
+        now = _over_silence(past_blocks, now, route.silence[number], otherwise)
+        skipped = _over_repeats(past_repeats, now, route.repeats[number])
         skipped = skipped.at[0].set(stages.bound(rule, skipped[0]).reshape(()))
         past_repeats = jax.tree.map(
-            lambda a, b: jnp.where(plan.ends_repeat[number], a, b),
+            lambda a, b: jnp.where(route.ends_repeat[number], a, b),
             (*past_repeats[1:], skipped),
             past_repeats,
         )
-        result = jnp.where((number + 1) * size <= plan.read, skipped[0], result)
+        result = jnp.where((number + 1) * size <= route.read, skipped[0], result)
         return _from_vector(state, skipped), result, past_blocks, past_repeats
 
     first: dict[str, Number] = {
-        name: x.take(plan.before, mode="clip") for name, x in stimulus.signals.items()
+        name: x.take(route.before, mode="clip") for name, x in stimulus.signals.items()
     }
     state = network(dict(pre=0.0, post=0.0), first).init()._replace(step=None)
     w0, numbers = weight(state), _to_vector(state)
     # The weight and the rule's state come first. Only the entries after them can return to rest.
     n_learnt = sum(map(_is_scalar, jax.tree.leaves(_extrapolated(state)[:2])))
     can_reset = np.arange(len(numbers)) >= n_learnt
-    start = state, jnp.full(jnp.shape(plan.read), w0), (numbers,) * 3, (numbers,) * 3
+    start = state, jnp.full(jnp.shape(route.read), w0), (numbers,) * 3, (numbers,) * 3
     result = lax.fori_loop(0, blocks, block, start)[1]
-    return stages.bound(rule, w0 + plan.factor * (result - w0)).reshape(result.shape)
+    return stages.bound(rule, w0 + route.factor * (result - w0)).reshape(result.shape)

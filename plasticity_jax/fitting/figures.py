@@ -1,15 +1,20 @@
-"""Pictures of fits: the data with their error bars against each model."""
+"""Pictures of fits: the data with their error bars against each model.
 
+Conditions that form `curves` are drawn in panels at the top. The rest get a row each below them or,
+if they are many, a plot of model against data.
+"""
+
+import itertools
 import math
 import textwrap
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from plasticity_jax.fitting.design import Curves, curves
+from plasticity_jax.fitting.curves import Curves, curves
 from plasticity_jax.fitting.estimate import Estimate
-from plasticity_jax.fitting.uncertainty import constant
+from plasticity_jax.fitting.scores import constant
 from plasticity_jax.io.measurements import Measurements
 from plasticity_jax.plot.style import COLORS, GREY, INK, house_style, zero_lines
 
@@ -65,11 +70,7 @@ def draw(fits: Sequence[Estimate], figure: "Figure") -> "Axes":
         columns = min(_n_columns(len(panels)), len(panels))
         grid = parts[0].add_gridspec(math.ceil(len(panels) / columns), columns)
         for number, names in enumerate(panels):
-            axes.append(
-                parts[0].add_subplot(
-                    grid[divmod(number, columns)], sharey=axes[0] if axes else None
-                )
-            )
+            axes.append(parts[0].add_subplot(grid[number], sharey=axes[0] if axes else None))
             handles |= _as_curves(fits, axes[-1], found, names)
             if len(panels) > 1:
                 title = textwrap.fill(_printable(names[0]), 84 // columns, max_lines=3)
@@ -105,7 +106,7 @@ def plot(fits: Sequence[Estimate], ax: "Axes | None" = None) -> "Axes":
 
 def _legend(owner: "Axes | Figure", handles: "Handles", **place: Any) -> None:
     names = sorted(handles, key=lambda name: not name.startswith("data"))
-    marks: Any = [handles[x] for x in names]
+    marks = cast("list[Artist]", [handles[x] for x in names])
     legend = owner.legend(marks, list(map(_printable, names)), **place)
     for text in legend.get_texts():
         text.set_parse_math(False)
@@ -116,9 +117,13 @@ def _change_label(data: Measurements) -> str:
 
 
 def _constant(fit: Estimate, line: "Callable[..., Artist]") -> "Handles":
-    return {
-        "best constant": line(constant(fit.data)[0], color=GREY, ls=(0, (1, 2)), lw=1.2, zorder=0)
-    }
+    level = constant(fit.data)[0]
+    return {"best constant": line(level, color=GREY, ls=(0, (1, 2)), lw=1.2, zorder=0)}
+
+
+def _styled(fits: Sequence[Estimate]) -> Iterator[tuple[Estimate, str, str]]:
+    """Give each fit its colour and its marker."""
+    return zip(fits, itertools.cycle(COLORS), itertools.cycle(_MARKERS))
 
 
 def _as_curves(fits: Sequence[Estimate], ax: "Axes", found: Curves, names: list[str]) -> "Handles":
@@ -128,18 +133,15 @@ def _as_curves(fits: Sequence[Estimate], ax: "Axes", found: Curves, names: list[
         span = np.nanmax(x) - np.nanmin(x)
         at = x[rows] + (number - (len(names) - 1) / 2) * span / 80  # Keeps error bars apart.
         sem, dense = None if data.sem is None else data.sem[rows], len(rows) > 15
-        style: Any = dict(
-            fmt=marker, color=INK, mfc=face, lw=1, zorder=3, ms=2.5 if dense else None
-        )
-        handles[f"data, {name}" if len(names) > 1 else "data"] = ax.errorbar(
-            at, data.dw[rows], sem, **style
+        label, dot = f"data, {name}" if len(names) > 1 else "data", 2.5 if dense else None
+        handles[label] = ax.errorbar(
+            at, data.dw[rows], sem, fmt=marker, color=INK, mfc=face, lw=1, zorder=3, ms=dot
         )
         # A window jumps at lag 0, so no line is drawn across it.
         jump = np.flatnonzero((x[rows][:-1] < 0) & (x[rows][1:] >= 0) & ("Lag" in found.label)) + 1
         at = np.insert(at, jump, np.nan)
-        for k, fit in enumerate(fits):
-            color, y = COLORS[k % len(COLORS)], np.insert(fit.predicted[rows], jump, np.nan)
-            mark = "" if dense else _MARKERS[k % len(_MARKERS)]
+        for fit, color, mark in _styled(fits):
+            y, mark = np.insert(fit.predicted[rows], jump, np.nan), "" if dense else mark
             drawn = ax.plot(at, y, line, color=color, marker=mark, mfc="none", ms=6)[0]
             handles.setdefault(fit.name, drawn)
             if fit.band is not None and len(fits) == 1:
@@ -157,18 +159,13 @@ def _as_points(fits: Sequence[Estimate], ax: "Axes", rows: np.ndarray) -> "Handl
     if len(rows) <= _ROWS:
         return _as_rows(fits, ax, rows) | _constant(fits[0], ax.axvline)
     data, handles = fits[0].data, {}
-    for k, fit in enumerate(fits):
-        style: Any = dict(
-            color=COLORS[k % len(COLORS)], fmt=_MARKERS[k % len(_MARKERS)], ms=3, lw=0.6
-        )
-        sem = None if data.sem is None else data.sem[rows]
-        handles[fit.name] = ax.errorbar(data.dw[rows], fit.predicted[rows], xerr=sem, **style)
+    x, sem = data.dw[rows], None if data.sem is None else data.sem[rows]
+    for fit, color, marker in _styled(fits):
+        y = fit.predicted[rows]
+        handles[fit.name] = ax.errorbar(x, y, xerr=sem, color=color, fmt=marker, ms=3, lw=0.6)
     ax.set(xlabel="Measured change", ylabel="Predicted change")
-    return (
-        handles
-        | {"equality": ax.axline((0, 0), slope=1, color=INK, lw=0.8)}
-        | _constant(fits[0], ax.axhline)
-    )
+    handles["equality"] = ax.axline((0, 0), slope=1, color=INK, lw=0.8)
+    return handles | _constant(fits[0], ax.axhline)
 
 
 def _as_rows(fits: Sequence[Estimate], ax: "Axes", rows: np.ndarray) -> "Handles":
@@ -176,9 +173,8 @@ def _as_rows(fits: Sequence[Estimate], ax: "Axes", rows: np.ndarray) -> "Handles
     y, step = np.arange(len(rows)), 0.7 / (len(fits) + 1)
     top, sem = y - step * len(fits) / 2, None if data.sem is None else data.sem[rows]
     handles: Handles = {"data": ax.errorbar(data.dw[rows], top, xerr=sem, fmt="o", color=INK, lw=1)}
-    for k, fit in enumerate(fits):
-        color, own = COLORS[k % len(COLORS)], top + step * (k + 1)
-        marker = _MARKERS[k % len(_MARKERS)]
+    for k, (fit, color, marker) in enumerate(_styled(fits), start=1):
+        own = top + step * k
         handles[fit.name] = ax.plot(fit.predicted[rows], own, marker, color=color, ms=3.5)[0]
         if fit.band is not None and len(fits) == 1:
             ax.hlines(own, *fit.band[:, rows], color=color, alpha=0.35, lw=2.5)

@@ -9,13 +9,13 @@ import numpy as np
 
 from plasticity_jax.core.neuron import Neuron
 from plasticity_jax.data.datasets import DATASETS, dataset
-from plasticity_jax.fitting import checks, intervals, rows, sizes, uncertainty
+from plasticity_jax.fitting import checks, doubts, intervals, rows, withholding
 from plasticity_jax.fitting.lanes import DELAYS, Fittable, Synapse
 from plasticity_jax.fitting.method import Method, Work
 from plasticity_jax.fitting.model import stepped
 from plasticity_jax.fitting.result import Fit
-from plasticity_jax.fitting.scatter import Scatter
-from plasticity_jax.fitting.search import Points, chi_square
+from plasticity_jax.fitting.scores import chi_square, folds_of, weights_of
+from plasticity_jax.fitting.search import Points
 from plasticity_jax.fitting.space import (
     Bounds,
     Columns,
@@ -98,6 +98,9 @@ def fit(
             `dt`, `neuron` and `site` are passed to `induce`. A row's own value comes before these.
         ties: The order of simultaneous spikes: `pre_first`, `post_first` or `ignore`. It must be
             given if the result depends on it.
+        axonal_delay: The time from a pre spike to the synapse, in ms. If it is free, its start.
+        dendritic_delay: The same from a post spike.
+        dt: The step, in ms, for a rule that runs on the clock.
         name: What reports call the rule.
         separate: Where the data have groups, the parameters that differ between them. By default
             all free ones do.
@@ -108,6 +111,9 @@ def fit(
         thorough: Check those shortcuts along each parameter and at many random points. If not,
             at four points in all, which is faster for long protocols, but may fit worse.
         progress: Show how far a fit has got, once it has taken 5 s.
+
+    Returns:
+        A `Fit`, with the fitted `rule`, its `error`, and the `intervals` of its parameters.
 
     Raises:
         KeyboardInterrupt: After Ctrl-C. On it, and on any error once the search has begun, `fit` is
@@ -124,6 +130,8 @@ def fit(
     checks.check_settings(counts, optimizer)
     free, separate, shared = ([x] if isinstance(x, str) else x for x in (free, separate, shared))
     fixed = [fixed] if isinstance(fixed, str) else fixed
+
+    # What is fitted, on what synapse, and within what bounds.
     rule = with_starts(replace(rule, fixed) if isinstance(fixed, Mapping) else rule, free, [*fixed])
     paths, groups = free_paths(rule, free, list(fixed), bounds), data.groups or [""] * len(data)
     parts = getattr(rule, "stages", [rule])
@@ -140,23 +148,20 @@ def fit(
         tolerance = 0.005 if data.sem is None else float(data.sem.min() / 10)
     elif not tolerance > 0:
         raise InputError(f"tolerance must be greater than 0, got {tolerance!r}.")
-    sizes.check_protocols(data.protocols)
+    checks.check_protocols(data.protocols)
     screened, free_count = bool(space.stated.all()), len(space.paths)
-    sizes.check_search(len(data), free_count, int(starts), screened, int(bootstrap), leave_one_out)
+    checks.check_search(len(data), free_count, int(starts), screened, int(bootstrap), leave_one_out)
     name = name or " + ".join(type(stage).__name__ for stage in parts)
-    doubts = [*checks.voltage_doubts(rule, data), *checks.unused_settings(rule, data, synapse)]
+    notes = [*doubts.of_voltage(rule, data), *doubts.of_settings(rule, data, synapse)]
     if bootstrap and data.sem is None and free_count >= len(data):
-        doubts.append(
-            "There are no intervals: without an s.e.m., no row is left to show the noise."
-        )
+        notes.append("There are no intervals: without an s.e.m., no row is left to show the noise.")
         bootstrap = counts["bootstrap"] = 0
     rng = np.random.default_rng(seed)
     settings = {key: int(count) for key, count in counts.items()} | dict(polish=polish)
     settings |= dict(ties_chosen=ties is not None)
 
     def result(*unfinished: str) -> Fit:
-        notes = [*unfinished, *doubts]
-        return _result(name, rule, paths, columns, data, synapse, work, notes, settings)
+        return _result(name, rule, synapse, columns, work, [*unfinished, *notes], settings)
 
     def so_far() -> Fit | None:
         note = f"The fit was stopped at the stage: {work.stage}."
@@ -167,35 +172,35 @@ def fit(
 
     bar = progress_bar(name, None, 0, progress, after=_QUIET_SECONDS, every=_QUIET_SECONDS)
     with bar as advance, carrying(fit=so_far), precision.using_precision("float64"):
-        work = Work(space, advance)
+        work = Work(data, space, advance)
         checks.check_synapse(rule, data, synapse)
         longest = space.high[np.isin(space.paths, DELAYS)].max(initial=0.0)
         conditions = data.protocols, data.settings
         model = rows.RowModel(rule, paths, *conditions, synapse, columns.index, longest)
         spaces = [x for x in (space, space.mirrored(rule, bounds)) if x is not None]
-        method = Method(data, optimizer, steps, polish, work, thorough)
-        search, minima, pool = method.run(model, spaces, starts, rng, tolerance)
+        method = Method(work, model, spaces, starts, rng, optimizer, steps, polish)
+        search, minima, pool = method.run(tolerance, thorough)
         best = search.space.legal(minima.x[0])
         if ties is None:
             _check_ties(model, best, data, work)
         if model.random.any():
             settings["draws"] = model.draws
-            doubts += checks.chance_doubts(model, best, data)
-        linear = work.linear = _linear(work, data)
-        origins = minima
+            notes += doubts.of_draws(model, best, data)
+
+        # How far the best point can be trusted.
+        linear = work.linear = work.linearised()
+        origins, plausible = minima, minima.x[:0]
         if space.rugged.any():
             work.enter("scanning the delays")
-            scanned, work.plausible = linear.other_delays(search)
-            origins = Points.joined([minima, scanned])
+            scanned, plausible = linear.other_delays(search)
+            origins, work.plausible = Points.joined([minima, scanned]), plausible
         if bootstrap and space.paths:
             work.enter("bootstrap")
             noise = linear.scatter.draw(data, bootstrap, rng)
-            refits = uncertainty.resample(search, origins, data, noise)
-            reached = [x for x in (linear.valley(search), work.plausible) if x is not None]
-            work.refits = intervals.Refits(linear, noise, refits, np.vstack(reached))
-        if leave_one_out and space.paths and uncertainty.folds_of(data).max() > 0:
+            work.refits = intervals.Refits.of(linear, search, origins, noise, plausible)
+        if leave_one_out and space.paths and folds_of(data).max() > 0:
             work.enter("leave-one-out")
-            left, rivalry = uncertainty.leave_one_out(search, minima, pool, data)
+            left, rivalry = withholding.leave_one_out(search, minima, pool, data)
             values, shortened = search.space.values(left.x), model.runs.shortened
             work.held_out_sd = np.hypot(linear.withheld_errors(left), rivalry)
             work.held_out = model.plain_each(values) if shortened else left.predicted.diagonal()
@@ -220,7 +225,10 @@ def _fitted_paths(
 
 
 def _check_ties(model: rows.RowModel, best: np.ndarray, data: Measurements, work: Work) -> None:
-    """Check one run of each row. After a refusal, no unfinished fit is handed out."""
+    """Refuse a fit that hangs on the order of simultaneous spikes, trying one run of each row.
+
+    The `work` is blank meanwhile, so that the error does not carry the result that it refuses.
+    """
     runs, minima, work.minima = model.runs, work.minima, None
     firsts = np.intersect1d(runs.distinct, np.unique(model.row_of, return_index=True)[1]).tolist()
     labels = [data.labels[row] for row in model.row_of.tolist()]
@@ -228,48 +236,37 @@ def _check_ties(model: rows.RowModel, best: np.ndarray, data: Measurements, work
     work.minima = minima
 
 
-def _linear(work: Work, data: Measurements) -> intervals.Linear:
-    """Estimate the scatter about the best point so far."""
-    assert work.minima is not None
-    best = work.minima.take(0)
-    predicted = best.predicted[0] if work.plain is None else work.plain
-    return intervals.Linear(work.space, best, data, Scatter.of(data, predicted, best.jacobian[0]))
-
-
 def _result(
     name: str,
     rule: Fittable,
-    paths: list[str],
-    columns: Columns,
-    data: Measurements,
     synapse: Synapse,
+    columns: Columns,
     work: Work,
-    doubts: list[str],
+    notes: list[str],
     settings: dict[str, int | bool],
 ) -> Fit:
     """Make a `Fit` of the stages that are done."""
-    space, minima, refits = work.space, work.minima, work.refits
+    data, space, minima, refits = work.data, work.space, work.minima, work.refits
     assert minima is not None
     best, names = minima.take(0), columns.names
 
     def named(values: Iterable[T]) -> dict[str, T]:
         return dict(zip(names, values, strict=True))
 
-    linear = work.linear or _linear(work, data)
+    linear = work.linear or work.linearised()
     ends = linear.intervals() if refits is None else refits.intervals()
     if refits is None and work.plausible is not None:
         scanned = space.legal(np.array([work.plausible.min(0), work.plausible.max(0)])).T
         ends = np.where(space.rugged[:, None], scanned, ends)
-    loose = intervals.undetermined(space, ends)
-    on_bound = {k: side for k, side in named(uncertainty.sides(space, best.x[0])).items() if side}
-    undetermined = tuple(k for k, is_loose in named(loose).items() if is_loose)
-    errors = chi_square(minima.predicted, data.dw, uncertainty.weights_of(data)) / len(data)
+    on_bound = {k: side for k, side in named(space.sides(best.x[0])).items() if side}
+    undetermined = tuple(k for k, loose in named(space.undetermined(ends)).items() if loose)
+    errors = chi_square(minima.predicted, data.dw, weights_of(data)) / len(data)
     by_row, groups = space.legal(best.x[0])[columns.index].tolist(), data.groups or [""] * len(data)
     models = {
-        group: synapse.changed(rule, dict(zip(paths, by_row[row], strict=True)))
+        group: synapse.changed(rule, dict(zip(columns.free, by_row[row], strict=True)))
         for group, row in {group: row for row, group in enumerate(groups)}.items()
     }
-    found = uncertainty.doubts(on_bound, undetermined, errors, len(names), data, linear.scatter)
+    found = doubts.of_result(on_bound, undetermined, errors, len(names), data, linear.scatter)
     return Fit(
         name=name,
         rule=models[groups[0]][0],
@@ -290,7 +287,7 @@ def _result(
         undetermined=undetermined,
         start_errors=errors,
         shortcut_error=work.miss,
-        warnings=(*doubts, *found),
+        warnings=(*notes, *found),
         settings=settings,
     )
 

@@ -5,7 +5,9 @@ gives its standard error and its Student interval exactly (`Linear`). Bootstrap 
 that leaves out: curvature, bounds and other minima. But they take the scatter as known, and 200 of
 them give a noisy quantile. So the same noise is also passed through the linear fit, and each end of
 the refits' interval is stretched by the factor that makes that end right for the linear fit
-(`Refits`). For a rule that is linear in its parameters, the result is the Student interval.
+(`Refits`). Say that the linear fit's upper end should lie 0.22 above its best value, and that this
+noise takes it only 0.20 above. The refits' upper end is then moved out by a tenth. For a rule that
+is linear in its parameters, the result is the Student interval.
 
 Refits never move along a direction in which the fit is flat, which would pass for a narrow
 interval. `Linear.valley` walks such directions, and the intervals take in the points it reaches.
@@ -18,9 +20,9 @@ import numpy as np
 from scipy import special
 
 from plasticity_jax.fitting.scatter import LEVEL, Scatter, critical
-from plasticity_jax.fitting.search import Points, Search, chi_square
+from plasticity_jax.fitting.scores import chi_square, folds_of, weights_of
+from plasticity_jax.fitting.search import Points, Search
 from plasticity_jax.fitting.space import Columns, Space
-from plasticity_jax.fitting.uncertainty import folds_of, weights_of
 from plasticity_jax.io.measurements import Measurements
 
 _QUANTILES = ((1 - LEVEL) / 2, (1 + LEVEL) / 2)
@@ -69,8 +71,11 @@ class Linear(NamedTuple):
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return how the coordinates follow each row, and how they follow what the data leave open.
 
-        Before the data, each coordinate has the s.d. `prior`. Each column of the second array is
-        one direction, times the s.d. that it keeps along it.
+        The first array is by coordinate and condition: how far the fit moves if that measurement
+        moves by 1. Least squares alone would give infinity along a flat direction. So each
+        coordinate is taken to have the s.d. `prior` before the data, which then narrow it. Each
+        column of the second array is one direction, times the s.d. that the prior still leaves
+        along it.
         """
         scaled = np.vstack([jacobian * weights[:, None] * prior, np.zeros((len(prior),) * 2)])
         u, sizes, directions = np.linalg.svd(scaled, full_matrices=False)
@@ -88,7 +93,7 @@ class Linear(NamedTuple):
         A flat direction ends where the first parameter meets its bound, so one that moves only a
         little along it gets only a little wider.
         """
-        influence, open_ = self.influence(0.55)
+        influence, open_ = self.influence(0.55)  # Twice this s.d. is a little more than the range.
         return self.scatter.errors(influence)[0] ** 2, (open_**2).sum(1)
 
     def intervals(self) -> np.ndarray:
@@ -113,20 +118,19 @@ class Linear(NamedTuple):
         pull = pulled * critical(np.inf) / np.sqrt(3) / np.maximum(abs(way), 1e-3)
         targets = np.hstack([self.best.predicted.repeat(len(way), 0), x + 2 * way])
         weights = np.hstack([np.broadcast_to(self._weights(), (len(way), count)), pull])
-        search = search._replace(tethered=True)
+        search = search._replace(targets=targets, weights=weights, tethered=True)
         start = search.at(self.best.x).take(np.zeros(len(way), int))
-        return np.vstack([x, search.polish(start, targets, weights, 60, 1e-4).x])
+        return np.vstack([x, search.polish(start, 60, 1e-4).x])
 
     def other_delays(self, search: Search) -> tuple[Points, np.ndarray]:
         """Scan each delay. Return all the points, and those that fit almost as well as the best.
 
         The scan has gaps, so each such point also stands for the delays halfway to its neighbours.
         """
-        scans, found, targets, weights = [], [self.best.x], self.data.dw, self._weights()
-        limit = chi_square(self.best.predicted[0], targets, weights) + _JUMP
+        scans, found, search = [], [self.best.x], search._replace(weights=self._weights())
         for column in np.flatnonzero(self.space.rugged).tolist():
-            scans.append(tried := search.scan(self.best.x[0], column, targets, weights))
-            good = chi_square(tried.predicted, targets, weights) <= limit
+            scans.append(tried := search.scan(self.best.x[0], column))
+            good = search.cost(tried) <= search.cost(self.best) + _JUMP
             delays, (low, high) = tried.x[:, column], self.space.box
             edges = np.hstack([low[column], (delays[1:] + delays[:-1]) / 2, high[column]])
             for side in (edges[:-1], edges[1:]):
@@ -156,8 +160,27 @@ class Refits(NamedTuple):
     points: Points
     valley: np.ndarray
 
+    @staticmethod
+    def of(
+        linear: Linear, search: Search, minima: Points, noise: np.ndarray, plausible: np.ndarray
+    ) -> "Refits":
+        """Refit to copies of the data, each with a row of `noise` added.
+
+        Each refit begins at the known minimum that suits its copy best; `minima` has the best
+        first. Delays stay as they are there, since they were scanned. The `plausible` points of
+        that scan join the valley.
+        """
+        noisy = search._replace(targets=search.targets + noise)
+        costs = chi_square(minima.predicted, noisy.targets[:, None], search.weights)
+        nearest = (costs <= costs.min(1, keepdims=True) * 1.001).argmax(1)
+        points = noisy.polish(minima.take(nearest), 20, 5e-3, held=search.space.rugged)
+        return Refits(linear, noise, points, np.vstack([linear.valley(search), plausible]))
+
     def _ends(self, best: np.ndarray, samples: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-        """Return the lower and upper ends for quantities with these `slopes` by coordinate."""
+        """Return the lower and upper ends of the intervals of some quantities.
+
+        Each has its `best` value, its `samples` from the refits, and its `slopes` by coordinate.
+        """
         sums = slopes @ self.linear.influence()[0]
         error, freedom = self.linear.scatter.errors(sums)
         found, linear = (
@@ -181,18 +204,22 @@ class Refits(NamedTuple):
         return self._ends(best.predicted[0], self.points.predicted, best.jacobian[0])
 
     def differences(self, columns: Columns) -> tuple[Difference, ...]:
-        """Compare each two groups in each parameter that they have separately."""
+        """Compare each two groups in each parameter that they have separately.
+
+        A difference is a sum of the parameters with the `signs` 1 and -1. It gets its interval as
+        any other quantity does, and its p value from that interval, so that the two always agree.
+        """
         space, x, groups = self.linear.space, self.linear.best.x[0], self.linear.data.groups
         rows = {group: groups.index(group) for group in groups}
-        labels, signs = [], []
+        names, pairs, signs = [], [], []
         for own in columns.index.T:
             for earlier, later in itertools.combinations(rows, 2):
                 first, second = own[rows[later]], own[rows[earlier]]
                 if first != second:
-                    name = columns.names[first].removesuffix(f"[{later}]")
-                    labels.append((name, (later, earlier)))
+                    names.append(columns.names[first].removesuffix(f"[{later}]"))
+                    pairs.append((later, earlier))
                     signs.append(np.eye(len(x))[first] - np.eye(len(x))[second])
-        if not labels:
+        if not names:
             return ()
         best, samples, valley = (
             space.legal(y) @ np.transpose(signs) for y in (x, self.points.x, self.valley)
@@ -204,16 +231,6 @@ class Refits(NamedTuple):
         freedom = self.linear.scatter.errors(slopes @ self.linear.influence()[0])[1]
         error = np.where(best > 0, best - low, high - best) / critical(freedom)
         chances = 2 * special.stdtr(np.minimum(freedom, 1e9), -abs(best) / error.clip(min=1e-150))
-        numbers = np.column_stack([best, low, high, chances, holm(chances)]).tolist()
-        return tuple(
-            Difference(name, pair, value, (below, above), p, adjusted)
-            for (name, pair), (value, below, above, p, adjusted) in zip(
-                labels, numbers, strict=True
-            )
-        )
-
-
-def undetermined(space: Space, intervals: np.ndarray) -> np.ndarray:
-    """Say of each parameter whether its interval spans a factor of ten, or most of its range."""
-    (low, high), ends = space.box, space.coordinates(intervals.T)
-    return ends[1] - ends[0] > np.minimum(np.log(10), 0.9 * (high - low))
+        ends = zip(low.tolist(), high.tolist(), strict=True)
+        tests = chances.tolist(), holm(chances).tolist()
+        return tuple(map(Difference, names, pairs, best.tolist(), ends, *tests))

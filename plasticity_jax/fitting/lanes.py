@@ -1,12 +1,13 @@
 """A small batch of conditions, as a function from parameter values to predicted changes.
 
-Each condition is one lane of a `vmap`. Inputs are padded to standard sizes and the length of the
+Each condition is one *lane* of a `vmap`. All lanes take as long as the longest, so `model.py` puts
+conditions of about equal length together. Inputs are padded to standard sizes and the length of the
 loop is traced, so one compilation serves all conditions of a data set, and most other data sets.
 """
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias, TypeVar
+from typing import Generic, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -31,7 +32,7 @@ from plasticity_jax.support.types import Array, Number, PyTree
 LANES = 4
 _INSTANT = 1e-3  # ms: the length of the step in which a pulse falls.
 
-SYNAPSE = "@"
+OF_SYNAPSE = "@"
 """Begins the path of a field of the `Synapse`, as in `@neuron.distance`. Others are the rule's."""
 DELAYS = ("@axonal_delay", "@dendritic_delay")
 
@@ -63,13 +64,13 @@ class Synapse:
 
     def changed(self, rule: _F, values: Mapping[str, Number]) -> "tuple[_F, Synapse]":
         """Return the rule and this synapse, with some values replaced by their paths."""
-        own = {k.removeprefix(SYNAPSE): x for k, x in values.items() if k.startswith(SYNAPSE)}
-        others = {k: x for k, x in values.items() if not k.startswith(SYNAPSE)}
+        own = {k.removeprefix(OF_SYNAPSE): x for k, x in values.items() if k.startswith(OF_SYNAPSE)}
+        others = {k: x for k, x in values.items() if not k.startswith(OF_SYNAPSE)}
         return replace(rule, others), replace(self, own) if own else self
 
     def entries(self, rule: Fittable) -> dict[str, Parameter]:
         """Return all that `changed` can replace, by path. A delay that is not set is 0."""
-        own = {SYNAPSE + path: entry for path, entry in parameters(self).items()}
+        own = {OF_SYNAPSE + path: entry for path, entry in parameters(self).items()}
         delays = {path: Parameter(own[path].value or 0.0, "ms", low=0.0) for path in DELAYS}
         return parameters(rule) | own | delays
 
@@ -79,14 +80,20 @@ class Synapse:
         return clocked.projection(rule, w0, self.site, self.delays, self.ties, max_delay=max_delay)
 
 
-class Lanes(eqx.Module):
-    """`inputs` has a row for each lane, and `length` is how far the loop must go.
+class Lanes(eqx.Module, Generic[_F]):
+    """A rule under a few conditions. Each subclass is one way to run them.
 
-    `stated` has each lane's own value of some parameters. Where that of a free one is NaN, the lane
-    takes the value that is tried. The `stepped` ones act in whole steps, and so have no derivative.
+    Attributes:
+        inputs: The spikes and signals, with a row for each lane.
+        length: How far the loop must go for the longest lane.
+        stated: Each lane's own value of some parameters, by path. Where a free one is NaN, the
+            lane takes the value that is tried.
+        names: The paths of the free parameters.
+        stepped: Those of them that act in whole steps, and so have no derivative.
+        synapse: Without its `neuron`, whose numbers are traced.
     """
 
-    rule: Fittable
+    rule: _F
     neuron: Neuron | None
     inputs: PyTree
     length: PyTree
@@ -95,12 +102,12 @@ class Lanes(eqx.Module):
     stepped: tuple[str, ...] = eqx.field(static=True)
     synapse: Synapse = eqx.field(static=True)
 
-    def change(self, rule: Any, synapse: Synapse, inputs: PyTree) -> Array:
+    def change(self, rule: _F, synapse: Synapse, inputs: PyTree) -> Array:
         """Return the fractional change in one lane."""
         raise NotImplementedError
 
     def __call__(self, values: Array) -> Array:
-        """Take values of shape (rows, lanes, parameters), and return (rows, lanes)."""
+        """Take values of shape (points, lanes, parameters), and return (points, lanes)."""
         synapse = dataclasses.replace(self.synapse, neuron=self.neuron)
 
         def one(row: Array, inputs: PyTree, stated: dict[str, Array]) -> Array:
@@ -110,12 +117,12 @@ class Lanes(eqx.Module):
                 own[name] = jnp.where(jnp.isnan(x), own[name], x) if name in own else x
             return self.change(*synapse.changed(self.rule, own), inputs)
 
-        # With the rows innermost, XLA vectorises over them.
+        # With the points innermost, XLA vectorises over them.
         over_both = jax.vmap(jax.vmap(one, (0, None, None)), (1, 0, 0))
         return over_both(values, self.inputs, self.stated).swapaxes(0, 1)
 
 
-class Exact(Lanes):
+class Exact(Lanes[Rule]):
     """Spike times, on the exact engine."""
 
     def change(self, rule: Rule, synapse: Synapse, inputs: PyTree) -> Array:
@@ -123,7 +130,7 @@ class Exact(Lanes):
         return exact.run(rule, w0, *inputs, ties, False, delays, self.length)[0] / w0 - 1
 
 
-class Clocked(Lanes):
+class Clocked(Lanes[Rule]):
     """Shortened protocols, on the clock."""
 
     spikes_per_step: int = eqx.field(static=True)
@@ -137,7 +144,7 @@ class Clocked(Lanes):
         return w / synapse.w0 - 1
 
 
-class Responses(Lanes):
+class Responses(Lanes[Filter]):
     """Trains of pre spikes through short-term dynamics: the last response relative to the first."""
 
     def change(self, rule: Filter, synapse: Synapse, inputs: PyTree) -> Array:

@@ -4,6 +4,9 @@ A *lead* is the other's error E minus one's own. It would come out differently i
 for two reasons, and its standard error has both. The rows would move, by the scatter about the
 better of the two predictions. And each prediction would move, since it was fitted to noisy rows
 that may have left it open. The second part is what keeps a lucky guess from counting as a win.
+
+Of twenty rules that know nothing, one would still lead the constant at the 5% level. So a lead is
+*beyond chance* only if it passes a t test at 5% divided by the number of rules that were tried.
 """
 
 import dataclasses
@@ -16,7 +19,7 @@ import numpy as np
 from scipy import special
 
 from plasticity_jax.fitting.scatter import LEVEL, Scatter
-from plasticity_jax.fitting.uncertainty import constant, error_of, folds_of, weights_of
+from plasticity_jax.fitting.scores import constant, error_of, folds_of, weights_of
 from plasticity_jax.io.measurements import Measurements
 
 
@@ -78,7 +81,11 @@ class Lead(NamedTuple):
 
     @staticmethod
     def of(own: Forecast, other: Forecast) -> "Lead":
-        """Compare two forecasts of the same data."""
+        """Compare two forecasts of the same data.
+
+        A lead is linear in the data, so its noise is that of a weighted sum. A prediction that
+        moves a little changes it in proportion to that prediction's residual.
+        """
         data, scatter = own.data, min(own, other, key=lambda x: x.error).scatter
         slope = 2 * weights_of(data) ** 2 / len(data)
         noise, freedom = scatter.errors((slope * (own.values - other.values))[None])

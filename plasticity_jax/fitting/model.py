@@ -1,8 +1,15 @@
-"""A rule's predictions for a list of protocols, as a function of its free parameters."""
+"""A rule's predictions for a list of protocols, as a function of its free parameters.
+
+Compiling takes longer than most fits, so everything here is cut to a few fixed shapes. Protocols
+are sorted by length and put in *chunks* of four lanes. Points go in batches of 16. So 13 protocols
+at 40 points are 4 chunks times 3 batches: 12 calls of one compiled function, whose spare places
+are filled with copies. The results are then put back in the order of the protocols.
+"""
 
 import dataclasses
 import operator
 from collections.abc import Callable, Mapping, Sequence
+from types import ModuleType
 from typing import NamedTuple
 
 import jax
@@ -14,7 +21,7 @@ from plasticity_jax.core.signal import Filter, is_named
 from plasticity_jax.engines import exact
 from plasticity_jax.fitting import extrapolation, lanes, shortening
 from plasticity_jax.fitting.extrapolation import padded_size
-from plasticity_jax.fitting.lanes import DELAYS, LANES, SYNAPSE, Fittable, Lanes, Synapse
+from plasticity_jax.fitting.lanes import DELAYS, LANES, OF_SYNAPSE, Fittable, Lanes, Synapse
 from plasticity_jax.form import stages
 from plasticity_jax.io.pooling import grouped
 from plasticity_jax.protocols import clocked, spikewise
@@ -37,16 +44,18 @@ def needs_clock(rule: Fittable, synapse: Synapse) -> bool:
 
 def spike_delays(rule: Rule) -> list[Delay]:
     """Return the rule's own delays of pre or post spikes."""
-    parts = (x for source in stages.reads(rule).values() for x in parts_of(source))
-    spikes = ("pre.spike", "post.spike")
-    return [x for x in parts if isinstance(x, Delay) and is_named(x.source, *spikes)]
+    delays = (x for x in parts_of(stages.reads(rule).values()) if isinstance(x, Delay))
+    return [x for x in delays if is_named(x.source, "pre.spike", "post.spike")]
 
 
 def stepped(rule: Fittable, synapse: Synapse, paths: Sequence[str]) -> tuple[str, ...]:
-    """Return those of the parameters that are delays which the clock rounds to whole steps."""
+    """Return those of the parameters that are delays which the clock rounds to whole steps.
+
+    A rule's own parameter is one of them if a delay of its spikes has a derivative by it.
+    """
     if not (isinstance(rule, Rule) and needs_clock(rule, synapse)):
         return ()
-    own = [path for path in paths if not path.startswith(SYNAPSE)]
+    own = [path for path in paths if not path.startswith(OF_SYNAPSE)]
 
     def delays(values: list[Array]) -> list[Number]:
         return [x.delay for x in spike_delays(replace(rule, dict(zip(own, values, strict=True))))]
@@ -84,14 +93,17 @@ class _Chunk(NamedTuple):
 
 
 class Model:
-    """The fractional change under each protocol, for rows of parameter values.
+    """The fractional change under each protocol, at many points. Use it with float64 enabled.
 
-    Use it with float64 enabled. `index[c, p]` is the column of a row that gives the parameter
-    `names[p]` in condition `c`; by default, column `p`. `stated[c]` has the values, by path, that
-    hold in that condition alone. `max_delay` is the longest that a free delay will be.
+    On the clock, the protocols are `shortened`, each to its own level: `plain` runs them in full,
+    and `lengthen` raises their levels, up to that in which nothing is skipped.
 
-    On the clock, the protocols are shortened, each to its own level: `plain` runs them in full, and
-    `lengthen` raises their levels, up to that in which nothing is skipped.
+    Args:
+        names: The paths of the free parameters.
+        index: `index[c, p]` is the column of a point that gives `names[p]` under protocol `c`. By
+            default it is column `p`.
+        stated: For each protocol, the values that hold under it alone, by path.
+        max_delay: The longest that a free delay will be, in ms.
     """
 
     def __init__(
@@ -139,7 +151,7 @@ class Model:
         return columns
 
     def at(self, values: np.ndarray, condition: int) -> tuple[Fittable, Synapse]:
-        """Return the rule and the synapse of one condition, for one row of values."""
+        """Return the rule and the synapse of one condition, at one point."""
         free = dict(zip(self.names, values[self.index[condition]].tolist(), strict=True))
         return self.synapse.changed(self.rule, {**free, **self.stated[condition]})
 
@@ -157,12 +169,12 @@ class Model:
 
     def _build_chunks(self) -> None:
         if self.shortened:
-            plans = {
-                k: shortening.plan(line, shortening.LEVELS[self._levels[k]], self.synapse.dt)
+            routes = {
+                k: shortening.route(line, shortening.LEVELS[self._levels[k]], self.synapse.dt)
                 for k, line in self._lines.items()
             }
             # Each runs alone, since one that was lengthened would hold up the other lanes.
-            self._chunks = self._clocked_chunks(self._lines, plans, 2**11, 1)
+            self._chunks = self._clocked_chunks(self._lines, routes, 2**11, 1)
         else:
             self._chunks = self._exact_chunks(list(self._levels))
         lane = {k: place for place, k in enumerate(k for x in self._chunks for k in x.conditions)}
@@ -176,6 +188,7 @@ class Model:
         length: PyTree,
         *options: float | None,
     ) -> _Chunk:
+        """Make the `Lanes` of some conditions, and put their arrays on the device once."""
         fixed = dataclasses.replace(self.synapse, neuron=None)
         stated = {path: x[conditions] for path, x in self._columns.items()}
         traced = self.rule, self.synapse.neuron, inputs, length, stated
@@ -206,33 +219,36 @@ class Model:
     def _clocked_chunks(
         self,
         lines: dict[int, shortening.Timeline],
-        plans: dict[int, shortening.Plan],
+        routes: dict[int, shortening.Route],
         least: int,
         width: int,
     ) -> list[_Chunk]:
-        """Batch the plans in `width` lanes, padded to `least` blocks or more."""
+        """Batch the routes in `width` lanes, padded to `least` blocks or more.
+
+        Only protocols that prescribe the same signals can share a chunk.
+        """
         dt = self.synapse.dt
-        blocks = padded_size(max(len(x.starts) for x in plans.values()), least)
+        blocks = padded_size(max(len(x.starts) for x in routes.values()), least)
         lengths = (len(x) for line in lines.values() for x in line.signals.values())
         samples = padded_size(max(lengths, default=1), 4096)
         spikes_per_step, chunks = max(line.spikes_per_step for line in lines.values()), []
-        ordered = sorted(plans, key=lambda k: len(plans[k].starts))
+        ordered = sorted(routes, key=lambda k: len(routes[k].starts))
         for kind in grouped(tuple(sorted(lines[k].signals)) for k in ordered):
             for own in _in_lanes([ordered[k] for k in kind], width):
                 stimuli = extrapolation.side_by_side(
-                    [lines[k] for k in own], [plans[k] for k in own], dt, blocks, samples
+                    [lines[k] for k in own], [routes[k] for k in own], dt, blocks, samples
                 )
-                length = len(plans[own[-1]].starts)
+                length = len(routes[own[-1]].starts)
                 sizes = spikes_per_step, self.max_delay + dt if self._delays_vary else None
                 chunks.append(self._chunk(lanes.Clocked, own, stimuli, length, *sizes))
         return chunks
 
     def predictions(self, values: np.ndarray) -> np.ndarray:
-        """Return an array of shape (rows, protocols)."""
+        """Return an array of shape (points, protocols)."""
         return self._in_batches(_predictions, values, BATCH * (LANES if self.shortened else 1))
 
     def linearised(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the predictions, and their derivatives, of shape (rows, protocols, columns)."""
+        """Return the predictions, and their derivatives, of shape (points, protocols, columns)."""
         jacobian = np.zeros((len(values), len(self.protocols), values.shape[1]))
         if not values.shape[1]:
             return self.predictions(values), jacobian
@@ -254,12 +270,18 @@ class Model:
         ]
         return jax.tree.map(lambda *x: np.concatenate(x)[: len(values)], *parts)
 
-    def _over_chunks(self, compiled: Callable[..., PyTree], values: PyTree, xp: PyTree) -> PyTree:
+    def _over_chunks(
+        self, compiled: Callable, values: np.ndarray | Array, xp: ModuleType
+    ) -> PyTree:
         parts = [compiled(x.function, values[:, self.index[x.conditions]]) for x in self._chunks]
         return jax.tree.map(lambda *x: xp.concatenate(x, axis=1)[:, self._places], *parts)
 
     def function(self, values: Array) -> Array:
-        """The traceable form of `predictions`, with derivatives in either mode."""
+        """The traceable form of `predictions`, for optimisers that evaluate the error themselves.
+
+        A loop of traced length has no reverse derivative, so both modes are given the forward
+        Jacobian.
+        """
 
         @jax.custom_jvp
         def predicted(values: Array) -> Array:
@@ -288,21 +310,21 @@ class Model:
         return np.stack([now, later.predictions(values)])
 
     def plain_each(self, values: np.ndarray) -> np.ndarray:
-        """Run each protocol on the clock in full, with its own row of values."""
+        """Run each protocol on the clock in full, at its own point."""
         own = np.take_along_axis(values, self.index, 1)
         return self._plain(own[None], list(range(len(own))), self.protocols)[0, 0]
 
     def _plain(
         self, values: np.ndarray, conditions: list[int], longer: Sequence[Protocol]
     ) -> np.ndarray:
-        """Take values of shape (rows, protocols, parameters), and run some of the protocols."""
-        dt, plans = self.synapse.dt, {}
+        """Take values of shape (points, protocols, parameters), and run some of the protocols."""
+        dt, routes = self.synapse.dt, {}
         lines = {k: shortening.timeline(longer[k], dt) for k in conditions}
         for k, line in lines.items():
             read = np.array([self._lines[self._first[k]].steps, line.steps])
-            plans[k] = shortening.plan(line, shortening.PLAIN, dt)._replace(read=read)
+            routes[k] = shortening.route(line, shortening.PLAIN, dt)._replace(read=read)
         result = np.zeros((*values.shape[:2], 2))
-        for chunk in self._clocked_chunks(lines, plans, 2**15, LANES):
+        for chunk in self._clocked_chunks(lines, routes, 2**15, LANES):
             result[:, chunk.conditions] = _predictions(chunk.function, values[:, chunk.conditions])
         return np.moveaxis(result, 2, 0)
 

@@ -70,9 +70,8 @@ class Plan:
                 f"experiments, given the doubt in the predictions and {assumed}. Narrow the "
                 "predictions with more data first, or ask for less power."
             )
-        source = f" from {self.animals} animals" * (
-            self.animals != self.cells or self.animal_sd > 0
-        )
+        nested = self.animals != self.cells or self.animal_sd > 0
+        source = f" from {self.animals} animals" if nested else ""
         return (
             f"{self.cells} cells{source} would tell {apart}, given {assumed}. Simulated "
             f"experiments rejected the wrong rule in {self.power:.0%}, and the right one in "
@@ -117,7 +116,10 @@ def cell_sd(data: Measurements, scatter: Mapping[str, float], change: float) -> 
 
 
 def _margin(variance: np.ndarray, animals: int, doubt: float) -> np.ndarray:
-    """Return how far a mean must lie from a prediction, given the variance seen between animals."""
+    """Return how far a mean must lie from a prediction, given the variance seen between animals.
+
+    `doubt` is the s.d. of the prediction. It is taken as known, which adds degrees of freedom.
+    """
     own = variance / animals
     return critical((animals - 1) * (1 + doubt**2 / own) ** 2) * np.sqrt(own + doubt**2)
 
@@ -134,7 +136,8 @@ class _Case(NamedTuple):
         seen = self.sd**2 * special.chdtri(animals - 1, _QUANTILES) / (animals - 1)
         margin, gap = _margin(seen, animals, self.wrong.std()), self.right[0] - self.wrong[0]
         spread = np.sqrt(self.sd**2 / animals + self.right.var())
-        return float(sum(special.ndtr((x - margin) / spread) for x in (gap, -gap)).mean())  # pyright: ignore
+        above, below = (special.ndtr((x - margin) / spread) for x in (gap, -gap))
+        return float((above + below).mean())
 
     def simulated(self, animals: int) -> list[float]:
         """Return how often simulated experiments reject the wrong rule, and the right one."""
@@ -153,7 +156,11 @@ def plan(
     scatter: Mapping[str, float],
     design: Design,
 ) -> Plan | None:
-    """Plan for two rules' predictions, or return None if the scatter of cells is not known."""
+    """Plan for two rules, or return None if the scatter of cells is not known.
+
+    `predictions` has, under each rule's name, its own prediction and then those of its refits.
+    `scatter` is that of a `Fit`.
+    """
     (first, one), (second, other) = ((k, x[np.isfinite(x)]) for k, x in predictions.items())
     sds = [design.cell_sd or cell_sd(data, scatter, x[0]) or 0.0 for x in (one, other)]
     if not all(sds):

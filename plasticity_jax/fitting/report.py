@@ -17,6 +17,9 @@ from plasticity_jax.support.atomic import write
 
 FORMAT = 1
 
+Record = dict[str, Any]
+"""An object of `fit.json` or `atlas.json`."""
+
 
 def _spikes(protocol: Protocol) -> dict[str, object]:
     rate = None if protocol.period is None else 1e3 / protocol.period
@@ -24,7 +27,7 @@ def _spikes(protocol: Protocol) -> dict[str, object]:
     return dict(pre_ms=pre, post_ms=post, n_repeats=protocol.repeats, repeat_hz=rate)
 
 
-def _conditions(fit: Estimate) -> list[dict[str, Any]]:
+def _conditions(fit: Estimate) -> list[Record]:
     data = fit.data
     columns = dict(label=data.labels, dw=data.dw, sem=data.sem, n=data.n)
     columns |= dict(predicted=fit.predicted, residual=fit.residuals, held_out=fit.held_out)
@@ -38,7 +41,7 @@ def _conditions(fit: Estimate) -> list[dict[str, Any]]:
     ]
 
 
-def record_of(fit: Estimate) -> dict[str, Any]:
+def record_of(fit: Estimate) -> Record:
     """Return what `fit.json` says of one fit."""
     names = ("error", "loo_error", "parameters", "free", "bounds", "intervals", "on_bound")
     names += ("undetermined", "warnings", "residuals", "start_errors")

@@ -25,6 +25,8 @@ class Fit(Estimate):
     """A fitted rule, and how well the data support it. Print it for a summary.
 
     Attributes:
+        name: What reports call the rule.
+        data: The `Measurements` that it was fitted to.
         rule: The rule with its fitted values: where the data have groups, those of the first.
         rules: The fitted rule of each group, if there are groups.
         synapse: The other arguments of `induce`, with any fitted delay; by group in `synapses`.
@@ -43,13 +45,18 @@ class Fit(Estimate):
         start_errors: The error that each start reached, lowest first.
         shortcut_error: On the clock, how far the search's predictions lay from the plain run's.
         warnings: What was warned of, for the record.
+        settings: The starts, steps, refits and seed of the fit, and the `draws` of random spikes.
     """
 
     def predict(self, protocol: Protocol, group: str | None = None, **settings: float) -> Number:
-        """Return the fitted rule's fractional change under any protocol.
+        """Return the fitted rule's change under any protocol, as a fraction of the initial weight.
 
-        For short-term dynamics, that is the change from the first response to the last. `settings`
-        are what a row may state, such as `w0=0.3`, `distance=400` or `jitter=5`.
+        For short-term dynamics, that is the change from the first response to the last.
+
+        Args:
+            group: Whose parameters to use, if the data have several groups.
+            **settings: What a row may state, such as `w0=0.3`, `distance=400` (µm) or `jitter=5`
+                (ms).
         """
         if (group is not None or len(self.rules) > 1) and group not in self.rules:
             raise InputError(f"Name one of the fit's groups. {suggest(group, self.rules)}")

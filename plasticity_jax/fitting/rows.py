@@ -1,8 +1,12 @@
 """From the rows of a data set to the runs that a model makes.
 
-A row is a protocol with *settings*: numbers by name, from `Measurements.varied`. Some make its
-spikes random. Each of the others is found in the rule, the neuron or the synapse, and replaces that
-value in the row's runs. A random row has many runs, and its prediction is their mean.
+A row is a protocol with *settings*: numbers by name, from `Measurements.varied`. They are of two
+kinds:
+
+- `distance=400` or `tau_plus=5` is found in the rule, the neuron or the synapse, and replaces that
+  value in the row's run.
+- `jitter=3` makes the spikes random. The row then has many runs, its *draws*, and its prediction is
+  their mean. They are the same at every point, so the error is as smooth as without them.
 """
 
 import dataclasses
@@ -12,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from plasticity_jax.core.rule import Rule
-from plasticity_jax.fitting.lanes import DELAYS, SYNAPSE, Fittable, Synapse
+from plasticity_jax.fitting.lanes import DELAYS, OF_SYNAPSE, Fittable, Synapse
 from plasticity_jax.fitting.model import Model
 from plasticity_jax.io.measurements import Measurements
 from plasticity_jax.neurons.dendrite import DendriticCell
@@ -46,10 +50,14 @@ def names_of(*models: object) -> set[str]:
 
 
 def path_of(rule: Fittable, synapse: Synapse, name: str) -> str:
-    """Return the path, for `Synapse.changed`, of what a setting's name means."""
-    if name == "w0" or SYNAPSE + name in DELAYS:
-        return SYNAPSE + name
-    owners = {"rule": ("", rule), "neuron": (f"{SYNAPSE}neuron.", synapse.neuron)}
+    """Return the path, for `Synapse.changed`, of what a setting's name means.
+
+    The name is `w0`, a delay, or a parameter of the rule or the neuron, capitals aside. One that
+    both have needs its owner, as in `neuron.tau`. If neither has it, this raises `Absent`.
+    """
+    if name == "w0" or OF_SYNAPSE + name in DELAYS:
+        return OF_SYNAPSE + name
+    owners = {"rule": ("", rule), "neuron": (f"{OF_SYNAPSE}neuron.", synapse.neuron)}
     owner, _, rest = name.partition(".")
     among, wanted = ([owners[owner]], rest) if owner in owners else (owners.values(), name)
     found = []
@@ -150,7 +158,7 @@ class RowModel:
         return sums.add(self.runs.function(values)) / self._counts
 
     def plain_each(self, values: np.ndarray) -> np.ndarray:
-        """Run each row on the clock in full, with its own row of values."""
+        """Run each row on the clock in full, at its own point."""
         return self.mean(self.runs.plain_each(values[self.row_of])[None])[0]
 
     def chance(self, values: np.ndarray) -> np.ndarray:
@@ -160,7 +168,10 @@ class RowModel:
         return np.sqrt(self.mean(squares)[0] / (self.draws - 1))
 
     def draw_enough(self, values: np.ndarray, allowed: np.ndarray) -> bool:
-        """Draw so often that `chance` is as low as allowed. Return whether that took more draws."""
+        """Draw so often that `chance` is as low as allowed. Return whether that took more draws.
+
+        Half the error takes four times the draws. Their number stays a power of 2.
+        """
         excess = (self.chance(values) / allowed).max() if self.random.any() else 0
         if more := bool(excess > 1 and self.draws < MOST_DRAWS):
             self._draw(int(min(self.draws * 2 ** np.ceil(2 * np.log2(excess)), MOST_DRAWS)))

@@ -42,7 +42,13 @@ def sem_freedom(data: Measurements) -> np.ndarray:
 
 
 class Source(NamedTuple):
-    """One cause of scatter. `loadings[unit, member]` is how far a member's draw moves a unit."""
+    """One cause of scatter, at the `level` of the cell, the animal or the condition.
+
+    It draws a number for each of its members. `loadings[unit, member]` is how far that moves a
+    measurement: by 1 for a plain source, and by the predicted change for a `proportional` one. With
+    two cells of one animal and one of another, the plain source of animals has [[1, 0], [1, 0], [0,
+    1]].
+    """
 
     level: str
     proportional: bool
@@ -69,6 +75,7 @@ class _Units(NamedTuple):
 
 
 def _numbered(keys: Iterable[Hashable]) -> tuple[int, ...]:
+    """Number the keys as they first appear, so that two equal partitions get equal numbers."""
     numbers: dict[Hashable, int] = {}
     return tuple(numbers.setdefault(key, len(numbers)) for key in keys)
 
@@ -84,7 +91,12 @@ def _sample(clusters: Sequence[int]) -> np.ndarray:
 
 
 def _sources(data: Measurements, units: _Units, predicted: np.ndarray, spare: int) -> list[Source]:
-    """List the sources that the design can tell apart. Of two with the same members, one stays."""
+    """List the sources that the design can tell apart.
+
+    Of two with the same members, the first stays: if each animal gave one cell, nothing can say
+    which of the two scatters. `spare` is the number of measurements beyond those that the fit uses
+    up.
+    """
     count, groups = len(units.rows), [data.groups[k] if data.groups else "" for k in units.rows]
     each, levels = tuple(range(count)), {}
     if data.cells or data.sem is None or (data.n == 1).all():
@@ -129,14 +141,18 @@ class _Residuals:
         self.values, self.stated, self.fitted, self.sources = values, stated, fitted, sources
         # The members of all sources side by side, and which source each belongs to.
         parts = [x.loadings[:, np.unique(x.loadings.indices)] for x in sources]
-        self.members = sparse.csr_array(
-            sparse.hstack(parts or [sparse.csr_array((len(values), 0))]).T
-        )
+        columns = parts or [sparse.csr_array((len(values), 0))]
+        self.members = sparse.csr_array(sparse.hstack(columns).T)
         self.dense = self.members.toarray()
         self.owners = np.eye(len(sources)).repeat([x.shape[1] for x in parts], axis=1)
         self.loadings = self.members.T
 
     def likelihood(self, variances: np.ndarray) -> _Likelihood:
+        """Say how well these variances of the sources explain the residuals r.
+
+        With V the covariance that they imply, and X the fitted directions, the deviance is
+        log det V + log det(X' V⁻¹ X) + r' P r. P is called `blind` here.
+        """
         each = variances @ self.owners
         covariance = np.diag(self.stated) + self.loadings @ (each[:, None] * self.dense)
         inverse = np.linalg.inv(covariance)
@@ -154,17 +170,21 @@ class _Residuals:
         )
 
     def most_likely(self, start: np.ndarray, allowed: np.ndarray) -> _Likelihood:
-        """Find the variances of the allowed sources, by Newton steps that keep them above 0."""
+        """Find the variances of the allowed sources, by Newton steps that keep them above 0.
+
+        Each step goes to the minimum of a parabola through the deviance. Among variances that are
+        not negative, that is a problem of least squares, which `nnls` solves. The step is then
+        halved until the deviance really falls. All variances are scaled by their curvature, since
+        they differ widely.
+        """
         here = self.likelihood(start * allowed)
         for _ in range(_ROUNDS if allowed.any() else 0):
             # A source that the fit absorbs whole, such as the gain of a lone animal, stays at 0.
             size = np.sqrt(here.curvature.diagonal())
             size = np.where(allowed & (size > 1e-7 * size.max()), size, np.inf)
             curvature = here.curvature / np.outer(size, size) + 1e-8 * np.eye(len(size))
-            root, now = (
-                np.linalg.cholesky(curvature),
-                here.variances * np.nan_to_num(size, posinf=0),
-            )
+            root = np.linalg.cholesky(curvature)
+            now = here.variances * np.nan_to_num(size, posinf=0)
             goal = root.T @ now - np.linalg.solve(root, here.slope / size)
             step = optimize.nnls(root.T, goal)[0] / size - here.variances
             if (gain := -here.slope @ step) < 1e-6:
@@ -179,7 +199,11 @@ class _Residuals:
         return here
 
     def simplest(self) -> tuple[_Likelihood, float | None]:
-        """Drop the optional sources that hardly help. Return the rest, and `Scatter.misfit`."""
+        """Drop the optional sources that hardly help. Return the rest, and `Scatter.misfit`.
+
+        A right rule leaves no scatter between conditions. So the misfit is the p value of a
+        likelihood ratio test, of all sources against all but those.
+        """
         levels = np.array([x.level for x in self.sources], str)
         plain = np.array([not x.proportional for x in self.sources], bool)
         start, allowed = plain * np.mean(self.values**2), np.ones(len(plain), bool)
@@ -226,6 +250,7 @@ class Scatter:
         kept = np.array([not data.trains or np.size(data.protocols[k].pre) > 1 for k in rows])
         kept &= _sample(_numbered(units.animals or map(data.identities.__getitem__, rows)))
         slopes = np.zeros((len(data), 0)) if jacobian is None else jacobian
+        # The ways in which a change of the parameters can move the predictions.
         directions, sizes, _ = np.linalg.svd(slopes[rows[kept]], full_matrices=False)
         fitted = directions[:, sizes > 1e-8 * sizes.max(initial=0)]
         spare = int(kept.sum()) - fitted.shape[1]
@@ -239,12 +264,17 @@ class Scatter:
             curvature = best.curvature[np.ix_(found, found)]
             size = np.outer(*[np.sqrt(curvature.diagonal())] * 2)
             doubt[np.ix_(found, found)] = 2 * np.linalg.pinv(curvature / size, 1e-6) / size
+        # So far all was by measurement. A row is the mean of its own.
         mean = sparse.csr_array((1 / np.bincount(rows)[rows], (rows, np.arange(len(rows)))))
         on_rows = tuple(x._replace(loadings=mean @ x.loadings) for x in sources)
         return Scatter(mean**2 @ stated, on_rows, best.variances, doubt, misfit)
 
     def errors(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the standard errors of the sums `weights @ dw`, and their degrees of freedom."""
+        """Return the standard errors of the sums `weights @ dw`, and their degrees of freedom.
+
+        A variance that was estimated with n degrees of freedom has a variance of its own, of 2 / n
+        times its square. Satterthwaite's approximation solves that for n.
+        """
         shares = np.zeros((len(weights), len(self.sources)))
         for k, source in enumerate(self.sources):
             shares[:, k] = ((weights @ source.loadings) ** 2).sum(1)

@@ -1,12 +1,18 @@
-"""Minimise the weighted squared error from many starts at once.
+"""Minimise chi-square from many starts at once.
 
-Every array has a row for each start, or for each refit of the bootstrap. All rows are evaluated in
-one compiled batch, and the little algebra between two evaluations is done in NumPy.
+Every array has a row for each start, or for each refit. All rows are evaluated in one compiled
+batch, and the little algebra between two evaluations is done in NumPy. That is why this is not
+SciPy's `least_squares`, which follows one start at a time.
 
 `descend` takes plain gradient steps, which are robust far from a minimum. `polish` then uses the
 method of Levenberg and Marquardt: it treats the predictions as linear in the parameters, and jumps
-to the minimum of that linear model. A damping term shortens the jump. It grows after a step that
-made the error worse, and shrinks after one that gained about what the linear model promised.
+to the minimum of that linear model. With one parameter, a residual r and a slope s, the jump is
+
+    r s / (s² + damping)
+
+Without damping that is r / s, which would remove the residual if the slope stayed the same. The
+damping grows after a step that made the error worse, which is then taken back. It shrinks after one
+that gained about what the linear model promised.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,8 +23,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from plasticity_jax.fitting.rows import RowModel
+from plasticity_jax.fitting.scores import chi_square
 from plasticity_jax.fitting.space import Space
-from plasticity_jax.support.types import PyTree
+from plasticity_jax.support.types import Array, Number, PyTree
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
@@ -28,7 +35,13 @@ GRID = 48  # The values of a delay that a scan tries.
 
 
 class Points(NamedTuple):
-    """Rows of coordinates, with the predictions there and their derivatives by coordinate."""
+    """Some points, with what the model says there.
+
+    Attributes:
+        x: Their coordinates in the `Space`, by point and parameter.
+        predicted: By point and condition.
+        jacobian: The slopes of the predictions, by point, condition and coordinate.
+    """
 
     x: np.ndarray
     predicted: np.ndarray
@@ -49,13 +62,6 @@ class Points(NamedTuple):
             part[rows] = values
 
 
-def chi_square(predicted: np.ndarray, targets: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Sum ((target - prediction) * weight)^2 over the conditions. A diverged run gives infinity."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        total = (((targets - predicted) * weights) ** 2).sum(-1)
-    return np.where(np.isnan(total), np.inf, total)
-
-
 class Candidates(NamedTuple):
     """Possible starts, the user's first, and their predictions. They do not depend on the data."""
 
@@ -70,17 +76,31 @@ class Candidates(NamedTuple):
 
 
 class Search(NamedTuple):
-    """A model and its parameter space. Each row of a search has its own targets and weights.
+    """A model, its parameter space, and what it should predict.
 
-    `note` is told of the progress, and `seen` of all points that are evaluated. With `tethered`,
-    the coordinates themselves follow the predictions, so that they can be given targets too.
+    Attributes:
+        targets: The measurements. For refits, each point may have a row of its own.
+        weights: Of the residuals, in the same way.
+        note: Is told of the progress.
+        seen: Is told of all points that are evaluated.
+        tethered: Append the coordinates to the predictions, so that they can be given targets too.
     """
 
     model: RowModel
     space: Space
+    targets: np.ndarray
+    weights: np.ndarray
     note: Callable[[str], None]
-    seen: Callable[[Space, Points], None] | None = None
+    seen: Callable[["Search", Points], None]
     tethered: bool = False
+
+    def cost(self, points: Points) -> np.ndarray:
+        """Return the chi-square of each point."""
+        return chi_square(points.predicted, self.targets, self.weights)
+
+    def best(self, points: Points) -> Points:
+        """Return the point of the lowest cost."""
+        return points.take(int(self.cost(points).argmin()))
 
     def at(self, x: np.ndarray) -> Points:
         """Evaluate the model. A derivative that is not finite is replaced by 0."""
@@ -90,8 +110,7 @@ class Search(NamedTuple):
             identity = np.tile(np.eye(x.shape[1]), (len(x), 1, 1))
             predicted, jacobian = np.hstack([predicted, x]), np.hstack([jacobian, identity])
         points = Points(x, predicted, jacobian)
-        if self.seen is not None:
-            self.seen(self.space, points)
+        self.seen(self, points)
         return points
 
     def candidates(self, starts: int, rng: np.random.Generator) -> Candidates:
@@ -103,34 +122,27 @@ class Search(NamedTuple):
         if not self.space.paths or starts == 1:
             starts = 1
         elif self.space.stated.all():
-            x = self.space.scatter(starts * SCREENED, rng)
+            x = self.space.sample(starts * SCREENED, rng)
             return Candidates(x, self.model.predictions(self.space.values(x)))
-        x = self.space.scatter(starts, rng)
+        x = self.space.sample(starts, rng)
         return Candidates(x, self.at(x).predicted)
 
     def descend(
-        self,
-        x: np.ndarray,
-        targets: np.ndarray,
-        weights: np.ndarray,
-        optimizer: "GradientTransformation | None",
-        steps: int,
+        self, x: np.ndarray, optimizer: "GradientTransformation | None", steps: int
     ) -> Points:
         """Take steps of an optax optimiser from each row; return the best point on each path."""
         import optax  # It is slow to import, and a fit with steps=0 does not need it.
 
         optimizer = optax.with_extra_args_support(optimizer or optax.adam(0.1))
-        (low, high), count = self.space.box, len(targets)
+        (low, high), count = self.space.box, len(self.targets)
 
-        def error(x: jax.Array) -> jax.Array:  # Traced only by optimisers that search along a line.
-            predicted = self.model.function(
-                jnp.atleast_2d(self.space.values(jnp.clip(x, low, high), jnp))
-            )
-            return jnp.mean(((targets - predicted) * weights) ** 2)
+        def error(x: Array) -> Array:  # Traced only by optimisers that search along a line.
+            values = jnp.atleast_2d(self.space.values(jnp.clip(x, low, high), jnp))
+            return jnp.mean(((self.targets - self.model.function(values)) * self.weights) ** 2)
 
         @jax.jit
         @jax.vmap
-        def step(x: PyTree, state: PyTree, value: PyTree, grad: PyTree) -> tuple[jax.Array, PyTree]:
+        def step(x: Number, state: PyTree, value: Number, grad: Number) -> tuple[Array, PyTree]:
             change, state = optimizer.update(grad, state, x, value=value, grad=grad, value_fn=error)
             return jnp.clip(x + jnp.nan_to_num(jnp.asarray(change)), low, high), state
 
@@ -138,16 +150,16 @@ class Search(NamedTuple):
         best = here.take(np.arange(len(x)))
         for number in range(steps):
             self.note(f"gradient step {number + 1} of {steps}")
-            value = chi_square(here.predicted, targets, weights)
-            residuals = np.where(np.isfinite(value)[:, None], here.predicted - targets, 0)
-            grad = 2 * np.einsum("rc,rcp->rp", residuals * weights**2, here.jacobian)
+            value = self.cost(here)
+            residuals = np.where(np.isfinite(value)[:, None], here.predicted - self.targets, 0)
+            grad = 2 * np.einsum("rc,rcp->rp", residuals * self.weights**2, here.jacobian)
             moved, state = step(here.x, state, value / count, grad / count)
             here = self.at(np.array(moved))
-            now, least = (chi_square(p.predicted, targets, weights) for p in (here, best))
-            best.put(now < least, here.take(now < least))
+            lower = self.cost(here) < self.cost(best)
+            best.put(lower, here.take(lower))
         return best
 
-    def scan(self, x: np.ndarray, column: int, targets: np.ndarray, weights: np.ndarray) -> Points:
+    def scan(self, x: np.ndarray, column: int) -> Points:
         """Hold a delay at values all over its range, and at that of `x`, and refit the others.
 
         No slope leads from one side of a jump to the other, so a search cannot do without this.
@@ -158,25 +170,20 @@ class Search(NamedTuple):
         grid = space.coordinates(low + shares[:, None] * (high - low))
         rows = np.tile(x, (GRID + 1, 1))
         rows[:, column] = np.sort(np.append(grid[:, column], x[column]))
-        return self.polish(self.at(rows), targets, weights, 30, 1e-5, np.arange(len(x)) == column)
+        return self.polish(self.at(rows), 30, 1e-5, np.arange(len(x)) == column)
 
     def polish(
-        self,
-        start: Points,
-        targets: np.ndarray,
-        weights: np.ndarray,
-        steps: int,
-        tolerance: float,
-        held: np.ndarray | np.bool_ = np.False_,
+        self, start: Points, steps: int, tolerance: float, held: np.ndarray | np.bool_ = np.False_
     ) -> Points:
-        """Take Levenberg-Marquardt steps within the bounds, until chi-square stops falling.
+        """Take up to `steps` of Levenberg and Marquardt, within the bounds.
 
-        Rows that have converged drop out, so a few slow ones do not hold up the batch. The `held`
-        coordinates do not move.
+        A point has converged once two steps in a row neither gain nor promise more than the share
+        `tolerance` of its cost. It then drops out, so a few slow ones do not hold up the batch. The
+        `held` coordinates do not move.
         """
         points, (low, high) = start.take(np.arange(len(start.x))), self.space.box
-        targets, weights = (np.broadcast_to(x, start.predicted.shape) for x in (targets, weights))
-        cost = chi_square(points.predicted, targets, weights)
+        targets, weights, _ = np.broadcast_arrays(self.targets, self.weights, start.predicted)
+        cost = self.cost(points)
         damping, stalls = np.full(len(cost), 0.1), np.where(np.isfinite(cost), 0, 2)
         for number in range(steps if len(low) else 0):
             if not (rows := np.flatnonzero((stalls < 2) & (cost > 1e-20))).size:
@@ -205,25 +212,31 @@ def _bounded_step(
     low: np.ndarray,
     high: np.ndarray,
 ) -> np.ndarray:
-    """Take a damped Gauss-Newton step. Pin coordinates that hit a bound, and solve again."""
+    """Return the new coordinates after a damped step that stays within the bounds.
+
+    Merely clipping the step would spoil it, since the other coordinates have counted on the part
+    that was cut off. So a coordinate that hits a bound is pinned there, and the others are solved
+    for again.
+    """
     downhill = np.einsum("rcp,rc->rp", jacobian, residuals)
     pinned = ((x <= low) & (downhill < 0)) | ((x >= high) & (downhill > 0))
 
-    def again(new: np.ndarray, pinned: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    new = x
+    for _ in range(3):
         rest = residuals - np.einsum("rcp,rp->rc", jacobian, np.where(pinned, new - x, 0))
         step = _damped_step(jacobian * ~pinned[:, None], rest, damping)
         wanted = np.where(pinned, new, x + step)
-        allowed = wanted.clip(low, high)
-        return allowed, pinned | (allowed != wanted)
-
-    new = x
-    for _ in range(3):
-        new, pinned = again(new, pinned)
+        new = wanted.clip(low, high)
+        pinned = pinned | (new != wanted)
     return new
 
 
 def _damped_step(jacobian: np.ndarray, residuals: np.ndarray, damping: np.ndarray) -> np.ndarray:
-    """Solve the linear model with its damping, and move no coordinate by more than 2."""
+    """Solve the linear model with its damping, and move no coordinate by more than 2.
+
+    The singular vectors are directions that do not interact, so each takes the jump of one
+    parameter.
+    """
     u, s, vt = np.linalg.svd(jacobian, full_matrices=False)
     along = np.einsum("rck,rc->rk", u, residuals) * s / (s**2 + damping[:, None] + 1e-14)
     step = np.einsum("rkp,rk->rp", vt, along)

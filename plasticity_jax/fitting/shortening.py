@@ -1,8 +1,15 @@
-"""Plan which steps of a long protocol to simulate, and which to skip.
+"""Choose which steps of a long protocol to simulate, and which to skip.
 
 A fit runs each protocol thousands of times, and most of a protocol is silence (no spike, and no
-signal that changes) or repetition. A plan is a list of blocks of steps. After a block it may skip
-the rest of a silence, or some repeats. `extrapolation.py` runs such plans.
+signal that changes) or repetition. A *route* through it is a list of *blocks* of 25 ms. After a
+block it may skip the rest of a silence, or some repeats. For 60 pairs at 1 Hz:
+
+    level 0    a pair, and 75 ms of silence. The change is multiplied by 60.
+    level 2    three times: a pair, 150 ms of silence, and a skip to the next pair.
+               Then a skip over the other 57 repeats.
+    the last   all 61 s.
+
+`extrapolation.py` runs such routes. A protocol begins at level 0, and `verification.py` raises it.
 """
 
 import dataclasses
@@ -62,14 +69,22 @@ def block_size(dt: float) -> int:
 
 
 class Timeline(NamedTuple):
-    """A protocol in steps. `signals` holds one repeat of each, up to its last change."""
+    """A protocol in steps of the clock.
+
+    Attributes:
+        spikes: The sorted steps of all `pre` and all `post` spikes.
+        signals: One repeat of each, up to its last change.
+        period: It need not be a whole number. Without repeats, it lies beyond the end.
+        steps: The length of the whole protocol.
+        active: The steps in which a spike comes or a signal moves, and step 0.
+    """
 
     spikes: dict[str, np.ndarray]
     signals: dict[str, np.ndarray]
     period: float
     repeats: int
     steps: int
-    active: np.ndarray  # The steps in which a spike comes or a signal moves.
+    active: np.ndarray
 
     @property
     def spikes_per_step(self) -> int:
@@ -91,27 +106,23 @@ def timeline(protocol: Protocol, dt: float) -> Timeline:
     whole, active, signals = round(period), list(spikes.values()), {}
     length = max(min(whole, steps), steps - (repeats - 1) * whole, 1)
     for name, waveform in protocol.signals.items():
-        count = length if callable(waveform) else 1
-        require_room(40 * count, f"The signal {name}", "Use a larger dt.")
+        count, what = length if callable(waveform) else 1, f"The signal {name}"
+        require_room(40 * count, what, "Use a larger dt.")
         values = jax.vmap(lambda k, x=waveform: jnp.asarray(value_at(x, k, dt), float))(
             np.arange(count, dtype=np.int32)
         )
-        require(values.size == count, f"The signal {name} must be one number at a time.")
+        require(values.size == count, f"{what} must be one number at a time.")
         values = np.ravel(values)
         moves = np.flatnonzero(abs(np.diff(values)) > _SAME) + 1
         signals[name] = values[: np.flatnonzero(np.diff(values)).max(initial=-1) + 2]
         if moves.size:
-            require_room(
-                24 * repeats * (moves.size + 1), f"The signal {name}", "Use fewer repeats."
-            )
+            require_room(24 * repeats * (moves.size + 1), what, "Use fewer repeats.")
             starts = whole * np.arange(repeats)[:, None]
             active += [(starts + np.append(0, moves[moves < whole])).ravel(), starts[-1] + moves]
-    return Timeline(
-        spikes, signals, period, repeats, steps, np.unique(np.concatenate([[0], *active]))
-    )
+    return Timeline(spikes, signals, period, repeats, steps, np.unique(np.hstack([0, *active])))
 
 
-class Plan(NamedTuple):
+class Route(NamedTuple):
     """The blocks to simulate, each with what follows it, and how to read the result."""
 
     starts: np.ndarray  # The step of the protocol at which each block begins.
@@ -126,7 +137,7 @@ class Plan(NamedTuple):
 
 @dataclasses.dataclass
 class _Block:
-    """One row of a `Plan`."""
+    """One row of a `Route`."""
 
     start: int
     silence: float = 0.0
@@ -134,7 +145,7 @@ class _Block:
     repeats: float = 0.0
 
 
-class _Planner:
+class _Walker:
     """Collects blocks of `size` steps. A silence is skipped once it has lasted `settle` steps."""
 
     def __init__(self, line: Timeline, size: int, settle: float) -> None:
@@ -142,7 +153,11 @@ class _Planner:
         self.blocks: list[_Block] = []
 
     def walk(self, at: int, end: int, finish_silence: bool = True) -> int:
-        """Cover the steps up to `end`, and return by how many the last block overshoots."""
+        """Cover the steps from `at` to `end`, and return by how many the last block overshoots.
+
+        A skip needs `HISTORY` blocks since the last one, from which to extrapolate. Without
+        `finish_silence`, the walk just stops where it could skip to the end.
+        """
         active, fresh = self.line.active, 0
         while at < end:
             self.blocks.append(_Block(at))
@@ -157,7 +172,12 @@ class _Planner:
         return at - end
 
     def unit(self) -> int | None:
-        """Return the fewest repeats that fill whole blocks, once their silence is cut."""
+        """Return the fewest repeats that fill whole blocks, once their silence is cut, or None.
+
+        Repeats can be skipped only in such *units*, since the state is compared at the ends of
+        blocks. One repeat will do if it ends in a skip, which can have any length. Pairs at 50 Hz
+        never fall silent, so their unit is a multiple of five, which fill four blocks.
+        """
         line, size = self.line, self.size
         last = line.active[np.searchsorted(line.active, round(2 * line.period)) - 1]
         if 2 * line.period - last > self.settle + 2 * size:
@@ -168,24 +188,24 @@ class _Planner:
         return fewest * math.ceil(self.settle / (fewest * line.period))
 
 
-def plan(line: Timeline, level: Level, dt: float) -> Plan:
+def route(line: Timeline, level: Level, dt: float) -> Route:
     """Shorten a protocol as far as a level allows."""
     size = block_size(dt)
     if level == PLAIN:
         require_room(400 * (line.steps // size), "The plain run", "Use a larger dt.")
         starts = np.arange(0, max(line.steps, 1), size)
         nothing = np.zeros(len(starts))
-        return Plan(starts, nothing, nothing > 0, nothing, line.steps, 1.0)
-    planner = _Planner(line, size, max(level.settle / dt, HISTORY * size))
-    unit = planner.unit() if line.repeats > 1 else None
+        return Route(starts, nothing, nothing > 0, nothing, line.steps, 1.0)
+    walker = _Walker(line, size, max(level.settle / dt, HISTORY * size))
+    unit = walker.unit() if line.repeats > 1 else None
     units = min(line.repeats, int(line.steps / line.period + 1e-9)) // unit if unit else 0
 
     def edge(number: int) -> int:
         return round(number * (unit or 0) * line.period)
 
     at, factor = 0, 1.0
-    if unit and units > 1 and level.runs == 0:
-        planner.walk(0, edge(1), finish_silence=False)
+    if unit and units > 1 and level.runs == 0:  # The first unit stands for all.
+        walker.walk(0, edge(1), finish_silence=False)
         at, factor = line.steps, min(line.repeats, math.ceil(line.steps / line.period)) / unit
     elif units > HISTORY * level.runs > 0:
         # The runs are denser near the start, where slow variables change most.
@@ -194,18 +214,18 @@ def plan(line: Timeline, level: Level, dt: float) -> Plan:
         done = 0
         for skip in skips.tolist():
             for _ in range(HISTORY):
-                planner.walk(edge(done), edge(done + 1))
-                planner.blocks[-1].ends_repeat, done = True, done + 1
-            planner.blocks[-1].repeats, done = skip, done + skip
+                walker.walk(edge(done), edge(done + 1))
+                walker.blocks[-1].ends_repeat, done = True, done + 1
+            walker.blocks[-1].repeats, done = skip, done + skip
         at = edge(done)
-    over = planner.walk(at, line.steps)
-    blocks = planner.blocks or [_Block(0)]
-    return Plan(
+    over = walker.walk(at, line.steps)
+    blocks = walker.blocks or [_Block(0)]
+    return Route(
         starts=np.array([block.start for block in blocks], int),
         silence=np.array([block.silence for block in blocks], float),
         ends_repeat=np.array([block.ends_repeat for block in blocks]),
         repeats=np.array([block.repeats for block in blocks], float),
-        read=len(planner.blocks) * size - over,
+        read=len(walker.blocks) * size - over,
         factor=factor,
         # If one repeat represents all, it starts from the signals that end the previous repeat.
         before=0 if factor == 1 else max(round(line.period) - 1, 0),

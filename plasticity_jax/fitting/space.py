@@ -1,4 +1,13 @@
-"""Which parameters are free, within what limits, and in what coordinates they are searched."""
+"""Which parameters are free, within what limits, and in what coordinates they are searched.
+
+An amplitude of 0.005 and a time constant of 100 ms cannot share a step size. So the search moves in
+*coordinates*, in which a step of 1 is a large change for any parameter:
+
+    a positive one          value = scale * exp(x)     100 ms becomes 272 ms, or 37 ms
+    one that may reach 0    value = scale * sinh(x)    linear near 0, and like exp far from it
+
+The scale is the size of the starting value. A start of 0 has none, and gets it from `rescaled`.
+"""
 
 import contextlib
 import dataclasses
@@ -10,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from plasticity_jax.core.rule import Chain
-from plasticity_jax.fitting.lanes import DELAYS, SYNAPSE, Fittable, Synapse
+from plasticity_jax.fitting.lanes import DELAYS, OF_SYNAPSE, Fittable, Synapse
 from plasticity_jax.fitting.model import stepped
 from plasticity_jax.fitting.rows import is_number
 from plasticity_jax.support.errors import InputError
@@ -39,13 +48,13 @@ def short_names(rule: Fittable) -> dict[str, str]:
 
 def free_path(rule: Fittable, name: str) -> str:
     """Return the path of what can be fitted: a parameter of the rule, or a delay of the synapse."""
-    is_delay = SYNAPSE + name in DELAYS and name not in short_names(rule).values()
-    return SYNAPSE + name if is_delay else resolve(rule, name)
+    is_delay = OF_SYNAPSE + name in DELAYS and name not in short_names(rule).values()
+    return OF_SYNAPSE + name if is_delay else resolve(rule, name)
 
 
 def name_of(rule: Fittable, path: str) -> str:
     """Return what reports call a path."""
-    return short_names(rule).get(path, path.removeprefix(SYNAPSE))
+    return short_names(rule).get(path, path.removeprefix(OF_SYNAPSE))
 
 
 def _default_free(
@@ -121,6 +130,14 @@ def _allows(rule: Fittable, path: str, value: float) -> bool:
 def _range(
     rule: Fittable, path: str, given: tuple[float | None, float | None] | None, synapse: Synapse
 ) -> _Range:
+    """Return where a parameter is sought. Each end comes from the first of these that gives one.
+
+    1. The bounds that the user has `given`.
+    2. The rule's `fit_ranges`, or the usual range of a delay, widened to hold the start.
+    3. For a time constant, the usual range of those.
+    4. If the lower limit is itself `excluded`, as 0 often is, a factor of 1000 around the start.
+    5. The limits of the parameter's `param`, which may be infinite.
+    """
     entry, name = synapse.entries(rule)[path], name_of(rule, path)
     value = float(entry.value)
     if not np.isfinite(value):
@@ -167,11 +184,14 @@ def _range(
 
 @dataclasses.dataclass(frozen=True)
 class Space:
-    """Coordinates x in which a step of 1 is a large change for every parameter.
+    """The coordinates of a search. Each array has an entry for each number that is fitted.
 
-    A positive parameter is `scale * exp(x)`. One that may reach 0 is `scale * sinh(x)`. One with a
-    `grain`, as a delay has on the clock, is rounded to a multiple of that. `rugged` marks the
-    delays, in which the error jumps whenever two spikes change places.
+    Attributes:
+        start: The value from which the first search begins.
+        low: The lowest value, which may be infinite. The same goes for `high`.
+        stated: Whether the user or the rule gave the range, so that starts come from all of it.
+        grain: The value is rounded to a multiple of this, as a delay is on the clock; or 0.
+        rugged: Whether it is a delay, in which the error jumps whenever two spikes change places.
     """
 
     paths: tuple[str, ...]
@@ -200,7 +220,12 @@ class Space:
         return Space(tuple(paths), start, low, high, stated > 0, scale, whole * dt, rugged)
 
     def mirrored(self, rule: Fittable, bounds: Bounds) -> "Space | None":
-        """Return the space with negated amplitudes, as for anti-Hebbian data, if there is one."""
+        """Return the space with negated amplitudes, as for anti-Hebbian data, if there is one.
+
+        It is for a rule that allows either sign, but whose ranges keep all amplitudes positive,
+        since mixed signs could fit almost anything. Bounds of the user's on an amplitude settle the
+        matter instead.
+        """
         given, entries = {free_path(rule, name) for name in bounds}, parameters(rule)
         amplitudes = [path for path in _amplitudes(rule) if entries[path].low is None]
         flips = np.isin(self.paths, amplitudes) & (self.low == 0)
@@ -229,9 +254,7 @@ class Space:
     @property
     def box(self) -> tuple[np.ndarray, np.ndarray]:
         """The lowest and highest coordinates."""
-        low, high = np.clip(
-            self.coordinates(np.stack([self.low, self.high])), -_FARTHEST, _FARTHEST
-        )
+        low, high = self.coordinates(np.stack([self.low, self.high])).clip(-_FARTHEST, _FARTHEST)
         return low, high
 
     def coordinates(self, values: np.ndarray) -> np.ndarray:
@@ -256,7 +279,18 @@ class Space:
         values = np.where((x <= low) & np.isfinite(self.low), self.low, values)
         return np.where((x >= high) & np.isfinite(self.high), self.high, values)
 
-    def scatter(self, count: int, rng: np.random.Generator) -> np.ndarray:
+    def sides(self, x: np.ndarray) -> list[str]:
+        """Say of each parameter whether it is on its `lower` or `upper` bound, or on neither."""
+        low, high = self.box
+        margin = 1e-4 * np.minimum(high - low, 1)
+        return np.select([x <= low + margin, x >= high - margin], ["lower", "upper"], "").tolist()
+
+    def undetermined(self, intervals: np.ndarray) -> np.ndarray:
+        """Say of each parameter whether its interval spans a factor of 10, or most of its range."""
+        (low, high), ends = self.box, self.coordinates(intervals.T)
+        return ends[1] - ends[0] > np.minimum(np.log(10), 0.9 * (high - low))
+
+    def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Return the start, then points that are by turns uniform in the ranges, and near it."""
         (low, high), centre = self.box, self.coordinates(self.start)
         x = centre + rng.standard_normal((count, len(centre)))
@@ -269,9 +303,17 @@ class Space:
 class Columns(NamedTuple):
     """The numbers that are searched: one for a shared parameter, else one for each group.
 
-    `index[c, p]` is the column that gives free parameter `p` in condition `c`.
+    With a separate `a_plus` and a shared `tau`, the `names` might be `a_plus[control]`,
+    `a_plus[APV]` and `tau`. A control condition then has the `index` [0, 2], and one under APV has
+    [1, 2].
+
+    Attributes:
+        free: The paths of the free parameters, each once.
+        paths: The path of each column.
+        index: The column that gives each free parameter, by condition and parameter.
     """
 
+    free: list[str]
     paths: list[str]
     names: list[str]
     index: np.ndarray
@@ -301,4 +343,4 @@ class Columns(NamedTuple):
                 key = (path, group if apart else "")
                 index[row, number] = columns.setdefault(key, len(columns))
         names = [f"{short[path]}[{group}]" if group else short[path] for path, group in columns]
-        return Columns([path for path, _ in columns], names, index)
+        return Columns(free, [path for path, _ in columns], names, index)

@@ -39,7 +39,11 @@ def has_ties(rule: Fittable, protocol: Protocol, synapse: Synapse) -> bool:
 def refuse_open_ties(
     runs: Iterable[tuple[str, Protocol, Fittable, Synapse]], data: Measurements
 ) -> None:
-    """Raise if the convention moves one of these labelled runs by what would show in the data."""
+    """Raise if the convention moves one of these runs by what would show in the data.
+
+    Each run has a label for the message. One that has ties is simply tried under all three
+    conventions.
+    """
     least = 5e-4 if data.sem is None else data.sem.min() / 100
     for label, protocol, rule, synapse in runs:
         if isinstance(rule, Rule) and has_ties(rule, protocol, synapse):

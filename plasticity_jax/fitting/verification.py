@@ -2,8 +2,13 @@
 
 For speed, a search reads each weight at a fixed time, trusts a rule's closed form, and on the clock
 skips most of each protocol. Agreement at the best point does not show that this was harmless: with
-a gain of 0, every shortcut is exact. So the model is checked at *probes*: the best point, a step
-from it along each parameter, and points from all over the range.
+a gain of 0, every shortcut is exact. So the model is checked at *probes*:
+
+- the best point, where it must be right to within the tolerance;
+- a step from it along each parameter, which shows that the minimum is really one; and
+- points from all over the range, which show that no better minimum was hidden.
+
+At the last two, only the difference from the best point counts, and it may be off by some share.
 """
 
 import dataclasses
@@ -46,12 +51,12 @@ class Probes(NamedTuple):
         steps = np.where(high - x > x - low, _STEP, -_STEP)
         rows = np.vstack([x, x + (np.diag(steps) if thorough or not len(x) else steps)])
         spare = (-(len(rows) + 2) % (BATCH if thorough else FEW) + 2) if len(x) else 0
-        far = space.scatter(spare, np.random.default_rng(0)) if spare else rows[:0]
+        far = space.sample(spare, np.random.default_rng(0)) if spare else rows[:0]
         return Probes(space.legal(np.clip(np.vstack([rows, far]), low, high)), len(rows))
 
 
 class Check(NamedTuple):
-    """The plain run's predictions at the probes, against which shortened ones are judged.
+    """The `plain` run's predictions, by probe and protocol, by which shortened ones are judged.
 
     `reach` is the size of a change that is absurd for the data. Two such count as equal.
     """
@@ -72,6 +77,17 @@ class Check(NamedTuple):
         """Say of each protocol whether it is too wrong at the best point, or at any probe."""
         right = abs(predicted[0] - self.plain[0]) <= self.tolerance
         return ~right | self.misleading(predicted, _NEAR)
+
+    def mend(self, model: Model) -> tuple[bool, bool]:
+        """Lengthen what is `off`. Return whether anything was, and whether that was `misleading`.
+
+        It aims at half the tolerance, so that the next best point is likely to pass too.
+        """
+        values = self.probes.values
+        if not model.shortened or not self.off(found := model.predictions(values)).any():
+            return False, False
+        lengthened = model.lengthen(values, self._replace(tolerance=self.tolerance / 2).off)
+        return lengthened, lengthened and bool(self.misleading(found).any())
 
 
 def _at(model: Model, values: np.ndarray, condition: int) -> tuple[Rule, Synapse]:
@@ -121,7 +137,16 @@ def predictions(
     settings: Sequence[Settings] = (),
     draws: int = USUAL_DRAWS,
 ) -> np.ndarray:
-    """Return the plain run of new protocols for rows of values. The first `settled` may run on."""
+    """Return what a fitted rule does under new protocols, by point and protocol, from plain runs.
+
+    Args:
+        names: Of the free parameters, as a `Fit` has them.
+        values: The points.
+        settled: For so many of the first points, a run goes on until the weight has settled. The
+            others, such as bootstrap refits, are read at the ends that those needed.
+        settings: What each protocol varies, as a row of the data could.
+        draws: The number of trains over which random spikes are averaged.
+    """
     with precision.using_precision("float64"):
         paths = [free_path(rule, name.partition("[")[0]) for name in names]
         longest = values[:, np.isin(paths, DELAYS)].max(initial=0.0)
@@ -133,7 +158,10 @@ def predictions(
 def _move_ends(
     model: Model, given: Sequence[Protocol], values: np.ndarray, moving: np.ndarray
 ) -> bool:
-    """Let the weights settle that are still `moving`. One that never does at row 0 is refused."""
+    """Let the weights settle that are still `moving`, by point and protocol. Say if an end moved.
+
+    A weight that never settles is refused at the best point. At any other, it is passed over.
+    """
     now, changed = list(model.protocols), False
     for k in np.flatnonzero(moving.any(0)).tolist():
         row, own = int(moving[:, k].argmax()), float(given[k].end())

@@ -1,15 +1,16 @@
 """Pictures of a population's spikes. Each draws on `ax`, or on new axes, and returns them."""
 
 import math
-from typing import Any
+from typing import cast
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
+from matplotlib.typing import ColorType
 
 from plasticity_jax.plot import reading
 from plasticity_jax.plot.axes import axes, colour_bar, finish, time_unit, whole_ticks
-from plasticity_jax.plot.reading import Activity
+from plasticity_jax.plot.reading import Activity, Spiking
 from plasticity_jax.plot.style import INK
 from plasticity_jax.support.errors import warn
 from plasticity_jax.support.tracing import require
@@ -19,12 +20,12 @@ _MOST_ROWS, _MOST_COLUMNS, _USUAL_BINS = 200, 300, 100
 
 
 def raster(
-    spikes: Any,
+    spikes: Spiking,
     name: str | None = None,
     *,
     trial: int | None = None,
     ax: Axes | None = None,
-    color: Any = INK,
+    color: ColorType = INK,
     label: str | None = None,
 ) -> Axes:
     """Mark each spike at its time and neuron.
@@ -48,26 +49,23 @@ def raster(
         _rate_map(ax, found, scale)
     else:
         height = 0.8 * ax.bbox.height * 72 / ax.figure.dpi / (high - low)
-        many = len(found.times) > 5000
-        marks: dict[str, Any] = dict(
-            marker="|", ms=np.clip(height, 0.8, 10), mew=0.4 if many else 0.7
-        )
-        x, y = found.times / scale, found.indices
-        ax.plot(x, y, linestyle="", color=color, label=label, rasterized=many, **marks)
+        x, y, many = found.times / scale, found.indices, len(found.times) > 5000
+        size, width = np.clip(height, 0.8, 10), 0.4 if many else 0.7
+        ax.plot(x, y, "|", ms=size, mew=width, color=color, label=label, rasterized=many)
     ax.set(xlim=(found.start / scale, found.end / scale), ylim=(low, high))
     whole_ticks(ax.yaxis)
     return finish(ax, xlabel, "neuron", crowded=True)
 
 
 def rates(
-    spikes: Any,
+    spikes: Spiking,
     name: str | None = None,
     *,
     bin: float | None = None,
     trial: int | None = None,
     n: int | None = None,
     ax: Axes | None = None,
-    color: Any = None,
+    color: ColorType | None = None,
     label: str | None = None,
 ) -> Axes:
     """Plot the mean rate of a population in Hz, in bins of `bin` ms (by default about 100 bins).
@@ -80,9 +78,8 @@ def rates(
     neurons count.
     """
     found = reading.activity(spikes, name, trial, n)
-    require(
-        n is not None or found.interval > 0, "Give n=, the number of neurons: some may be silent."
-    )
+    counted = n is not None or found.interval > 0
+    require(counted, "Give n=, the number of neurons: some may be silent.")
     require(bin is None or 0 < bin < math.inf, f"bin must be a time above 0 ms, got {bin}.")
     width = _width(found, _USUAL_BINS) if bin is None else bin
     if found.interval:
@@ -100,6 +97,7 @@ def rates(
 
 
 def _width(found: Activity, most: int) -> float:
+    """Return the width of `most` bins or fewer, as a whole number of the record's intervals."""
     width = (found.end - found.start) / most
     return math.ceil(width / found.interval - 1e-9) * found.interval if found.interval else width
 
@@ -118,6 +116,7 @@ def _bins(found: Activity, width: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _rate_map(ax: Axes, found: Activity, scale: float) -> None:
+    """Shade the rate of each block of neurons in each bin. Unwatched neurons stay blank."""
     edges, columns = _bins(found, _width(found, _MOST_COLUMNS))
     first, span = found.neurons[0], found.neurons[-1] - found.neurons[0] + 1
     height = math.ceil(span / _MOST_ROWS)
@@ -128,9 +127,9 @@ def _rate_map(ax: Axes, found: Activity, scale: float) -> None:
     hertz = counts / np.where(seconds > 0, seconds, np.nan)
     rows = first - 0.5 + np.minimum(height * np.arange(len(watched) + 1), span)
     earlier = [x for x in ax.collections if x.get_gid() == "rates"]  # All share one scale.
-    norm: Any = earlier[0].norm if earlier else Normalize(0, 1e-3)
-    norm.vmax = max(norm.vmax, np.nanmax(hertz))
-    style: dict[str, Any] = dict(cmap="Greys", norm=norm, gid="rates", rasterized=True)
-    picture = ax.pcolormesh(edges / scale, rows, hertz, **style)
+    norm = cast(Normalize, earlier[0].norm) if earlier else Normalize(0, 1e-3)
+    norm.vmax, times = max(norm.vmax or 0, np.nanmax(hertz)), edges / scale
+    picture = ax.pcolormesh(times, rows, hertz, cmap="Greys", norm=norm, rasterized=True)
+    picture.set_gid("rates")
     if not earlier:
         colour_bar(ax, picture, "rate (Hz)")

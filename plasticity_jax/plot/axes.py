@@ -1,9 +1,9 @@
 """What all plots do to their axes."""
 
-from typing import Any
-
 import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.cm import ScalarMappable
 from matplotlib.ticker import MaxNLocator
 
 from plasticity_jax.plot.style import house_style
@@ -31,14 +31,13 @@ def time_unit(latest: float) -> tuple[str, float]:
     return ("time (s)", 1e3) if latest > 5e3 else ("time (ms)", 1.0)
 
 
-def whole_ticks(*sides: Any) -> None:
+def whole_ticks(*sides: Axis) -> None:
     """Put the ticks of `ax.xaxis` or `ax.yaxis` on whole numbers."""
     for side in sides:
-        side.set_major_locator(
-            MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True, min_n_ticks=1)
-        )
+        ticks = MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True, min_n_ticks=1)
+        side.set_major_locator(ticks)
 
 
-def colour_bar(ax: Axes, picture: Any, label: str) -> None:
+def colour_bar(ax: Axes, picture: ScalarMappable, label: str) -> None:
     """Add a scale beside the axes. It takes no width from them, so stacked panels stay aligned."""
     ax.figure.colorbar(picture, cax=ax.inset_axes((1.02, 0, 0.03, 1)), label=label)

@@ -1,7 +1,7 @@
 """The standard pictures of a rule. Each helper draws on `ax`, or on new axes, and returns them."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,12 +9,16 @@ from matplotlib.axes import Axes
 from plasticity_jax.core.rule import Rule
 from plasticity_jax.plot.axes import axes, finish, time_unit
 from plasticity_jax.plot.style import BLUE, INK, ORANGE, zero_lines
-from plasticity_jax.protocols.induce import History, induce
+from plasticity_jax.protocols.induce import History, Options, induce
 from plasticity_jax.protocols.standard import pairing
 from plasticity_jax.support.errors import InputError
 
 _LAGS = (*range(-80, 0, 2), -1, 1, *range(2, 81, 2))
 _FREQUENCIES = (1, 5, 10, 15, 20, 25, 30, 35, 40, 45, 50)
+
+
+class _Options(Options, total=False):
+    w0: float
 
 
 def learning_window(
@@ -25,9 +29,14 @@ def learning_window(
     *,
     ax: Axes | None = None,
     label: str | None = None,
-    **options: Any,
+    **options: Unpack[_Options],
 ) -> Axes:
-    """Plot the change after `n` pairings against their lag in ms. `options` go to `induce`."""
+    """Plot the change after `n` pairings at `frequency` Hz against their lag.
+
+    Args:
+        lags: Post time minus pre time, in ms. By default from -80 to 80.
+        **options: They go to `induce`, as in `w0=0.3`.
+    """
     lags = sorted(lags)
     changes = [induce(rule, pairing(lag, n, frequency), **options) for lag in lags]
     ax = axes(ax)
@@ -44,7 +53,7 @@ def frequency_dependence(
     *,
     ax: Axes | None = None,
     label: str | None = None,
-    **options: Any,
+    **options: Unpack[_Options],
 ) -> Axes:
     """Plot the change after `n` pairings against their frequency in Hz, with a line for each lag.
 

@@ -10,13 +10,16 @@ import json
 import math
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeGuard
 
 import numpy as np
 
 from plasticity_jax import __version__
 from plasticity_jax.plot.style import house_style
 from plasticity_jax.support.atomic import writable_folder, write
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 DPI = 170
 
@@ -40,7 +43,7 @@ def write_json(path: Path, value: object) -> None:
     write(path, json.dumps(strict(value), indent=1) + "\n")
 
 
-def png(draw: Callable[[Any], object], size: tuple[float, float] = (7.0, 3.4)) -> bytes:
+def png(draw: Callable[["Figure"], object], size: tuple[float, float] = (7.0, 3.4)) -> bytes:
     """Call `draw` on a new figure of `size` inches in the house style, and return the image."""
     from matplotlib.figure import Figure
 
@@ -52,7 +55,7 @@ def png(draw: Callable[[Any], object], size: tuple[float, float] = (7.0, 3.4)) -
     return image.getvalue()
 
 
-def show(value: Any) -> str:
+def show(value: object) -> str:
     """Format a value for reading, to four significant digits.
 
     >>> show({"rate (Hz)": {"mean": 12.3456, "sd": 0.214}, "cells": [1, 20000], "stable": True})
@@ -74,7 +77,7 @@ def show(value: Any) -> str:
     return str(value)
 
 
-def lines(value: Any) -> list[str]:
+def lines(value: object) -> list[str]:
     """Format a value as `show` does, with a line for each entry of a dict."""
     if _has_entries(value):
         return [f"{name}: {_inner(entry, lists=False)}" for name, entry in value.items()]
@@ -88,16 +91,16 @@ def aligned(rows: Sequence[Sequence[object]]) -> str:
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
 
 
-def _has_entries(value: Any) -> bool:
+def _has_entries(value: object) -> TypeGuard[Mapping]:
     return isinstance(value, Mapping) and set(value) != {"mean", "sd"}
 
 
-def _inner(value: Any, lists: bool = True) -> str:
+def _inner(value: object, lists: bool = True) -> str:
     nested = _has_entries(value) or (lists and isinstance(value, list | tuple))
     return f"({show(value)})" if nested else show(value)
 
 
-def render(template: str, **context: Any) -> str:
+def render(template: str, **context: object) -> str:
     """Fill one of the package's templates and return the page."""
     import jinja2
 

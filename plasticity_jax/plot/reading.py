@@ -1,9 +1,10 @@
 """Find what a plot needs in a run, or in plain arrays."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from plasticity_jax.engines.labels import weight_unit
 from plasticity_jax.engines.network import Network
@@ -16,6 +17,14 @@ from plasticity_jax.network.slots import Slots
 from plasticity_jax.network.specification import is_matrix
 from plasticity_jax.support.errors import InputError, unknown
 from plasticity_jax.support.tracing import is_traced, require
+
+if TYPE_CHECKING:
+    from scipy.sparse import coo_array, sparray, spmatrix
+
+Spiking: TypeAlias = Run | Spikes | tuple[ArrayLike, ArrayLike]
+"""A run, one of its logs, or `(indices, times)`."""
+Weights: TypeAlias = "Run | Network | ArrayLike | sparray | spmatrix"
+"""A run for its final weights, a network for its first, or a matrix `[post, pre]`."""
 
 
 class Activity(NamedTuple):
@@ -83,8 +92,13 @@ def _ends(run: Run) -> np.ndarray:
     return np.asarray(steps) * run.state.origin.dt
 
 
-def activity(spikes: Any, name: str | None, trial: int | None, n: int | None = None) -> Activity:
-    """Read a run's spikes, of one trial or of all, or a pair `(indices, times)`."""
+def activity(
+    spikes: Spiking, name: str | None, trial: int | None, n: int | None = None
+) -> Activity:
+    """Read a run's spikes, of one trial or of all, or a pair `(indices, times)`.
+
+    A run has them either as a log, with a time for each spike, or as counts by interval and neuron.
+    """
     if not isinstance(spikes, Run):
         require(name is None and trial is None, "A name or a trial needs a Run, not arrays.")
         return _plain_activity(spikes, n)
@@ -117,7 +131,7 @@ def activity(spikes: Any, name: str | None, trial: int | None, n: int | None = N
     return Activity(*found, watched[chosen], start, ends, every, every > 1.5 * dt)
 
 
-def _trials(run: Run, record: Any, trial: int | None) -> np.ndarray:
+def _trials(run: Run, record: ArrayLike, trial: int | None) -> np.ndarray:
     """Return a record with a leading axis for the chosen trials."""
     record = np.asarray(record)
     if not run._legend.trials:
@@ -129,36 +143,31 @@ def _trials(run: Run, record: Any, trial: int | None) -> np.ndarray:
     return record[trial][None]
 
 
-def _plain_activity(spikes: Any, n: int | None) -> Activity:
+def _plain_activity(spikes: object, n: int | None) -> Activity:
     if not isinstance(spikes, Spikes) and not (isinstance(spikes, tuple) and len(spikes) == 2):
         raise InputError("Give a Run, or spikes as a tuple (indices, times), with times in ms.")
     indices, times = np.asarray(spikes[0]), np.asarray(spikes[1], float)
     require(indices.ndim == 1 and indices.shape == times.shape, "Give one index for each time.")
     require(not np.isnan(times).any(), "Some spike times are NaN.")
     indices, times = indices[times < np.inf], times[times < np.inf]  # A log's padding.
-    require(
-        (indices >= 0) & (indices % 1 == 0), "Give (indices, times): indices are whole numbers."
-    )
+    whole = (indices >= 0) & (indices % 1 == 0)
+    require(whole, "Give (indices, times): indices are whole numbers.")
     indices = indices.astype(int)
     needed = int(indices.max(initial=0)) + 1
     require(n is None or n >= needed, f"n is {n}, but neuron {needed - 1} has a spike.")
     start, end = float(times.min(initial=0)), float(times.max(initial=0))
-    neurons = np.arange(n or needed)
-    return Activity(
-        indices, times, np.ones(len(times)), neurons, start, np.array([max(end, start + 1)])
-    )
+    neurons, ends = np.arange(n or needed), np.array([max(end, start + 1)])
+    return Activity(indices, times, np.ones(len(times)), neurons, start, ends)
 
 
-def matrix(weights: Any, name: str | None) -> tuple[Any, str]:
+def matrix(weights: Weights, name: str | None) -> "tuple[coo_array, str]":
     """Return weights as a `coo_array` `[post, pre]` with an entry per synapse, and their unit."""
     from scipy.sparse import coo_array
 
     if isinstance(weights, Network):
         name = name or _only(weights.projections, "projection", "")
-        rewires = (
-            name in weights.projections and rewiring(weights.projections[name].rule) is not None
-        )
-        state = weights.init() if rewires else None
+        link = weights.projections.get(name)  # `to_scipy` refuses an unknown name.
+        state = None if link is None or rewiring(link.rule) is None else weights.init()
         return weights.to_scipy(name, state=state), weight_unit(weights, name)
     if isinstance(weights, Run):
         projections = _single(weights).state.origin.projections
@@ -183,7 +192,9 @@ def matrix(weights: Any, name: str | None) -> tuple[Any, str]:
     return coo_array((w.ravel(), tuple(np.indices(w.shape).reshape(2, -1))), shape=w.shape), ""
 
 
-def history(weights: Any, name: str | None, times: Any) -> tuple[np.ndarray, np.ndarray, str]:
+def history(
+    weights: Run | ArrayLike, name: str | None, times: ArrayLike | None
+) -> tuple[np.ndarray, np.ndarray, str]:
     """Return the weights of the synapses, one row for each time; those times; and the unit."""
     if not isinstance(weights, Run):
         require(name is None, "A name needs a Run, not an array.")

@@ -1,7 +1,6 @@
 """The pictures of a slice experiment: evoked responses, and the time course of plasticity."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -80,15 +79,15 @@ def time_course(
     for k, (label, own) in enumerate(rows.groupby(labels.loc[rows["row"]].to_numpy(), sort=False)):
         colour, marker = COLORS[k % len(COLORS)], _MARKERS[k // len(COLORS) % len(_MARKERS)]
         binned = own.assign(bin=np.floor(own["time_min"] / bin + 1e-9))
-        cells: Any = binned.groupby(["bin", "row"]).mean()
+        cells = pd.DataFrame(binned.groupby(["bin", "row"]).mean())
         percent = (100 * cells["ratio"]).groupby("bin")
         times = cells["time_min"].groupby("bin").mean()
         if not timed:
             lines = 100 * cells["ratio"].unstack()
             ax.plot(times, lines, color=colour, linewidth=0.6, alpha=0.4)
         name = f"{label}n = {own['row'].nunique()}".lstrip("_")
-        style: Any = dict(fmt=marker, color=colour, markersize=3.5, elinewidth=0.8, capsize=0)
-        ax.errorbar(times, percent.mean(), percent.sem(), label=name, **style)
+        bars = times, percent.mean(), percent.sem()
+        ax.errorbar(*bars, label=name, fmt=marker, color=colour, ms=3.5, elinewidth=0.8, capsize=0)
     ax.axhline(100, color=GREY, linewidth=0.6, zorder=0)
     for window in filter(None, (result.baseline, result.after)):
         ax.axvspan(*window, color=GREY, alpha=0.12, linewidth=0, zorder=0)

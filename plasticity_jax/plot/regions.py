@@ -1,4 +1,8 @@
-"""Which part of a sweep's space meets some criteria."""
+"""Which part of a sweep's space meets some criteria.
+
+The figure is a triangle of panels. Those on the diagonal show the share of runs that meet the
+criteria along one parameter. Each of the others has a dot for each run, over two parameters.
+"""
 
 import itertools
 from collections.abc import Mapping, Sequence

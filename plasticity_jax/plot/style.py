@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,7 +23,7 @@ INK = "#222222"
 GREY = "#8a8a8a"
 """For controls and reference lines."""
 
-_SETTINGS: dict[Any, Any] = {
+_SETTINGS: dict = {
     "font.size": 10,
     "axes.titlesize": 10,
     "axes.titleweight": "bold",

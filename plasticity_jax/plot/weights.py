@@ -2,21 +2,24 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
+from matplotlib.image import AxesImage
+from numpy.typing import ArrayLike
 
+from plasticity_jax.engines.result import Run
 from plasticity_jax.plot import reading
 from plasticity_jax.plot.axes import axes, colour_bar, finish, time_unit, whole_ticks
+from plasticity_jax.plot.reading import Weights
 from plasticity_jax.plot.style import ORANGE
 from plasticity_jax.support.tracing import require
 
 _MOST_PIXELS, _MOST_FIELDS, _MOST_LINES = 200, 25, 6
 
 
-def weight_matrix(weights: Any, name: str | None = None, *, ax: Axes | None = None) -> Axes:
+def weight_matrix(weights: Weights, name: str | None = None, *, ax: Axes | None = None) -> Axes:
     """Draw each weight at its source and target. Where there is no synapse, nothing is drawn.
 
     Beyond 200 neurons on a side, a pixel is the mean over the synapses of a block of neurons.
@@ -37,7 +40,7 @@ def weight_matrix(weights: Any, name: str | None = None, *, ax: Axes | None = No
     total, count = (np.bincount(pixels, x, math.prod(shape)) for x in (values, None))
     means = (total / np.where(count > 0, count, np.nan)).reshape(shape)
     ax, extent = axes(ax), (-0.5, shape[1] * width - 0.5, -0.5, shape[0] * height - 0.5)
-    picture = ax.imshow(means, origin="lower", aspect="auto", extent=extent, **_colours(means))
+    picture = _coloured(ax.imshow(means, origin="lower", aspect="auto", extent=extent), means)
     ax.set(xlim=(-0.5, n_pre - 0.5), ylim=(-0.5, n_post - 0.5))
     whole_ticks(ax.xaxis, ax.yaxis)
     colour_bar(ax, picture, _named("mean weight" if count.max() > 1 else "weight", unit))
@@ -45,11 +48,11 @@ def weight_matrix(weights: Any, name: str | None = None, *, ax: Axes | None = No
 
 
 def weight_distribution(
-    weights: Any,
+    weights: Run | ArrayLike,
     name: str | None = None,
     *,
     bins: int = 40,
-    times: Any = None,
+    times: ArrayLike | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw the histogram of the weights at each time, and their mean. Trials follow each other.
@@ -62,22 +65,22 @@ def weight_distribution(
             `times`, in ms.
         name: The projection, or the label of the record. Not needed if there is only one.
     """
-    w, times, unit = reading.history(weights, name, times)
+    w, at, unit = reading.history(weights, name, times)
     require(_finite(w).size > 0, "There are no weights to plot.")
     edges = np.histogram_bin_edges([float(w.min()), float(w.max())], bins)
     shares = np.transpose([np.histogram(row, edges)[0] for row in w]) * 100 / w.shape[1]
-    (xlabel, scale), ax = time_unit(times[-1]), axes(ax)
-    first = 2 * times[0] - times[1] if len(times) > 1 else times[0] - 1
+    (xlabel, scale), ax = time_unit(at[-1]), axes(ax)
+    x = np.append(2 * at[0] - at[1] if len(at) > 1 else at[0] - 1, at) / scale
     # A square-root scale keeps a wide histogram visible beside a start with all weights equal.
-    style: dict[str, Any] = dict(cmap="Blues", norm=PowerNorm(0.5, vmin=0), rasterized=True)
-    picture = ax.pcolormesh(np.append(first, times) / scale, edges, shares, **style)
-    ax.plot(times / scale, w.mean(1, float), color=ORANGE, label="mean")
+    norm = PowerNorm(0.5, vmin=0)
+    picture = ax.pcolormesh(x, edges, shares, cmap="Blues", norm=norm, rasterized=True)
+    ax.plot(x[1:], w.mean(1, float), color=ORANGE, label="mean")
     colour_bar(ax, picture, "synapses (%)")
     return finish(ax, xlabel, _named("weight", unit), crowded=True)
 
 
 def receptive_fields(
-    weights: Any,
+    weights: Weights,
     name: str | None = None,
     *,
     shape: Sequence[int] | None = None,
@@ -119,7 +122,8 @@ def receptive_fields(
     return finish(ax, "source neuron", _named("weight", unit), crowded=True)
 
 
-def _tiles(ax: Axes, fields: np.ndarray, neurons: np.ndarray) -> Any:
+def _tiles(ax: Axes, fields: np.ndarray, neurons: np.ndarray) -> AxesImage:
+    """Lay the fields out on one sheet, so that they are one image with one scale."""
     count, height, width = fields.shape
     across = math.ceil(math.sqrt(count))
     down, gap = math.ceil(count / across), math.ceil(0.08 * max(height, width))
@@ -129,7 +133,7 @@ def _tiles(ax: Axes, fields: np.ndarray, neurons: np.ndarray) -> Any:
         top, left = k // across * (height + above) + above, k % across * (width + gap)
         sheet[top : top + height, left : left + width] = field
         ax.text(left - 0.5, top - 0.5, str(neuron), fontsize=7, va="bottom")
-    picture = ax.imshow(sheet, **_colours(sheet))
+    picture = _coloured(ax.imshow(sheet), sheet)
     ax.set_xticks([0, width - 1])
     ax.set_yticks(len(sheet) - np.array([height, 1]), ["0", str(height - 1)])
     ax.spines[:].set_visible(False)
@@ -145,10 +149,10 @@ def _named(quantity: str, unit: str) -> str:
     return f"{quantity} ({unit})" if unit else quantity
 
 
-def _colours(values: np.ndarray) -> dict[str, Any]:
+def _coloured(picture: AxesImage, values: np.ndarray) -> AxesImage:
     """Use a scale that is centred on 0 if there are both signs. White stays free for no synapse."""
     low, high = np.nanmin(values, initial=0), np.nanmax(values, initial=0)
+    picture.set(cmap="viridis", interpolation="nearest")
     if low < 0 < high:
-        most = max(-low, high)
-        return dict(cmap="coolwarm", vmin=-most, vmax=most, interpolation="nearest")
-    return dict(cmap="viridis", interpolation="nearest")
+        picture.set(cmap="coolwarm", clim=(min(low, -high), max(-low, high)))
+    return picture

@@ -1,4 +1,9 @@
-"""Run a protocol as a network of two driven neurons, for rules that need a time grid."""
+"""Run a protocol as a network of two driven neurons, for rules that need a time grid.
+
+`SOURCE` and `TARGET` are made to spike in the protocol's steps, and one projection joins them. Any
+other owner of a prescribed signal, such as `reward`, is a population of its own. That is an
+ordinary network, so a rule does here exactly what it would do in one of the user's.
+"""
 
 import dataclasses
 import math
@@ -208,7 +213,12 @@ def run(
     seed: Seed,
     every: float | None,
 ) -> tuple[Reading, Course]:
-    """Return the final weight and, if `every` is given, the fields of a `History` on the way."""
+    """Return the final weight and, if `every` is given, the fields of a `History` on the way.
+
+    The run goes to the protocol's end, and `settling` then takes it further if need be. A history
+    is recorded in a loop of a fixed length, so if the weight moved later, it is recorded again for
+    longer. `complete` collects what a traced run cannot raise for, and makes its result NaN.
+    """
     rounded = protocol.pre, protocol.post, protocol.period, protocol.duration
     protocol = on_the_grid(protocol, dt)
     end, overrun = protocol._end()
@@ -269,6 +279,7 @@ class _Reached(Module):
 def _recorded(
     network: Network, steps: int, interval: int, seed: Seed, with_totals: bool
 ) -> tuple[State, Course]:
+    """Run with a record of the weight and of all that the rule reads, once in `interval` steps."""
     synapse, state, dt = network.projections[SYNAPSE], network.init(seed), network.dt
     target = network.populations[TARGET]
     site = synapse.site or next(iter(target.sites), None)
@@ -277,6 +288,7 @@ def _recorded(
     offered = target.signals(state.populations[TARGET])
     voltages = {"post.v": "v", "site.v": f"{site}.v"}
     signals |= {label: f"{TARGET}.{x}" for label, x in voltages.items() if x in offered}
+    # The dots keep these labels apart from the rule's names.
     record = signals | {".w": "synapse.w"} | ({".parts": _totals} if with_totals else {})
 
     whole, rest = divmod(steps, interval)  # A shorter last interval needs a run of its own.
@@ -290,9 +302,8 @@ def _recorded(
             pieces.append(result.records | {".times": result.times})
     xp = jnp if is_traced(pieces) else np
     records = jax.tree.map(lambda *parts: xp.concatenate(parts).ravel(), *pieces)
-    course = dict(
-        times=records[".times"], w=records[".w"], signals={k: records[k] for k in signals}
-    )
+    read = {name: records[name] for name in signals}
+    course = dict(times=records[".times"], w=records[".w"], signals=read)
     if with_totals:
         course["ltp"], course["ltd"] = records[".parts"]
     return state, course

@@ -42,7 +42,9 @@ class History(NamedTuple):
     signals: dict[str, np.ndarray | Array]
 
 
-class _Options(TypedDict, total=False):
+class Options(TypedDict, total=False):
+    """The keywords of `induce`, for its overloads and for functions that pass them on."""
+
     neuron: Neuron | None
     site: str | None
     ties: str
@@ -62,7 +64,7 @@ def induce(
     w0: Number = ...,
     *,
     history: Literal[False] = ...,
-    **options: Unpack[_Options],
+    **options: Unpack[Options],
 ) -> Array: ...
 @overload
 def induce(
@@ -71,11 +73,11 @@ def induce(
     w0: Number = ...,
     *,
     history: Literal[True],
-    **options: Unpack[_Options],
+    **options: Unpack[Options],
 ) -> History: ...
 @overload
 def induce(
-    rule: Rule, protocol: Protocol, w0: Number = ..., *, history: bool, **options: Unpack[_Options]
+    rule: Rule, protocol: Protocol, w0: Number = ..., *, history: bool, **options: Unpack[Options]
 ) -> Array | History: ...
 def induce(
     rule: Rule,
@@ -109,6 +111,7 @@ def induce(
     a rate rule sees each train through an exponential window of 100 ms.
 
     Args:
+        w0: The initial weight, which must lie within the rule's bounds.
         neuron: A postsynaptic neuron for the synapse to drive. The protocol's post spikes are
             forced on it, and it may fire others of its own.
         site: Where the synapse lands on it. The default is its first site.
@@ -118,6 +121,7 @@ def induce(
         history: Return a `History` with the time course: after each spike on the exact engine,
             and once in `every` ms on the others.
         engine: `exact`, `event` or `clock`, to override the choice.
+        dt: The step of the clock, in ms. The exact engine has none.
         seed: For rules and neurons that draw random numbers.
         precision: "float64", or "float32". The default is float64, whatever JAX's own setting.
 
@@ -231,6 +235,10 @@ def _check_units(protocol: Protocol) -> None:
 def _exactly(
     rule: Rule, protocol: Protocol, w0: Number, ties: str, delays: spikewise.Delays, history: bool
 ) -> tuple[Reading, clocked.Course]:
+    """Run on the exact engine. A course has the start, each spike and the end.
+
+    A traced course cannot drop its padding, so those entries are moved to the end instead.
+    """
     (trains, stop), wait = spikewise.stimulus(rule, protocol, delays), None
     if (outlook := settling.outlook(rule, protocol, delays, has_neuron=False)) is not None:
         stop = jnp.maximum(stop, outlook.last)

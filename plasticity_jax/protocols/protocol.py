@@ -1,6 +1,7 @@
 """A protocol: the spikes and signals that one synapse is exposed to."""
 
-from typing import Any
+from types import ModuleType
+from typing import cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -38,6 +39,9 @@ class Protocol(Module):
         signals: Waveforms by signal name, such as `{"post.v": Samples(times, values)}`,
             `{"pre.rate": 20.0}` or `{"reward.rate": Pulse(onset=500.0)}`. They start anew with
             each repeat. A rule reads the `post` signals as `site` signals too.
+
+    >>> float(Protocol(pre=[0.0], post=[10.0, 20.0], repeats=60, period=1000.0).end())
+    61000.0
     """
 
     pre: ArrayLike = param((), "ms")
@@ -54,23 +58,20 @@ class Protocol(Module):
         if self.repeats > 1 and self.period is None:
             raise InputError("Protocol.period is needed when there is more than one repeat.")
         for side in ("pre", "post"):
-            require(
-                np.ndim(getattr(self, side)) <= 1, f"Protocol.{side} must be one list of times."
-            )
+            flat = np.ndim(getattr(self, side)) <= 1
+            require(flat, f"Protocol.{side} must be one list of times.")
         for name in ("period", "duration"):
             require(np.ndim(getattr(self, name)) == 0, f"Protocol.{name} must be one number.")
         require(self.repeats < 2**31, f"A protocol holds under 2**31 repeats, not {self.repeats}.")
         if not is_traced(self):
             self._check_room(sum(self._counts()))
         for name in self.signals:
-            if "." not in name:
-                raise InputError(
-                    f"Protocol.signals: write {name!r} with its owner, as in 'post.v'."
-                )
+            advice = f"Protocol.signals: write {name!r} with its owner, as in 'post.v'."
+            require("." in name, advice)
 
     def requirements(self, dt: float) -> dict[str, Truth]:
         period = 0.0 if self.period is None else self.period
-        times: Any = self.pre, self.post
+        times = cast(tuple[Number, Number], (self.pre, self.post))
         return {
             "Protocol.pre cannot hold minus infinity.": times[0] > -np.inf,
             "Protocol.post cannot hold minus infinity.": times[1] > -np.inf,
@@ -124,6 +125,6 @@ class Protocol(Module):
     def _last_event(self) -> Number:
         samples = [x.times for x in self.signals.values() if isinstance(x, Samples)]
         events = (self.pre, self.post, *samples)
-        xp: Any = jnp if is_traced(events) else np
+        xp: ModuleType = jnp if is_traced(events) else np
         times = xp.concatenate([xp.ravel(xp.asarray(x)) for x in events])
         return xp.max(xp.where(xp.isfinite(times), times, 0), initial=0.0)

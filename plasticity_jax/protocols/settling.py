@@ -17,8 +17,9 @@ memory of the spikes, and the last values of the signals. If the control drifts,
 """
 
 import math
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from types import ModuleType
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -26,6 +27,7 @@ import jax.numpy as jnp
 import numpy as np
 from equinox.internal import while_loop
 from jax import lax
+from numpy.typing import ArrayLike
 
 from plasticity_jax.core.rule import Rule
 from plasticity_jax.core.signal import Scheduled, Signal, Source
@@ -87,13 +89,13 @@ def outlook(
     """Look ahead, or return None if the weight is certain to be read at the protocol's end."""
     if protocol.duration is not None or not (has_neuron or lingers(rule)):
         return None
-    xp: Any = jnp if is_traced((rule, protocol, delays)) else np
+    xp: ModuleType = jnp if is_traced((rule, protocol, delays)) else np
 
-    def largest(values: list[Any]) -> Number:
+    def largest(values: list[ArrayLike]) -> Number:
         joined = xp.concatenate([xp.ravel(xp.asarray(x, float)) for x in (0.0, *values)])
         return xp.where(xp.isfinite(joined), joined, 0).max()
 
-    sources = [node for source in stages.reads(rule).values() for node in parts_of(source)]
+    sources = list(parts_of(stages.reads(rule).values()))
     # The protocol's signals start anew with each repeat, and the rule's own at time 0.
     start = 0.0 if protocol.period is None else (protocol.repeats - 1) * protocol.period
     signals = [(x, start) for x in protocol.signals.values()]
@@ -104,7 +106,7 @@ def outlook(
     last += sum(largest([x.delay]) for x in sources if isinstance(x, Delay))
 
     acting = [stage for stage in rule.stages if _acts_between_spikes(stage)]
-    read = (node for stage in acting for x in stage.reads().values() for node in parts_of(x))
+    read = parts_of(x for stage in acting for x in stage.reads().values())
     taus = [x.tau for x in read if isinstance(x, Trace)] + [x for *_, x in stages.decaying(rule)]
     cycles = [x.period for x, _ in signals if isinstance(x, Schedule) and x.period is not None]
     periods = [x.update_every() for x in acting if stages.having(x, "update_every")]
@@ -132,11 +134,11 @@ def _forgets(stage: Rule) -> bool:
     return not stage.reads() and not jax.tree.leaves(jax.eval_shape(stage.init, np.ones((1, 1))))
 
 
-def parts_of(source: Source) -> Iterator[Source]:
-    """Yield a source, and all the filters and signals that it is built from."""
-    yield source
-    for inner in () if isinstance(source, Signal) else source.sources:
-        yield from parts_of(inner)
+def parts_of(sources: Iterable[Source]) -> Iterator[Source]:
+    """Yield some sources, and all the filters and signals that they are built from."""
+    for source in sources:
+        yield source
+        yield from () if isinstance(source, Signal) else parts_of(source.sources)
 
 
 def _last_change(waveform: Varying, end: Number) -> Number:
@@ -176,7 +178,8 @@ def in_closed_form(
 ) -> tuple[Array, Array, Array]:
     """Return how long the exact engine waits after `end`, and `later` and `settled` of a `Reading`.
 
-    `own(time)` and `control(time)` are the changes of the two synapses in a time after `end`.
+    `own(time)` and `control(time)` are the changes of the two synapses in a time after `end`. Any
+    time costs the same here, so in place of windows the weight is read at times that double.
     """
     changes, drift = jax.vmap(own)(_LADDER), control(WINDOW)
     drifts = abs(drift) > (least := _least_change(abs(w - w0) + abs(drift), w)) / 2
@@ -211,8 +214,15 @@ def on_the_clock(
 ) -> Reading:
     """Go on from `state` to the step `end`, and from there until the weight has settled.
 
-    `run(state, steps, window)` takes that many steps, which if traced are at most `window`.
-    `first` is the synapse's initial state. All runs are turns of one loop, so compile only once.
+    `run(state, steps, window)` takes that many steps, which if traced are at most `window`. `first`
+    is the synapse's initial state.
+
+    All runs are turns of one loop, so compile only once. A turn does the first of these that is
+    due:
+
+    1. Reach `end`, if a traced lag has put it later.
+    2. Run the control for a window, and keep only its drift.
+    3. Watch the synapse for a window.
     """
     traced = is_traced((state, end, outlook))
     xp, choose = (jnp, select) if traced else (np, lambda pick, a, b: a if pick else b)
@@ -232,7 +242,7 @@ def on_the_clock(
         link = first._replace(w=state.weights(SYNAPSE))
         return state._replace(step=step, projections={SYNAPSE: link})
 
-    def going(x: _Tail) -> Any:
+    def going(x: _Tail) -> Truth:
         now = xp.asarray(x.state.step)
         return ((now < faded) | (now < x.moved + still)) & ~x.forgets & ~x.failed
 

@@ -40,7 +40,10 @@ def check_one_synapse(rule: Rule) -> None:
 
 
 def stimulus(rule: Rule, protocol: Protocol, delays: Delays) -> Stimulus:
-    """Lay out one protocol. Trains are padded, so that many protocols share a compilation."""
+    """Lay out one protocol. Trains are padded, so that many protocols share a compilation.
+
+    A traced side with one spike a repeat stays a `Regular` train, which needs no sorting.
+    """
     regular = is_traced(protocol) and protocol.repeats > 1
     trains: dict[str, Train] = {}
     for side in ("pre", "post"):

@@ -7,7 +7,7 @@ times, at `frequency` Hz. Lags and intervals may be traced, so a sweep over them
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, cast
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -62,8 +62,8 @@ def _pre_onset(lag: Number, name: str = "lag") -> Number:
 
 
 def _repeated(
-    pre: Any,
-    post: Any,
+    pre: Number | Sequence[Number],
+    post: Number | Sequence[Number],
     n: int,
     frequency: Number,
     duration: Number | None = None,
@@ -74,7 +74,16 @@ def _repeated(
 
 
 def pairing(lag: Number, n: int = 60, frequency: Number = 1.0) -> Protocol:
-    """`n` evenly spaced pairs of one pre and one post spike, `lag` ms apart."""
+    """`n` evenly spaced pairs of one pre and one post spike.
+
+    Args:
+        lag: The post time minus the pre time, in ms. It is positive if the pre spike comes first.
+        frequency: The pairs per second.
+
+    >>> before = pairing(-10.0, n=60, frequency=20.0)
+    >>> float(before.pre), float(before.post), float(before.period)
+    (10.0, 0.0, 50.0)
+    """
     start = _pre_onset(lag)
     return _repeated(start, start + lag, n, frequency)
 
@@ -91,6 +100,11 @@ def bursts(
 
     The defaults are the bursts of pairs of Sjöström, Turrigiano & Nelson (2001).
 
+    Args:
+        lag: The first post spike's time minus the first pre spike's, in ms.
+        n_pre: The spikes in the pre burst, which may be 0. The same goes for `n_post`.
+        n: How often the two bursts are given, at `frequency` Hz.
+
     >>> one_to_three = bursts(-10.0, n_pre=1, n_post=3, burst_frequency=200.0)
     >>> one_to_three.pre.tolist(), one_to_three.post.tolist()
     ([10.0], [0.0, 5.0, 10.0])
@@ -105,16 +119,15 @@ def triplets(
 ) -> Protocol:
     """Three spikes, `pre-post-pre` or `post-pre-post`, `first` and then `second` ms apart.
 
+    The triplet is given `n` times, at `frequency` Hz.
+
     >>> triplets("post-pre-post", 5.0, 15.0).post.tolist()
     [0.0, 20.0]
     """
     if order not in _ORDERS:
         raise unknown("order of a triplet", order, _ORDERS)
-    valid = (
-        (_scalar(first, "first") >= 0)
-        & (_scalar(second, "second") >= 0)
-        & (first + second < np.inf)
-    )
+    first, second = _scalar(first, "first"), _scalar(second, "second")
+    valid = (first >= 0) & (second >= 0) & (first + second < np.inf)
     first = checked(first, valid, "The intervals of a triplet cannot be negative, or infinite.")
     outer, middle = [0.0, first + second], [first]
     return _repeated(*((outer, middle) if order == _ORDERS[0] else (middle, outer)), n, frequency)
@@ -150,7 +163,10 @@ def theta_burst(
 ) -> Protocol:
     """Trains of `n_bursts` bursts at `theta_frequency` Hz, each of `n_spikes` pre spikes.
 
-    With a `lag`, a post spike goes with each pre spike. Without one, none is forced.
+    Args:
+        lag: A post spike comes so many ms after each pre spike. With None, none is forced.
+        burst_frequency: The rate within a burst, in Hz.
+        n: How many such trains are given, at `frequency` Hz.
     """
     total = _count(n_spikes, "n_spikes") * _count(n_bursts, "n_bursts")
     room_for_spikes(total, f"The spikes of n_bursts={n_bursts}, n_spikes={n_spikes}", "Use fewer.")
@@ -206,7 +222,10 @@ def _train(duration: float, gaps: Array, rate: Number, valid: Number) -> Number:
 
 
 def voltage_clamp(v: Varying, n: int = 25, frequency: Number = 50.0) -> Protocol:
-    """`n` pre spikes at a synapse whose site has settled at `v` mV, and stays there."""
+    """`n` pre spikes at `frequency` Hz, at a synapse whose site has settled at `v` mV.
+
+    The voltage stays there, and the post neuron does not spike.
+    """
     return _repeated(0.0, (), n, frequency, signals={"post.v": v})
 
 
@@ -226,7 +245,10 @@ def voltage_trace(
     starts at 0. Its last value is held between repeats, and the weight is read at its last end.
 
     Args:
-        trace: It may also be a signal of Neo's with one channel, and the spikes its trains.
+        trace: Times in ms, and values in mV. It may also be a signal of Neo's with one channel,
+            and the spikes its trains.
+        pre: The pre spikes, in the time of the trace. The same goes for `post`.
+        n: How often the trace and its spikes are given, at `frequency` Hz.
         baseline: `absolute` takes the values as they are, `subtracted` adds `rest` (mV) to them,
             and `first` shifts the first sample to `rest`. With these two, the voltage is `rest`
             between repeats. The default is like `absolute`, but refuses a trace whose baseline
@@ -240,9 +262,8 @@ def voltage_trace(
         trace = trace.times, np.ravel(trace.magnitude) * trace.units  # pyright: ignore
     if isinstance(trace, dict) or len(trace) != 2:
         raise InputError("voltage_trace needs (times, values): choose one site of the recording.")
-    recorded = Samples(
-        units.plain(trace[0], "ms", "A time"), units.plain(trace[1], "mV", "A trace")
-    )
+    sampled = units.plain(trace[0], "ms", "A time")
+    recorded = Samples(sampled, units.plain(trace[1], "mV", "A trace"))
     pre, post = units.plain(pre, "ms", "pre"), units.plain(post, "ms", "post")
     xp = jnp if is_traced((pre, post, recorded, rest)) else np
     times = cast(np.ndarray, recorded.times)

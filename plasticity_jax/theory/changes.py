@@ -1,9 +1,14 @@
-"""`drift` and `window`: what a rule does to a weight that is held."""
+"""`drift` and `window`: what a rule does to a weight that is held.
+
+Both must work under `jit`, where nothing can be raised for a value. So every check here gives a
+truth value too. A direct call raises, and a traced one multiplies its result by NaN. Whether a rule
+is exact can itself depend on values, such as the signs of its amplitudes: see `Equations.doubts`.
+"""
 
 import functools
 import operator
 from collections.abc import Callable, Mapping
-from typing import TypeAlias, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -20,12 +25,12 @@ from plasticity_jax.support.errors import DivergenceError, InputError, Structure
 from plasticity_jax.support.refusal import without_slope
 from plasticity_jax.support.tracing import expect, is_direct, is_traced, require
 from plasticity_jax.support.types import Array, Number, Seed, Truth
-from plasticity_jax.theory import holding, moments, sampling
+from plasticity_jax.theory import holding, moments
 from plasticity_jax.theory.equations import Equations, NotPolynomialError, read
-from plasticity_jax.theory.holding import Trains, known
+from plasticity_jax.theory.holding import Situation, Trains, known
+from plasticity_jax.theory.sampling import Effort, effort, estimate, spike_to_spike
 
 T = TypeVar("T")
-_Model: TypeAlias = tuple[Rule, Number, Trains, Mapping[str, Number]]  # With w0, and the signals.
 
 _ONE = "The theory is of one synapse"
 _UNSETTLED = "The rule's traces or variables do not settle here, so it has no steady {}."
@@ -84,18 +89,18 @@ def constants(rule: Rule, signals: Mapping[str, Number] | None) -> dict[str, Num
     return {name: _numbers(name, x) for name, x in found.items()}
 
 
-def _possible(rule: Rule, w0: Number, trains: Trains) -> Truth:
+def _possible(model: Situation) -> Truth:
     """Raise for a value that is out of range. Traced ones cannot raise, so return if none is."""
+    rule, w0, trains, _ = model
     with expecting((1, 1), rule, _ONE):
         low, high = holding.limits(rule)
     x, y, correlation, lag = trains
     slack = 1e-7 * abs(w0)  # A weight on a bound may have come through float32.
+    share, within = (correlation >= 0) & (correlation <= 1), trains.pair_rate <= y * (1 + 1e-7)
     tests = {
         "The rates must be at least 0 Hz, and finite.": (x >= 0) & (y >= 0) & (x + y < np.inf),
-        "correlation is a share of the pre spikes, from 0 to 1.": (correlation >= 0)
-        & (correlation <= 1),
-        "post_rate must be at least correlation times pre_rate.": trains.pair_rate
-        <= y * (1 + 1e-7),
+        "correlation is a share of the pre spikes, from 0 to 1.": share,
+        "post_rate must be at least correlation times pre_rate.": within,
         "The lag must be finite.": abs(lag) < np.inf,
         "w0 must be finite.": abs(w0) < np.inf,
         "The weight w0 lies outside the rule's bounds.": (low <= w0 + slack) & (w0 - slack <= high),
@@ -132,37 +137,37 @@ def _trusted(doubts: Mapping[str, Array]) -> Truth:
     return ~functools.reduce(operator.or_, doubts.values())
 
 
-def _check_known(rule: Rule, w0: Number, signals: Mapping[str, Number]) -> None:
-    """Under a trace, find out whether the values that are known already rule out exact results."""
-    model = known((rule, w0, signals))
-    with jax.ensure_compile_time_eval(), precisions.using_precision("float64"):
-        _trusted(_doubts(*precisions.converted(model)))
+def _call_exactly(function: Callable[[Situation], T], model: Situation) -> T:
+    """Call a function in float64. Under a trace, first see if the known values rule it out."""
+    if not is_direct(model):
+        values = known((model.rule, model.w0, model.signals))
+        with jax.ensure_compile_time_eval(), precisions.using_precision("float64"):
+            _trusted(_doubts(*precisions.converted(values)))
+    return precisions.call("float64", function, model)
 
 
 @functools.partial(jax.jit, static_argnames=("paired", "variance"))
 def exact_moments(
-    rule: Rule,
-    w0: Number,
-    trains: Trains,
-    signals: Mapping[str, Number],
-    paired: bool,
-    variance: bool = True,
+    model: Situation, paired: bool, variance: bool = True
 ) -> tuple[moments.Moments, dict[str, Array]]:
     """Return the moments at each weight and pair of trains, and the doubts about the equations."""
 
     def one(w: Number, trains: Trains) -> tuple[moments.Moments, dict[str, Array]]:
-        equations = _read(rule, w, signals)
+        equations = _read(model.rule, w, model.signals)
         if paired:
             found = moments.paired(equations, trains, variance)
         else:
             found = moments.independent(equations, trains)
         return found._replace(diffusion=jnp.maximum(found.diffusion, 0)), equations.doubts
 
-    return _each(one, w0, trains)
+    return _each(one, model.w0, model.trains)
 
 
 def _handed_back(values: T, valid: Truth, callers: str) -> T:
-    """Return NumPy's values from a direct call. Else, mark what is invalid with NaN."""
+    """Return NumPy's values from a direct call. Else, mark what is invalid with NaN.
+
+    `callers` is the precision of the calling program, to which a traced result goes back.
+    """
     if is_traced(values):  # A factor, unlike `where`, makes the derivative NaN too.
         return jax.tree.map(lambda x: (x * jnp.where(valid, 1, jnp.nan)).astype(callers), values)
     values = jax.tree.map(lambda x: np.asarray(x)[()], values)
@@ -175,31 +180,28 @@ def _flag(x: Array) -> Truth:
     return x if is_traced(x) else np.asarray(x)[()]
 
 
-def _exactly(paired: bool, callers: str, model: _Model) -> Drift:
-    rule, w0, trains, signals = model
-    valid = _possible(rule, w0, trains)
-    if not is_traced((w0, trains)):  # Curves over weights and over rates then share a compilation.
-        w0, *rest = np.broadcast_arrays(w0, *trains)
-        trains = Trains(*rest)
-    (mean, variance, settles), doubts = exact_moments(rule, w0, trains, signals, paired)
+def _exactly(paired: bool, callers: str, model: Situation) -> Drift:
+    valid = _possible(model)
+    if not is_traced((model.w0, model.trains)):
+        # Curves over weights and over rates then share a compilation.
+        w0, *rest = np.broadcast_arrays(model.w0, *model.trains)
+        model = model._replace(w0=w0, trains=Trains(*rest))
+    (mean, variance, settles), doubts = exact_moments(model, paired)
     valid = valid & _trusted(doubts) & settles
     require(settles, _UNSETTLED.format("drift"))
-    slow = [name for x in rule.stages if holding.is_slow(x) for name in keeps(x)]
+    slow = [name for x in model.rule.stages if holding.is_slow(x) for name in keeps(x)]
     note = f"Exact, without the slow updates of {', '.join(slow)}." if slow else "Exact."
     zero = np.zeros(mean.shape)
     values = _handed_back((mean, variance, zero, zero), valid, callers)
     return Drift(*values, _flag(settles), True, note)
 
 
-def _simulated(
-    paired: bool, callers: str, plan: sampling.Effort, note: str, model: _Model, seed: Seed
-) -> Drift:
-    rule, w0, trains, signals = model
-    valid = _possible(rule, w0, trains)
+def _simulated(callers: str, plan: Effort, note: str, model: Situation, seed: Seed) -> Drift:
+    valid, trains = _possible(model), model.trains
     valid = valid & (trains.pre_rate <= plan.max_rate) & (trains.post_rate <= plan.max_rate)
-    arrays = jnp.broadcast_arrays(w0, *jax.lax.stop_gradient(trains))
+    arrays = jnp.broadcast_arrays(model.w0, *jax.lax.stop_gradient(trains))
     points = [
-        sampling.estimate(rule, w, Trains(*rest), paired, signals, plan, seed)
+        estimate(model._replace(w0=w, trains=Trains(*rest)), plan, seed)
         for w, *rest in zip(*(x.ravel() for x in arrays), strict=True)
     ]
     *values, steady = jax.tree.map(lambda *x: jnp.stack(x).reshape(arrays[0].shape), *points)
@@ -239,6 +241,9 @@ def drift(
     `duration` of 45 times it.
 
     Args:
+        pre_rate: The mean rate of the pre spikes, in Hz.
+        post_rate: That of the post spikes.
+        w0: The weight, which must lie within the rule's bounds.
         correlation: The share of the pre spikes that have a post spike `lag` ms after them. Those
             post spikes are part of `post_rate`.
         lag: At the synapse, so after any delays. At 0, the pre spike comes first.
@@ -271,13 +276,11 @@ def drift(
     require(size > 0, "The rates, w0, correlation and lag cannot be empty.")
     _check_effort(trials, duration, max_rate, dt)
     paired = is_traced(trains.correlation) or bool(np.any(trains.correlation))
-    model, callers = (rule, weight, trains, signals), precisions.present()
+    model, callers = Situation(rule, weight, trains, signals), precisions.present()
     reason = "that was asked for"
     if exact or exact is None:
         try:
-            if not is_direct(model):
-                _check_known(rule, weight, signals)
-            return precisions.call("float64", functools.partial(_exactly, paired, callers), model)
+            return _call_exactly(functools.partial(_exactly, paired, callers), model)
         except NotPolynomialError as error:
             if exact:
                 raise NotPolynomialError(f"This rule has no exact drift: {error}.") from None
@@ -286,10 +289,10 @@ def drift(
     x, y, _, lags = known(trains)
     rate = max(np.max(np.where(np.isfinite(r), r, max_rate)) for r in (x, y))
     longest = np.max(np.where(np.isfinite(lags), abs(lags), 0))
-    plan = sampling.effort(rule, float(longest), float(rate), trials, duration, dt)
-    steps = "" if sampling.spike_to_spike(rule) else f", in steps of {dt:g} ms"
+    plan = effort(rule, Trains(rate, rate, float(paired), longest), trials, duration, dt)
+    steps = "" if spike_to_spike(rule) else f", in steps of {dt:g} ms"
     note = f"Simulated, since {reason}: {plan.trials} trials of {plan.duration / 1e3:g} s{steps}."
-    simulate = functools.partial(_simulated, paired, callers, plan, note)
+    simulate = functools.partial(_simulated, callers, plan, note)
     found = precisions.call("float64", simulate, model, seed)
     expect(found.steady, _UNSTEADY)
     return found
@@ -305,11 +308,9 @@ def _check_effort(trials: int | None, duration: float | None, max_rate: float, d
 
 
 @jax.jit
-def _window(
-    rule: Rule, lags: Array, w0: Number, signals: Mapping[str, Number]
-) -> tuple[Array, Array, dict[str, Array]]:
-    equations = _read(rule, w0, signals)
-    return *moments.one_pair(equations, lags), equations.doubts
+def _window(model: Situation) -> tuple[Array, Array, dict[str, Array]]:
+    equations = _read(model.rule, model.w0, model.signals)
+    return *moments.one_pair(equations, jnp.asarray(model.trains.lag)), equations.doubts
 
 
 def window(
@@ -320,22 +321,22 @@ def window(
     The rule must be polynomial in linear filters of the spikes, or in other traces. Time is
     continuous, the weight is held at `w0`, and what would happen without the spikes is left out.
     It works under `jit`, `vmap` and `grad`. For any other rule, use `induce`.
-    """
-    signals = constants(rule, signals)
-    model = rule, _numbers("lags", lags, "ms"), _numbers("w0", w0), signals
-    require(np.ndim(w0) == 0, "w0 must be one number. For several, use jax.vmap.")
-    callers = precisions.present()
 
-    def exactly(model: tuple[Rule, Number, Number, Mapping[str, Number]]) -> Array:
-        valid = _possible(model[0], model[2], Trains(0.0, 0.0, 0.0, model[1]))
-        change, settles, doubts = _window(*model)
+    Args:
+        lags: One lag or an array of them. The result has their shape.
+        signals: Constant values for other signals that the rule reads, as for `drift`.
+    """
+    signals, pair = constants(rule, signals), Trains(0.0, 0.0, 0.0, _numbers("lags", lags, "ms"))
+    model, callers = Situation(rule, _numbers("w0", w0), pair, signals), precisions.present()
+    require(np.ndim(w0) == 0, "w0 must be one number. For several, use jax.vmap.")
+
+    def exactly(model: Situation) -> Array:
+        valid, (change, settles, doubts) = _possible(model), _window(model)
         valid = valid & _trusted(doubts) & settles
         require(settles, _UNSETTLED.format("window"))
         return _handed_back(change, valid, callers)
 
     try:
-        if not is_direct(model):
-            _check_known(rule, model[2], signals)
-        return precisions.call("float64", exactly, model)
+        return _call_exactly(exactly, model)
     except NotPolynomialError as error:
         raise NotPolynomialError(f"This rule has no exact window: {error}.") from None

@@ -56,13 +56,19 @@ class NotPolynomialError(InputError):
 class Equations(NamedTuple):
     """What happens at a `pre` spike, at a `post` spike and, per ms, `BETWEEN` spikes.
 
-    Some readings hold only for some values of the parameters. `doubts` says for each whether it
-    fails, under the reason.
+    A polynomial is a dict of `Terms`: -0.05 x + 2 x y is {("x",): -0.05, ("x", "y"): 2}.
+
+    Attributes:
+        start: The value of each symbol before any spike.
+        moves: What each symbol gains, by event and symbol.
+        changes: What the weight would gain, by event.
+        doubts: Some readings hold only for some values of the parameters, which may be traced. This
+            says of each whether it fails, under the reason.
     """
 
     start: dict[str, Array]
-    moves: dict[str, dict[str, Terms]]  # What each symbol gains.
-    changes: dict[str, Terms]  # What the weight would gain.
+    moves: dict[str, dict[str, Terms]]
+    changes: dict[str, Terms]
     doubts: dict[str, Array]
 
 
@@ -80,7 +86,13 @@ class _Rate(Filter):
 class _Part:
     """A signal in continuous time: a constant, a filter of one side's spikes, or one of signals.
 
-    Its methods take the states of all parts, by name.
+    Its methods take `z`, the states of all parts, by name. `value` is what the rule reads, `flow`
+    how fast the state changes between spikes, and `jump` the state just after one.
+
+    Attributes:
+        side: `pre` or `post`, if it filters that side's spikes.
+        inner: The parts that it filters otherwise.
+        closed: Whether it has a `decay` and a `jump` of its own, so that `step` is not needed.
     """
 
     def __init__(self, name: str, source: Source, constants: Mapping[str, Number]) -> None:
@@ -197,9 +209,8 @@ class _Synapse:
 
     def rates(self, z: States, values: Mapping[str, Array], elapsed: float = 1.0) -> tuple:
         """Return the stages' states after some time at their present rates, the tally last."""
-        return stages.at_present_rates(
-            self.rule, (*z["stages"], 0.0), self.w, values, TIES, elapsed
-        )[0]
+        states = (*z["stages"], 0.0)
+        return stages.at_present_rates(self.rule, states, self.w, values, TIES, elapsed)[0]
 
     def values(self, z: States) -> dict[str, Array]:
         return {key: x.value(z) for key, x in self.parts.items()}
@@ -208,7 +219,12 @@ class _Synapse:
         return z | {x.name: x.jump(z) for x in self.filters if x.side == side}
 
     def impulse(self, z: States, side: str, size: float = 1.0) -> tuple | None:
-        """Return what the stages gain as a signal jumps, if their equations take its slope."""
+        """Return what the stages gain as a signal jumps, if their equations take its slope.
+
+        The slope of a jump is infinite and lasts no time, and its integral is the height of the
+        jump. That gives a finite change only if the equation is linear in the slope. `doubts` tests
+        it by `size`.
+        """
         after = self.jumped(z, side)
         sloped = {k: x for k, x in self.slopes.items() if side in (y.side for y in x.family())}
         if not sloped:
@@ -240,10 +256,8 @@ class _Synapse:
             # No time must change nothing, and a spike something.
             yield x.needs_steps, _differ(x.step(z, x.input(z))[0], z[x.name])
             if x.side:
-                yield (
-                    x.needs_steps,
-                    jnp.all(ravel_pytree(x.jump(z))[0] == ravel_pytree(z[x.name])[0]),
-                )
+                before, after = ravel_pytree(z[x.name])[0], ravel_pytree(x.jump(z))[0]
+                yield x.needs_steps, jnp.all(after == before)
         for x in (x for part in self.parts.values() for x in part.family()):
             if isinstance(x.node, Derivative) and x not in self.slopes.values():
                 jumps = [x.input(self.jumped(z, side)) for side in SIDES]
@@ -288,7 +302,11 @@ def _sign_doubts(
 
 
 def read(rule: Rule, w: Number, constants: Mapping[str, Number]) -> Equations:
-    """Return a rule's equations at the weight `w`, or raise `NotPolynomialError`."""
+    """Return a rule's equations at the weight `w`, or raise `NotPolynomialError`.
+
+    Each event is traced as a function from the symbols to their new values and the weight's change.
+    `expand` then multiplies that function out.
+    """
     if hooks := unread_hooks(rule):
         raise NotPolynomialError(f"{hooks[0]} is no polynomial in its traces")
     synapse = _Synapse(rule, jnp.asarray(w, float), constants)

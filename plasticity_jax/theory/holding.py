@@ -1,13 +1,15 @@
 """A rule whose weight is held: its changes are added up, and never applied.
 
-That is the limit of slow learning, which the whole theory rests on. Both the equations and the
-simulations of this package are those of `held(rule)`.
+A weight that learns slowly hardly moves while the traces fill up and settle. So what a rule does at
+a weight of 0.4 can be found with the weight kept at 0.4, by summing the changes that it proposes.
+The whole theory rests on that limit. Both the equations and the simulations of this package are
+those of `held(rule)`.
 """
 
 import functools
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Mapping
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -23,18 +25,21 @@ from plasticity_jax.core.rule import (
     defines,
     keeps,
 )
-from plasticity_jax.core.signal import Filter, Pooled, Scheduled, Source, signals_in
+from plasticity_jax.core.signal import Pooled, Scheduled, Source, is_named, signals_in
 from plasticity_jax.core.tick import Tick
 from plasticity_jax.form import stages
 from plasticity_jax.form.flows import flows
 from plasticity_jax.form.kinds import only_clips
 from plasticity_jax.network.connectivity import Dense
 from plasticity_jax.protocols.driven import RATE_WINDOW
+from plasticity_jax.protocols.settling import parts_of
 from plasticity_jax.protocols.spikewise import check_one_synapse
 from plasticity_jax.rules.homeostasis import Normalise
 from plasticity_jax.support.errors import InputError, suggest
 from plasticity_jax.support.tracing import is_traced, require
 from plasticity_jax.support.types import Array, Number, PyTree
+
+T = TypeVar("T")
 
 TIES = "pre_first"
 _SLOW = 1000.0  # ms. A variable that is updated no more often is as slow as the weight.
@@ -52,6 +57,15 @@ class Trains(NamedTuple):
     def pair_rate(self) -> Number:
         """The rate of the pairs, each of a pre spike and a post spike `lag` ms after it."""
         return self.correlation * self.pre_rate
+
+
+class Situation(NamedTuple):
+    """A rule at the weight `w0`, under some trains and any other, constant `signals`."""
+
+    rule: Rule
+    w0: Number
+    trains: Trains
+    signals: Mapping[str, Number]
 
 
 class Tally(Rule):
@@ -87,7 +101,10 @@ def _holding(kind: type, names: tuple[str, ...], hooks: tuple[str, ...]) -> type
 
 
 def held(rule: Rule) -> Rule:
-    """Return the rule with a `Tally` after it, and with the parts of its weight held too."""
+    """Return the rule with a `Tally` after it, and with the parts of its weight held too.
+
+    A stage that has such parts is copied into a subclass whose hooks drop the changes to them.
+    """
 
     def hold(stage: Rule) -> Rule:
         if not (names := parts_of_weight(stage)):
@@ -101,8 +118,11 @@ def held(rule: Rule) -> Rule:
     return Chain((rule, Tally()))
 
 
-def known(tree: PyTree) -> PyTree:
-    """Return the values of a tree, with NaN for those that `jit` or `vmap` hides."""
+def known(tree: T) -> T:
+    """Return the values of a tree, with NaN for those that `jit` or `vmap` hides.
+
+    Those of `grad` are not hidden: without its derivative, such a value is a plain number again.
+    """
 
     def value(x: Number) -> Number:
         x = jax.lax.stop_gradient(x) if is_traced(x) else x
@@ -132,9 +152,8 @@ def check(rule: Rule, signals: Mapping[str, Number]) -> None:
             stage = stages.reader(rule, key)
             require(not isinstance(x, Pooled), f"{stage} reads {x.name} of a population, {alone}")
             if isinstance(x, Scheduled):
-                require(
-                    not callable(x.waveform), f"{stage} changes with time, so has no steady drift."
-                )
+                constant = not callable(x.waveform)
+                require(constant, f"{stage} changes with time, so has no steady drift.")
                 continue
             read.add(name := constant_name(x.name))
             if name.partition(".")[0] not in ("pre", "post", "syn") and name not in signals:
@@ -161,10 +180,9 @@ def is_slow(stage: Rule) -> bool:
     def look(w: Array) -> None:
         values = {stages.key_of(0, name): w for name in stage.reads()}
         state, tick = stage.init(w), Tick(0, 1.0, np.zeros(2, np.uint32))
-        change = stage.update(
-            state, w, stages.signals(0, stage, state, values, TIES), Dense(), tick
-        )
-        found.append(not is_traced(change[1]) and not np.any(change[1]))
+        signals = stages.signals(0, stage, state, values, TIES)
+        _, dw = stage.update(state, w, signals, Dense(), tick)
+        found.append(not is_traced(dw) and not np.any(dw))  # Only a constant 0 is known here.
 
     jax.eval_shape(look, jnp.zeros((1, 1)))
     return found[0]
@@ -178,15 +196,9 @@ def unread_hooks(rule: Rule) -> list[str]:
 
 def time_constants(sources: Iterable[Source]) -> list[float]:
     """List the known time constants of some filters and of those within them, in ms."""
-
-    def within(source: Source) -> Iterator[Number]:
-        if isinstance(source, Filter):
-            yield from (x for name, x in vars(source).items() if name.startswith("tau"))
-            yield from (x for inner in source.sources for x in within(inner))
-        elif source.name in ("pre.rate", "post.rate"):
-            yield RATE_WINDOW
-
-    return _finite([x for source in sources for x in within(source)])
+    parts = list(parts_of(sources))
+    taus = [x for part in parts for name, x in vars(part).items() if name.startswith("tau")]
+    return _finite(taus + [RATE_WINDOW for x in parts if is_named(x, "pre.rate", "post.rate")])
 
 
 def _finite(numbers: PyTree) -> list[float]:

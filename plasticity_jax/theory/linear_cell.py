@@ -25,7 +25,7 @@ from plasticity_jax.support.tracing import is_direct, require
 from plasticity_jax.support.types import Number
 from plasticity_jax.theory import steady
 from plasticity_jax.theory.changes import Drift, constants, drift, exact_moments
-from plasticity_jax.theory.holding import Trains, time_constants
+from plasticity_jax.theory.holding import Situation, Trains, time_constants
 
 _LAGS, _WEIGHTS = 24, 33
 _FEW_PAIRS = 1e-6  # A correlation that is small enough for its effect to be linear.
@@ -88,9 +88,8 @@ def _inputs(network: Network) -> tuple[float, _Input, list[_Input]]:
         require(one, f"The target of {name!r} must be one LinearPoisson cell.")
         matrix = network.to_scipy(name)
         rates = np.broadcast_to(np.asarray(source.rate, float), source.n)[matrix.col] / 1e3
-        found.append(
-            _Input(x, matrix.col, rates, matrix.data, _response(x.synapse, name, network.dt))
-        )
+        response = _response(x.synapse, name, network.dt)
+        found.append(_Input(x, matrix.col, rates, matrix.data, response))
     plastic = [x for x in found if x.projection.rule.stages]
     require(len(plastic) == 1, f"One projection must have a rule, not {len(plastic)}.")
     link = plastic[0].projection
@@ -108,26 +107,28 @@ def _inputs(network: Network) -> tuple[float, _Input, list[_Input]]:
 def _moments(
     own: _Input, signals: Mapping[str, Number], dt: float
 ) -> Callable[[np.ndarray, float], Drift]:
-    """Return a plastic synapse's drift, as a function of its weight and of the cell's rate."""
+    """Return a plastic synapse's drift, as a function of its weight and of the cell's rate.
+
+    It is the drift under independent trains, plus the worth of one pair at each lag, times the rate
+    of such pairs. That worth is what a very small correlation adds to the drift.
+    """
     link, x = own.projection, float(own.rates[0] * 1e3)
     # Sum up the response in bins, each at its centre of mass. Those in its tail hold less.
     size = abs(own.response)
-    bins = np.minimum(
-        np.sqrt(1 - size.cumsum() / (size.sum() * (1 + 1e-12))) * _LAGS, _LAGS - 1
-    ).astype(int)
-    times = (np.arange(size.size) + (not link.instant)) * dt + 2 * float(
-        link.dendritic_delay or 0.0
-    )
+    to_come = 1 - size.cumsum() / (size.sum() * (1 + 1e-12))
+    bins = np.minimum(np.sqrt(to_come) * _LAGS, _LAGS - 1).astype(int)
+    there_and_back = 2 * float(link.dendritic_delay or 0.0)
+    times = (np.arange(size.size) + (not link.instant)) * dt + there_and_back
     caused, mass, moment = (
         np.bincount(bins, y, _LAGS) for y in (own.response * dt / 1e3, size, size * times)
     )
-    lags = np.r_[moment / np.where(mass > 0, mass, 1), 0.0, -1e-9]
+    lags = np.r_[moment / np.where(mass > 0, mass, 1), 0.0, -1e-9]  # The last two are for `_TIES`.
 
     def at(w: np.ndarray, y: float) -> Drift:
         alone = drift(link.rule, x, y, w, signals=signals, exact=True)
         with precisions.using_precision("float64"):
-            trains = Trains(x, y, _FEW_PAIRS, lags)
-            found = exact_moments(link.rule, w[:, None], trains, signals, True, variance=False)[0]
+            model = Situation(link.rule, w[:, None], Trains(x, y, _FEW_PAIRS, lags), signals)
+            found = exact_moments(model, paired=True, variance=False)[0]
             per_pair = (np.asarray(found.drift) - np.asarray(alone.drift)[:, None]) / _FEW_PAIRS
         tied = per_pair[:, _LAGS:] @ _TIES[link.ties] * y * dt / 1e3
         mean = alone.drift + w * (per_pair[:, :_LAGS] @ caused) + tied
@@ -154,6 +155,9 @@ def settled_rate(network: Network, signals: Mapping[str, Number] | None = None) 
     The cell has many independent `Poisson` inputs, each through a linear filter such as a `Trace`.
     One projection is plastic, by a rule with an exact `drift`. Where several rates are stable, this
     is the one that the initial weights lead to. Any other network is refused.
+
+    Args:
+        signals: Constant values for other signals that the rule reads, as for `drift`.
     """
     baseline, own, others = _inputs(network)
     rule, dt, spikes = own.projection.rule, network.dt, own.rates[0] * 1e3
@@ -168,14 +172,12 @@ def settled_rate(network: Network, signals: Mapping[str, Number] | None = None) 
         # An open end is put far beyond the weights that would give this rate.
         end = low if math.isfinite(low) else high
         far = 30 * max(abs((rate - fixed) / gain - end), 1e-3 * rate / abs(gain))
-        span = (
-            low if math.isfinite(low) else end - far,
-            high if math.isfinite(high) else end + far,
-        )
-        w = steady.crowded(span, _WEIGHTS)
+        first = low if math.isfinite(low) else end - far
+        w = steady.crowded((first, high if math.isfinite(high) else end + far), _WEIGHTS)
         return steady.density(w, at(w, rate), lambda w: at(w, rate))
 
     def pull(rate: float) -> float:
+        """Say by its sign whether learning at this rate would raise the rate, or lower it."""
         if free:  # With no bounds the weights may spread for ever, so their mean alone is followed.
             return gain * float(np.mean(at(np.array([(rate - fixed) / gain]), rate).drift))
         return fixed + gain * weights(rate).mean - rate
@@ -188,6 +190,7 @@ def settled_rate(network: Network, signals: Mapping[str, Number] | None = None) 
     else:
         (found := weights(rate)).check(rule, spikes + rate)
         spread = found.spread
+    # A linear cell's rate is cut off at 0, which the theory ignores. So it must not swing far.
     learnt = own._replace(w=np.full(own.w.size, math.hypot(w, spread)))
     noise = math.sqrt(
         sum(x.rates @ x.w**2 * (x.response @ x.response) * dt for x in (learnt, *others))

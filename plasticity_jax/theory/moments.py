@@ -10,6 +10,9 @@ gives the rate at which the mean of any polynomial changes, and exp(t L) f is th
 predicts f a time t ahead. The steady means of all monomials are the row p with p L = 0. Only the
 monomials that the rule's own lead to are needed, and for traces those are few.
 
+For a trace x of pre spikes at the rate r, L x = r - x / tau. So the basis is (1, x), and the steady
+mean of x is r tau. If each post spike adds a x to the weight, the drift is post_rate a r tau.
+
 Products of matrices are read from left to right in the order of time: p A exp(t L) B 1 is the mean
 of what A weighs now, times what B weighs a time t later.
 """
@@ -67,6 +70,10 @@ class Basis:
     """Some monomials and all that they lead to, with the matrices that act on them.
 
     With `squared`, it has the products of any two too, which a variance needs.
+
+    Multiplying out traced coefficients one by one would make a huge program. So the algebra is done
+    on letters, which are places in the list `_numbers`. Each matrix is then filled in by one
+    operation.
     """
 
     def __init__(self, equations: Equations, seeds: Iterable[Monomial], squared: bool) -> None:
@@ -102,6 +109,7 @@ class Basis:
         return found
 
     def _close(self, waiting: list[Monomial]) -> None:
+        """Add monomials, and those that appear in their images, until no new one appears."""
         while waiting:
             if (monomial := waiting.pop()) not in self._images:
                 _check_size(len(self._images) < _MOST_MONOMIALS and len(monomial) <= _MOST_FACTORS)
@@ -170,7 +178,8 @@ def _seeds(equations: Equations) -> list[Monomial]:
 def independent(equations: Equations, trains: Trains) -> Moments:
     """Return the moments under independent trains.
 
-    The variance has a part from each spike's own change, and one from all that follow it.
+    The variance has a part from each spike's own change, and one from all that follow it: a spike
+    leaves the traces higher, and so makes the later changes differ from their mean for a while.
     """
     basis = Basis(equations, _seeds(equations), squared=True)
     rates = dict(pre=trains.pre_rate / 1e3, post=trains.post_rate / 1e3)
@@ -208,7 +217,11 @@ def paired(equations: Equations, trains: Trains, variance: bool = True) -> Momen
     Shift the post train back by the lag. A pair is then one event, which makes both sides jump, and
     the generator holds again. The price is that a change now has two factors that are read at
     different times: the *first* is made of the symbols of the side that spikes later in a pair,
-    and the *second*, |lag| afterwards, of those of the other side.
+    and the *second*, |lag| afterwards, of those of the other side. So the mean change is
+    `p first exp(|lag| L) second 1`, summed over the rule's terms.
+
+    A change thus lasts for |lag|. The variance sums over any two changes, which may lie apart,
+    overlap, or come from the same spike or pair.
     """
     of_pre = _of_pre(equations)
     grouped: dict[tuple[str, Monomial], Terms] = {(BETWEEN, ()): {}}  # By event and pre factor.
@@ -262,9 +275,8 @@ def paired(equations: Equations, trains: Trains, variance: bool = True) -> Momen
     one_spike = jnp.einsum("kl,kla,ab,klb", same * 1.0, left, whole, right)
     left = jnp.einsum("k,ka,ab,kbc->c", marked_2 * 1.0, p @ factor_1, whole, factor_2)
     right = jnp.einsum("l,lab,bc,lc->a", marked_1 * 1.0, factor_1, both @ whole, factor_2[..., 0])
-    return Moments(
-        1e3 * mean, 1e3 * (one_spike + 2 * (left @ right + overlapping + apart)), settles
-    )
+    spread = one_spike + 2 * (left @ right + overlapping + apart)
+    return Moments(1e3 * mean, 1e3 * spread, settles)
 
 
 def one_pair(equations: Equations, lags: Array) -> tuple[Array, Array]:

@@ -20,8 +20,10 @@ from plasticity_jax.support.atomic import write
 from plasticity_jax.support.errors import InputError
 from plasticity_jax.support.paths import parameters
 from plasticity_jax.support.tracing import require
+from plasticity_jax.support.types import Number
 from plasticity_jax.theory import holding, sampling, steady
 from plasticity_jax.theory.changes import Drift, constants, drift, window
+from plasticity_jax.theory.holding import Situation, Trains
 from plasticity_jax.theory.steady import Crossover, Curve, FixedPoint, Options, Span
 
 if TYPE_CHECKING:
@@ -87,15 +89,12 @@ class Portrait:
             title, xlabel, ylabel = _LABELS[name]
             ax.set(title=title, xlabel=xlabel, ylabel=ylabel)
             ax.locator_params(axis="x", nbins=6)
-        marks = [
-            ("weight", x.w, "stable" if x.stable else "unstable") for x in self.fixed_points or ()
-        ]
+        points = self.fixed_points or ()
+        marks = [("weight", x.w, "stable" if x.stable else "unstable") for x in points]
         marks += [("rate", self.crossover.rate, "crossover")] if self.crossover else []
         for name, x, label in marks:
             face = "white" if label == "unstable" else ORANGE
-            axes[name].plot(
-                x, 0, "D", color=ORANGE, markerfacecolor=face, markersize=7, zorder=4, label=label
-            )
+            axes[name].plot(x, 0, "D", color=ORANGE, mfc=face, ms=7, zorder=4, label=label)
         for ax in axes.values():
             handles, labels = ax.get_legend_handles_labels()
             once = dict(zip(labels, handles, strict=True))
@@ -120,8 +119,7 @@ class Portrait:
         )
         page.write_json(folder / "portrait.json", numbers)
         write(folder / "portrait.png", image)
-        write(folder / "index.html", self._render("portrait.html", image))
-        return folder / "index.html"
+        return write(folder / "index.html", self._render("portrait.html", image))
 
     def _repr_html_(self) -> str:
         return self._render("portrait_body.html", page.png(self.plot, _SIZE))
@@ -130,7 +128,7 @@ class Portrait:
         return "\n".join([f"{self.name}: {self.conditions}", *self.notes])
 
 
-def _with_error(x: float, error: float) -> str:
+def _with_error(x: Number, error: Number) -> str:
     return f"{x:.4g}" + (f" ± {error:.2g}" if error else "")
 
 
@@ -147,18 +145,22 @@ def _paired(rule: Rule, lags: np.ndarray, w0: float, options: Options) -> np.nda
     return np.array([change([first], [first + lag]) for lag in lags]) - change([], [])
 
 
-def _over_simulation(curve: Curve, simulate: Callable[[np.ndarray], Drift]) -> Panel:
-    x, found = curve.x, curve.found
-    if not found.exact:
-        return Panel(None, (x, np.asarray(found.drift), np.asarray(found.standard_error)))
-    dots = simulate(at := np.linspace(x[0], x[-1], _DOTS))
-    return Panel(
-        (x, np.asarray(found.drift)), (at, np.asarray(dots.drift), np.asarray(dots.standard_error))
-    )
+def _over_simulation(curve: Curve) -> Panel:
+    """Simulate a few points of an exact curve. Any other is a simulation already."""
+    x, found, theory = curve.x, curve.found, None
+    if found.exact:
+        theory, x = (x, np.asarray(found.drift)), np.linspace(x[0], x[-1], _DOTS)
+        found = curve.at(x, exact=False)
+    return Panel(theory, (x, np.asarray(found.drift), np.asarray(found.standard_error)))
 
 
 def _time_to_settle(found: steady.Density, curve: Curve, w0: float) -> float:
-    """Return some ms in which weights get from `w0` to their distribution, and mix there."""
+    """Return some ms in which weights get from `w0` to their distribution, and mix there.
+
+    The mixing time is the integral over time of one weight's autocorrelation. For a diffusion, that
+    follows from the stationary density. It is long if weights must cross a valley between two
+    peaks.
+    """
     held = found.mass > 1e-9 * found.mass.max()
     flux = np.cumsum(found.mass * (found.w - found.mean))[held] * np.diff(found.edges)[held]
     mixing = np.sum(2 * flux**2 / (found.diffusion * found.mass)[held]) / found.spread**2
@@ -168,22 +170,17 @@ def _time_to_settle(found: steady.Density, curve: Curve, w0: float) -> float:
 
 
 def _distribution(
-    rule: Rule,
-    curve: Curve,
-    found: steady.Density | None,
-    w0: float,
-    trains: holding.Trains,
-    options: Options,
+    model: Situation, curve: Curve, found: steady.Density | None, options: Options
 ) -> tuple[Panel, str]:
     """Let many weights learn freely from `w0`. Return the panel, and what was run."""
-    dt, rate = options.get("dt", 0.1), float(max(trains.pre_rate, trains.post_rate))
-    stepped = bool(exact.obstacle(rule))
+    dt, rate = options.get("dt", 0.1), float(max(model.trains[:2]))
+    stepped, w0 = bool(exact.obstacle(model.rule)), float(model.w0)
     longest = _MOST_STEPS * dt if stepped else _MOST_SPIKES / 2 / max(rate, 1.0) * 1e3
     needed = 6e4 if found is None else max(_time_to_settle(found, curve, w0), 1e3)
-    plan = sampling.effort(rule, 0.0, rate, 64 if stepped else 512, min(needed, longest), dt)
-    signals = constants(rule, options.get("signals"))
+    trials, duration = 64 if stepped else 512, min(needed, longest)
+    plan = sampling.effort(model.rule, model.trains, trials, duration, dt)
     with precisions.using_precision("float64"):
-        w = sampling.free_weights(rule, w0, trains, signals, plan, options.get("seed", 0))
+        w = sampling.free_weights(model, plan, options.get("seed", 0))
     require(np.isfinite(w), "The weights diverge. Try smaller amplitudes, or bounds.")
     note = (
         f"After {plan.duration / 1e3:.3g} s from w0, {plan.trials} simulated weights have a mean "
@@ -199,10 +196,8 @@ def _distribution(
         note += f" They need about {needed / 1e3:.2g} s to settle." if needed > longest else ""
     span = np.min(np.r_[w, reach]), np.max(np.r_[w, reach])
     counts, edges = np.histogram(w, _BINS // (2 if stepped else 1), span)
-    scale = len(w) * (edges[1] - edges[0])
-    return Panel(
-        theory, ((edges[1:] + edges[:-1]) / 2, counts / scale, np.sqrt(counts) / scale)
-    ), note
+    middles, scale = (edges[1:] + edges[:-1]) / 2, len(w) * (edges[1] - edges[0])
+    return Panel(theory, (middles, counts / scale, np.sqrt(counts) / scale)), note
 
 
 def portrait(
@@ -220,20 +215,20 @@ def portrait(
     theory does not hold, the simulation stands alone and a note says why.
 
     Args:
+        pre_rate: In Hz, as is `post_rate`.
+        w0: The weight for the window and the rates, and that from which free weights start.
         between: The weights to show. By default the rule's bounds or, lacking one, 0 or 4 `w0`.
         lags: Those at which the window is simulated, in ms.
         options: They go to `drift`.
     """
     steady.check(rule, options, pre_rate, post_rate, w0)
     here, notes = drift(rule, pre_rate, post_rate, w0, **options), []
-    trains = holding.Trains(
-        *map(float, (pre_rate, post_rate, options.get("correlation", 0), options.get("lag", 0)))
-    )
-    spikes, simulated = pre_rate + post_rate, options | Options(exact=False)
+    correlation, lag = options.get("correlation", 0), options.get("lag", 0)
+    trains = Trains(*map(float, (pre_rate, post_rate, correlation, lag)))
+    model = Situation(rule, float(w0), trains, constants(rule, options.get("signals")))
     notes.append(
-        f"The drift is {_with_error(float(here.drift), float(here.standard_error))} per s, and "
-        f"the diffusion {_with_error(float(here.diffusion), float(here.diffusion_error))} per s. "
-        + here.note
+        f"The drift is {_with_error(here.drift, here.standard_error)} per s, and the diffusion "
+        f"{_with_error(here.diffusion, here.diffusion_error)} per s. {here.note}"
     )
 
     def attempt(what: str, find: Callable[[], T]) -> T | None:
@@ -256,33 +251,26 @@ def portrait(
 
     rates = float(trains.pair_rate), max(4.0 * post_rate, 10.0)
     curve = steady.by_rate(rule, pre_rate, w0, lambda count: steady.crowded(rates, count), options)
-    panels["rate"] = _over_simulation(curve, lambda y: drift(rule, pre_rate, y, w0, **simulated))
-    if crossover := attempt("crossover", lambda: steady.turning(rule, curve, pre_rate)):
-        notes.append(
-            f"Depression turns to potentiation at a post rate of {_with_error(*crossover)} Hz."
-        )
+    panels["rate"] = _over_simulation(curve)
+    if crossover := attempt("crossover", lambda: steady.turning(curve)):
+        rate = _with_error(*crossover)
+        notes.append(f"Depression turns to potentiation at a post rate of {rate} Hz.")
 
     if between is None:
         near = sorted((0.0, 4 * w0)) if w0 else (-1.0, 1.0)
         low, high = np.where(np.isfinite(limits := np.array(steady.bounds(rule))), limits, near)
         between = low, high
-    curve = steady.by_weight(
-        rule, pre_rate, post_rate, steady.weights_to_search(rule, between), options
-    )
-    panels["weight"] = _over_simulation(
-        curve, lambda w: drift(rule, pre_rate, post_rate, w, **simulated)
-    )
-    points = attempt("fixed points", lambda: steady.rests(rule, curve, spikes))
+    curve = steady.by_weight(rule, pre_rate, post_rate, between, options)
+    panels["weight"] = _over_simulation(curve)
+    points = attempt("fixed points", lambda: steady.rests(curve))
     for x in points or ():
         kind = ("A stable" if x.stable else "An unstable") + " fixed point lies at"
         notes.append(f"{kind} {'the bound ' * x.at_bound}{_with_error(x.w, x.standard_error)}.")
     notes += [f"No fixed point lies from {curve.x[0]:g} to {curve.x[-1]:g}."] * (points == [])
 
-    found = attempt("stationary distribution", lambda: steady.settled_density(rule, curve, spikes))
-    panels["distribution"], note = _distribution(rule, curve, found, w0, trains, options)
-    pairs = f", {trains.correlation:.0%} of pre spikes paired at {trains.lag:+g} ms" * bool(
-        trains.correlation
-    )
+    found = attempt("stationary distribution", lambda: steady.settled_density(curve))
+    panels["distribution"], note = _distribution(model, curve, found, options)
+    pairs = f", {correlation:.0%} of pre spikes paired at {lag:+g} ms" if correlation else ""
     conditions = f"pre {pre_rate:g} Hz, post {post_rate:g} Hz{pairs}, w0 = {w0:g}"
     conditions += "".join(f", {name} = {x:g}" for name, x in (options.get("signals") or {}).items())
     return Portrait(rule, conditions, here, points, crossover, panels, [*notes, note])

@@ -1,11 +1,16 @@
-"""Run many synapses under Poisson trains, on the library's own engines."""
+"""Run many synapses under Poisson trains, on the library's own engines.
+
+Each synapse is a *trial*, with trains of its own. Its weight is held, and the sum of its changes is
+read at the end of each of nine *blocks* of time. The first block is left out, since the traces are
+still filling up. The mean of the other blocks' changes gives the drift, and their variance the
+diffusion. Trials are independent, so their scatter gives the standard errors of both.
+"""
 
 import dataclasses
 import functools
 import math
 import warnings
-from collections.abc import Mapping
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -31,30 +36,29 @@ from plasticity_jax.protocols.standard import poisson_trains
 from plasticity_jax.signals.delay import Delay
 from plasticity_jax.support.times import NEVER, Times
 from plasticity_jax.support.types import Array, Number, Seed
-from plasticity_jax.theory.holding import TIES, Trains, held, memory, unread_hooks
+from plasticity_jax.theory.holding import TIES, Situation, Trains, held, memory, unread_hooks
 
-BLOCKS = 9  # The parts of a trial. In the first, the traces fill up.
+BLOCKS = 9
 _BATCH = 32  # Trials that run side by side on the exact engine.
 _BUDGET = {True: 2e7, False: 1.2e6}  # The ms of all trials together: from spike to spike, or not.
 
 
+_Outcome: TypeAlias = tuple[Array, Array | None]
+"""Each trial's last weight and, if that is held, its tally at the end of each block."""
+
+
 class Effort(NamedTuple):
-    """How much to simulate: `trials` of `duration` ms, with room for trains of `max_rate` Hz."""
+    """How much to simulate: `trials` of `duration` ms, with room for trains of `max_rate` Hz.
+
+    With `paired`, there is room for pairs of spikes too. All of this is fixed in the compiled
+    program.
+    """
 
     trials: int
     duration: float
     max_rate: float
+    paired: bool
     dt: float
-
-
-class Estimate(NamedTuple):
-    """The moments per second, with their standard errors."""
-
-    drift: Array
-    diffusion: Array
-    standard_error: Array
-    diffusion_error: Array
-    steady: Array
 
 
 def spike_to_spike(rule: Rule) -> bool:
@@ -70,18 +74,26 @@ def spike_to_spike(rule: Rule) -> bool:
 
 
 def effort(
-    rule: Rule, lag: float, rate: float, trials: int | None, duration: float | None, dt: float
+    rule: Rule, trains: Trains, trials: int | None, duration: float | None, dt: float
 ) -> Effort:
-    """Fill in what the caller has left open. A block outlasts the rule's memory five times."""
+    """Fill in what the caller has left open. A block outlasts the rule's memory five times.
+
+    `trains` has the highest of each of its values, or a stand-in for those that are traced.
+    """
+    rate, lag = float(np.max(trains[:2])), float(abs(trains.lag))
     block = max(2e3, 5 * memory(rule), 2 * lag) if duration is None else duration / BLOCKS
     duration = BLOCKS * math.ceil(block / dt - 1e-6) * dt
     trials = trials or max(16, round(_BUDGET[spike_to_spike(rule)] / duration / 16) * 16)
-    # Rates within a factor of 2 share a compilation.
-    return Effort(trials, duration, 2.0 ** math.ceil(math.log2(max(rate, 4.0) / 5)) * 5, dt)
+    room = 2.0 ** math.ceil(math.log2(max(rate, 4.0) / 5)) * 5  # Near rates share a compilation.
+    return Effort(trials, duration, room, bool(trains.correlation), dt)
 
 
-def _spikes(trains: Trains, key: Array, plan: Effort, paired: bool) -> dict[str, Array]:
-    """Return one trial's sorted spike times, padded with infinity."""
+def _spikes(trains: Trains, key: Array, plan: Effort) -> dict[str, Array]:
+    """Return one trial's sorted spike times, padded with infinity.
+
+    Pairs are a third Poisson train, which is added to both sides. Each side's own rate is that much
+    lower.
+    """
 
     def drawn(pre: Number, post: Number, key: Array) -> list[Array]:
         found = poisson_trains(pre, post, plan.duration, key, plan.max_rate)
@@ -89,7 +101,7 @@ def _spikes(trains: Trains, key: Array, plan: Effort, paired: bool) -> dict[str,
 
     pre, post = (jnp.maximum(x - trains.pair_rate, 0) for x in (trains.pre_rate, trains.post_rate))
     times = drawn(pre, post, key)
-    if paired:
+    if plan.paired:
         pairs = drawn(trains.pair_rate, 0.0, jax.random.fold_in(key, 2))[0]
         late = (pairs + jnp.maximum(x, 0) for x in (-trains.lag, trains.lag))
         times = [jnp.sort(jnp.r_[x, y])[: x.size] for x, y in zip(times, late, strict=True)]
@@ -100,13 +112,11 @@ def _last_state(states: tuple) -> Array:
     return states[-1]
 
 
-@functools.partial(jax.jit, static_argnames=("plan", "paired", "holds"))
-def _exactly(
-    rule: Rule, w0: Array, trains: Trains, key: Array, plan: Effort, paired: bool, holds: bool
-) -> tuple[Array, Array | None]:
-    def trial(key: Array) -> tuple[Array, Array | None]:
-        spikes = {k: Times.of(x) for k, x in _spikes(trains, key, plan, paired).items()}
-        found = exact.run(rule, w0, spikes, plan.duration, TIES, holds and _last_state)
+@functools.partial(jax.jit, static_argnames=("plan", "holds"))
+def _exactly(model: Situation, key: Array, plan: Effort, holds: bool) -> _Outcome:
+    def trial(key: Array) -> _Outcome:
+        spikes = {k: Times.of(x) for k, x in _spikes(model.trains, key, plan).items()}
+        found = exact.run(model.rule, model.w0, spikes, plan.duration, TIES, holds and _last_state)
         if found.course is None:
             return found.w, None
         times, totals = found.course
@@ -122,10 +132,7 @@ class _Trials(Driven):
 
     def init(self, tick: Tick) -> NeuronState:
         state = super().init(tick)
-        extras = {
-            name: np.zeros(self.n, state[name].dtype) for name in ("_given", "_rate", "spike")
-        }
-        return state | extras
+        return state | {k: np.zeros(self.n, state[k].dtype) for k in ("_given", "_rate", "spike")}
 
     def step(self, state: NeuronState, inputs: dict[str, Array], tick: Tick) -> NeuronState:
         given = state["_given"]
@@ -133,10 +140,10 @@ class _Trials(Driven):
         return self.with_spikes(state, inputs, tick, due.astype(float)) | dict(_given=given + due)
 
 
-@functools.partial(jax.jit, static_argnames=("plan", "paired"))
-def _steps(trains: Trains, key: Array, plan: Effort, paired: bool) -> dict[str, Array]:
+@functools.partial(jax.jit, static_argnames="plan")
+def _steps(trains: Trains, key: Array, plan: Effort) -> dict[str, Array]:
     keys = jax.random.split(key, plan.trials)
-    spikes = jax.vmap(lambda key: _spikes(trains, key, plan, paired))(keys)
+    spikes = jax.vmap(lambda key: _spikes(trains, key, plan))(keys)
     return {
         side: jnp.where(x < plan.duration, x // plan.dt, NEVER).astype(np.int32)
         for side, x in spikes.items()
@@ -147,15 +154,10 @@ def _tally(view: View) -> Array:
     return view.state.projections["synapse"].rule[-1][:, 0]
 
 
-def _on_the_clock(
-    rule: Rule,
-    w0: Array,
-    steps: Mapping[str, Array],
-    signals: Mapping[str, Number],
-    plan: Effort,
-    seed: Seed,
-    holds: bool,
-) -> tuple[Array, Array | None]:
+def _on_the_clock(model: Situation, seed: Seed, plan: Effort, holds: bool) -> _Outcome:
+    """Run the trials as one network, in which each synapse has two cells to itself."""
+    rule, w0, trains, signals = model
+    steps = _steps(trains, random_key(seed), plan)
     cells, n = cells_for(rule, Protocol(signals=dict(signals)), None), plan.trials
     for side, name in (("pre", SOURCE), ("post", TARGET)):
         rate = f"{side}.rate" in names_read(rule) - signals.keys()
@@ -170,51 +172,28 @@ def _on_the_clock(
     return jnp.asarray(run.weights("synapse"))[:, 0], tally
 
 
-def _run(
-    rule: Rule,
-    w0: Array,
-    trains: Trains,
-    paired: bool,
-    signals: Mapping[str, Number],
-    plan: Effort,
-    seed: Seed,
-    holds: bool,
-) -> tuple[Array, Array | None]:
-    """Return each trial's last weight and, if that is held, its tally at the end of each block."""
-    exactly = spike_to_spike(rule) if holds else not exact.obstacle(rule)
-    rule, key = held(rule) if holds else rule, random_key(seed)
-    if exactly:
-        return _exactly(rule, w0, trains, key, plan, paired, holds)
-    return _on_the_clock(rule, w0, _steps(trains, key, plan, paired), signals, plan, seed, holds)
-
-
-def free_weights(
-    rule: Rule, w0: float, trains: Trains, signals: Mapping[str, Number], plan: Effort, seed: Seed
-) -> np.ndarray:
+def free_weights(model: Situation, plan: Effort, seed: Seed) -> np.ndarray:
     """Return the weight at the end of each trial, under the rule as it is, with its bounds."""
-    paired = bool(trains.correlation)
-    return np.asarray(_run(rule, jnp.asarray(w0), trains, paired, signals, plan, seed, False)[0])
+    if exact.obstacle(model.rule):
+        return np.asarray(_on_the_clock(model, seed, plan, holds=False)[0])
+    return np.asarray(_exactly(model, random_key(seed), plan, holds=False)[0])
 
 
-def estimate(
-    rule: Rule,
-    w0: Array,
-    trains: Trains,
-    paired: bool,
-    signals: Mapping[str, Number],
-    plan: Effort,
-    seed: Seed,
-) -> Estimate:
-    """Measure the moments of a rule whose weight is held."""
-    w, tally = _run(rule, w0, trains, paired, signals, plan, seed, True)
+def estimate(model: Situation, plan: Effort, seed: Seed) -> tuple[Array, ...]:
+    """Hold the weight, and measure the numbers of a `Drift`, in the order of its fields."""
+    holding = model._replace(rule=held(model.rule))
+    if spike_to_spike(model.rule):
+        w, tally = _exactly(holding, random_key(seed), plan, holds=True)
+    else:
+        w, tally = _on_the_clock(holding, seed, plan, holds=True)
     message = "The weight cannot be held, since the rule's periodic update moves it."
-    tally = checked(tally, ~(abs(w - w0) > 1e-3 * abs(w0)), message)
+    tally = checked(tally, ~(abs(w - model.w0) > 1e-3 * abs(model.w0)), message)
     return _statistics(tally, plan.duration / BLOCKS / 1e3)
 
 
 @jax.jit
-def _statistics(tally: Array, seconds: float) -> Estimate:
-    """Sum up the changes in blocks of some seconds. Errors come from the scatter between trials."""
+def _statistics(tally: Array, seconds: float) -> tuple[Array, ...]:
+    """Sum up blocks of some seconds. The drift is steady if the late ones are like the early."""
 
     def with_error(x: Array) -> tuple[Array, Array]:
         error = lax.stop_gradient(x).std(ddof=1) / math.sqrt(len(x))
@@ -229,4 +208,4 @@ def _statistics(tally: Array, seconds: float) -> Estimate:
     early, late = jnp.split(changes, 2, axis=1)
     trend, trend_error = with_error((late - early).mean(1))
     steady = abs(trend) <= 5 * trend_error + 0.01 * abs(drift)
-    return Estimate(drift, jnp.maximum(diffusion, 0), error, diffusion_error, steady)
+    return drift, jnp.maximum(diffusion, 0), error, diffusion_error, steady

@@ -2,9 +2,15 @@
 
 A weight that takes small steps moves like a particle with that drift and diffusion, between walls
 at its bounds. All of this module assumes so, and refuses a rule whose steps are too large for it.
+
+Each question begins with a `Curve`: the drift over a grid of weights, or of rates. A fixed point is
+a weight at which it changes sign, and a crossover is such a rate. The stationary distribution is
+that in which the drift carries as many weights one way as the diffusion carries back. Under a
+constant drift m < 0 towards a wall, it falls off exponentially, with a mean of D / (2 |m|).
 """
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypedDict, Unpack
@@ -62,11 +68,19 @@ class Crossover(NamedTuple):
 
 
 class Curve(NamedTuple):
-    """A drift along `x`, which is a weight or a rate, and the function that gives it elsewhere."""
+    """A rule's drift along `x`, which is a weight or a post rate.
 
+    Attributes:
+        spikes: The sum of the two rates in Hz: one number along weights, and an array along rates.
+        found: The drift at each `x`.
+        at: Gives the drift at other values. Its keywords override the options of `drift`.
+    """
+
+    rule: Rule
     x: np.ndarray
+    spikes: Number
     found: Drift
-    at: Callable[[np.ndarray], Drift]
+    at: Callable[..., Drift]
 
     def signs(self) -> np.ndarray:
         """Return the sign of the drift, or 0 where rounding or chance could explain it."""
@@ -97,17 +111,18 @@ class Curve(NamedTuple):
         return float(low + high) / 2
 
 
-def _curve(
-    at: Callable[[np.ndarray, bool], Drift], grid: Callable[[int], np.ndarray], exact: bool | None
-) -> Curve:
-    """Find a drift at many points if it is exact, and else at few."""
+def _on_a_grid(
+    at: Callable[..., Drift], grid: Callable[[int], np.ndarray], exact: bool | None
+) -> tuple[np.ndarray, Drift, Callable[..., Drift]]:
+    """Find a drift at many points if it is exact, and else at few. Return `x`, `found`, `at`."""
     if exact is not False:
         try:
-            return Curve(x := grid(_EXACT_POINTS), at(x, True), lambda x: at(x, True))
+            exactly = functools.partial(at, exact=True)
+            return (x := grid(_EXACT_POINTS)), exactly(x), exactly
         except NotPolynomialError:
             if exact:
                 raise
-    return Curve(x := grid(_SIMULATED_POINTS), at(x, False), lambda x: at(x, False))
+    return (x := grid(_SIMULATED_POINTS)), at(x), at
 
 
 def crowded(span: Span, count: int) -> np.ndarray:
@@ -127,11 +142,8 @@ def check(rule: Rule, options: Options, *numbers: float | None) -> None:
     constants(rule, options.get("signals"))
     if not is_direct((rule, options, numbers)):
         raise StructureError("This is a search, so it cannot be traced. drift and window can.")
-    single = (*numbers, options.get("correlation"), options.get("lag"))
-    require(
-        not any(np.ndim(x) for x in single if x is not None),
-        "Give one number for each rate, weight and lag.",
-    )
+    given = (x for x in (*numbers, options.get("correlation"), options.get("lag")) if x is not None)
+    require(not any(map(np.ndim, given)), "Give one number for each rate, weight and lag.")
 
 
 def as_span(between: Span) -> Span:
@@ -141,26 +153,20 @@ def as_span(between: Span) -> Span:
     return float(between[0]), float(between[1])
 
 
-def weights_to_search(rule: Rule, between: Span | None) -> Span:
-    """Return the part of a range that lies within a rule's bounds."""
+def by_weight(
+    rule: Rule, pre_rate: float, post_rate: float, between: Span | None, options: Options
+) -> Curve:
+    """Return the drift over the weights within the rule's bounds, and within any given range."""
+    check(rule, options, pre_rate, post_rate)
     low, high = bounds(rule)
     if between is not None:
         low, high = max(low, as_span(between)[0]), min(high, between[1])
     if not np.isfinite([low, high]).all():
         raise InputError("The weight is unbounded. Chain bounds, or give between=(low, high).")
     require(low < high, "The rule's bounds leave no range of weights to search.")
-    return low, high
-
-
-def by_weight(rule: Rule, pre_rate: float, post_rate: float, span: Span, options: Options) -> Curve:
-    """Return the drift over a range of weights."""
-
-    def at(w: np.ndarray, exact: bool) -> Drift:
-        return drift(
-            rule, pre_rate, post_rate, w, **options | {"exact": exact or options.get("exact")}
-        )
-
-    return _curve(at, lambda count: crowded(span, count), options.get("exact"))
+    at = functools.partial(drift, rule, pre_rate, post_rate, **options)
+    w, found, at = _on_a_grid(at, functools.partial(crowded, (low, high)), options.get("exact"))
+    return Curve(rule, w, pre_rate + post_rate, found, at)
 
 
 def by_rate(
@@ -172,15 +178,18 @@ def by_rate(
 ) -> Curve:
     """Return the drift over some post rates. With no `pre_rate`, both sides have each of them."""
 
-    def at(y: np.ndarray, exact: bool) -> Drift:
-        x = y if pre_rate is None else pre_rate
-        return drift(rule, x, y, w0, **options | {"exact": exact or options.get("exact")})
+    def by_post(y: np.ndarray, **more: Unpack[Options]) -> Drift:
+        return drift(rule, y if pre_rate is None else pre_rate, y, w0, **options | more)
 
-    return _curve(at, grid, options.get("exact"))
+    y, found, at = _on_a_grid(by_post, grid, options.get("exact"))
+    return Curve(rule, y, y + (y if pre_rate is None else pre_rate), found, at)
 
 
 def step(rule: Rule, mean: Number, variance: Number, spikes: Number) -> np.ndarray:
-    """Return how far a weight moves while its traces last, or from one spike to the next."""
+    """Return how far a weight moves while its traces last, or from one spike to the next.
+
+    `mean` and `variance` are its drift and diffusion, and `spikes` the sum of the two rates in Hz.
+    """
     lasting = holding.memory(rule) / 1e3
     between = np.maximum(lasting, 1 / np.maximum(spikes, 1e-9))
     return np.sqrt(np.square(mean * lasting) + variance * between)
@@ -195,10 +204,14 @@ def require_small(size: float, scale: float, share: float, what: str) -> None:
         )
 
 
-def rests(rule: Rule, curve: Curve, spikes: float) -> list[FixedPoint]:
-    """Return the fixed points on a curve over weights. `spikes` is the sum of the two rates."""
-    w, signs, found = curve.x, curve.signs(), []
-    sizes = step(rule, curve.found.drift, curve.found.diffusion, spikes)
+def rests(curve: Curve) -> list[FixedPoint]:
+    """Return the fixed points on a curve over weights.
+
+    A bound is a stable one if the drift pushes against it. If it does not, but the weight has
+    neither drift nor noise there, as at 0 under a multiplicative rule, it is an unstable one.
+    """
+    rule, w, signs, found = curve.rule, curve.x, curve.signs(), []
+    sizes = step(rule, curve.found.drift, curve.found.diffusion, curve.spikes)
     require_small(sizes.max(), w[-1] - w[0], _OF_RANGE, "its range")
     for x, error, slope in curve.zeros():
         # The weight must take longer to return here than its traces take to follow it.
@@ -212,7 +225,7 @@ def rests(rule: Rule, curve: Curve, spikes: float) -> list[FixedPoint]:
         raise InputError(f"The drift is 0 at every weight{error}.")
     clear = signs[signs != 0]
     for k, outwards, bound in zip((0, -1), (-1, 1), bounds(rule), strict=True):
-        pushes, still = clear[k] == outwards, curve.found.diffusion[k] == 0 == signs[k]  # pyright: ignore[reportIndexIssue]
+        pushes, still = clear[k] == outwards, np.take(curve.found.diffusion, k) == 0 == signs[k]
         if w[k] == bound and (pushes or still):
             found.append(FixedPoint(bound, bool(pushes), True, 0.0))
     return sorted(found)
@@ -227,12 +240,16 @@ def fixed_points(
 ) -> list[FixedPoint]:
     """Return the weights at which a rule comes to rest under given Poisson trains, lowest first.
 
-    `between` is the range to search, by default the rule's bounds. Two points that lie within 1% of
-    it from each other can be missed, or 13% if the drift is simulated. `options` go to `drift`.
+    Args:
+        pre_rate: In Hz, as is `post_rate`.
+        between: The range of weights to search, by default the rule's bounds. Two points that lie
+            within 1% of it from each other can be missed, or 13% if the drift is simulated.
+        **options: They go to `drift`.
+
+    Raises:
+        InputError: If the weight's steps are too large for the theory, or it has no drift at all.
     """
-    check(rule, options, pre_rate, post_rate)
-    curve = by_weight(rule, pre_rate, post_rate, weights_to_search(rule, between), options)
-    return rests(rule, curve, pre_rate + post_rate)
+    return rests(by_weight(rule, pre_rate, post_rate, between, options))
 
 
 class Density(NamedTuple):
@@ -258,7 +275,7 @@ class Density(NamedTuple):
         """The standard deviation."""
         return float(self.mass @ (self.w - self.mean) ** 2) ** 0.5
 
-    def check(self, rule: Rule, spikes: float) -> None:
+    def check(self, rule: Rule, spikes: Number) -> None:
         """Refuse a distribution that the rule does not really have."""
         heights = self.mass / np.diff(self.edges)
         for k, bound in zip((0, -1), bounds(rule), strict=True):
@@ -276,7 +293,8 @@ class Density(NamedTuple):
 def density(w: np.ndarray, found: Drift, at: Callable[[np.ndarray], Drift] | None) -> Density:
     """Solve the Fokker-Planck equation for the density that has no flux: exp(∫ 2 m / D) / D.
 
-    With `at`, which gives the moments at other weights, a narrow peak gets a grid of its own.
+    The drift m and the diffusion D are `found` at the weights `w`, and interpolated onto a fine
+    grid. With `at`, which gives them at other weights, a narrow peak gets a grid of its own.
     """
     require(np.max(found.diffusion) > 0, "The weight has no noise here, so it has no distribution.")
     edges = crowded((w[0], w[-1]), _CELLS + 1)
@@ -296,21 +314,19 @@ def density(w: np.ndarray, found: Drift, at: Callable[[np.ndarray], Drift] | Non
     return Density(edges, mass / mass.sum(), mean, variance)
 
 
-def settled_density(rule: Rule, curve: Curve, spikes: float) -> Density:
+def settled_density(curve: Curve) -> Density:
     """Return the stationary distribution on a curve over weights, if the theory holds for it."""
     require(curve.found.steady, "The rule has a slow or growing state, so no steady drift.")
     found = density(curve.x, curve.found, curve.at)
-    found.check(rule, spikes)
+    found.check(curve.rule, curve.spikes)
     if not curve.found.exact:  # The points share their random numbers, so they err together.
         x, error = curve.found, curve.found.standard_error
         low, high = (
             density(curve.x, dataclasses.replace(x, drift=x.drift + k * error), None)
             for k in (-1, 1)
         )
-        clear = high.mean - low.mean < found.spread
-        require(
-            clear, "The simulated drift is too uncertain to place the weights. Use more trials."
-        )
+        message = "The simulated drift is too uncertain to place the weights. Use more trials."
+        require(high.mean - low.mean < found.spread, message)
     return found
 
 
@@ -323,21 +339,26 @@ def stationary(
 ) -> stats.rv_histogram:
     """Return the distribution that a weight reaches under given Poisson trains, as one of SciPy's.
 
-    It has `pdf`, `cdf`, `mean`, `std` and `rvs`. `between` is a range that holds all of it, by
-    default the rule's bounds. `options` go to `drift`. If that is simulated, so is this.
+    It has `pdf`, `cdf`, `mean`, `std` and `rvs`. If the drift is simulated, so is this.
+
+    Args:
+        pre_rate: In Hz, as is `post_rate`.
+        between: A range of weights that holds all of it, by default the rule's bounds.
+        **options: They go to `drift`.
+
+    Raises:
+        InputError: If the weight's steps are too large for the theory, or it leaves the range.
     """
-    check(rule, options, pre_rate, post_rate)
-    curve = by_weight(rule, pre_rate, post_rate, weights_to_search(rule, between), options)
-    found = settled_density(rule, curve, pre_rate + post_rate)
+    found = settled_density(by_weight(rule, pre_rate, post_rate, between, options))
     return stats.rv_histogram((found.mass, found.edges), density=False)
 
 
-def turning(rule: Rule, curve: Curve, pre_rate: float | None) -> Crossover:
+def turning(curve: Curve) -> Crossover:
     """Return the first turn from depression to potentiation on a curve over rates."""
-    zeros, (low, high) = curve.zeros(), bounds(rule)
+    zeros, (low, high) = curve.zeros(), bounds(curve.rule)
     for rate, error, _ in (x for x in zeros if x[2] > 0):
-        variance = np.interp(rate, curve.x, curve.found.diffusion)
-        size = step(rule, 0.0, variance, rate + (rate if pre_rate is None else pre_rate))
+        here = (np.interp(rate, curve.x, y) for y in (curve.found.diffusion, curve.spikes))
+        size = step(curve.rule, 0.0, *here)
         require_small(float(size), high - low, _OF_RANGE, "its range")
         return Crossover(rate, error)
     instead = {-1: "It depresses.", 0: "It has no clear drift.", 1: "It potentiates."}
@@ -357,12 +378,16 @@ def crossover(
 ) -> Crossover:
     """Return the lowest post rate at which depression turns to potentiation, at the weight `w0`.
 
-    With no `pre_rate`, both sides fire at that rate. `between` is the range to search, in Hz.
-    `options` go to `drift`.
+    Args:
+        pre_rate: In Hz. With None, both sides fire at the rate that is sought.
+        between: The post rates to search, in Hz.
+        **options: They go to `drift`.
+
+    Raises:
+        InputError: If there is no such rate in the range. The message says what the rule does.
     """
     check(rule, options, pre_rate, w0)
     low, high = as_span(between)
     low = max(low, options.get("correlation", 0.0) * (pre_rate or 0.0))
     require(0 < low < high, "The rates to search must be above 0 Hz, and above that of the pairs.")
-    curve = by_rate(rule, pre_rate, w0, lambda count: np.geomspace(low, high, count), options)
-    return turning(rule, curve, pre_rate)
+    return turning(by_rate(rule, pre_rate, w0, lambda n: np.geomspace(low, high, n), options))

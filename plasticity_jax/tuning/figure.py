@@ -1,7 +1,7 @@
 """The figure of a search: its course, and the result on held-out seeds."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -59,8 +59,8 @@ def _shape(tuning: Verdict) -> tuple[int, int]:
     return rows, math.ceil(count / rows)
 
 
-def _candidates(ax: "Axes", tuning: Verdict, name: str) -> Any:
-    """Draw a variable of each candidate, with a cross if any of its runs diverged."""
+def _candidates(ax: "Axes", tuning: Verdict, name: str) -> np.ndarray:
+    """Draw a variable of each candidate. One that diverged is a cross, and NaN in the result."""
     values, failed = tuning.history[name].values, tuning.history[DIVERGED].values > 0
     generation = np.broadcast_to(tuning.history["generation"].values[:, None], values.shape)
     ax.plot(generation[~failed], values[~failed], ".", color=GREY, alpha=0.6, markersize=3.5)
@@ -121,6 +121,5 @@ def _parameter(ax: "Axes", tuning: Verdict, name: str) -> None:
             ticks = np.geomspace(low, high, 3)
             ax.set_yticks(ticks, [f"{x:.3g}" for x in ticks])
     note = ", on a bound" * (name in tuning.on_bound)
-    ax.set(
-        title=f"{name} = {tuning.parameters[name]:.4g}{note}", ylabel=label(tuning.history[name])
-    )
+    title = f"{name} = {tuning.parameters[name]:.4g}{note}"
+    ax.set(title=title, ylabel=label(tuning.history[name]))

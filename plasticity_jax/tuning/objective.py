@@ -1,16 +1,23 @@
-"""What the search minimises: the misses of the targets, plus a loss."""
+"""What the search minimises: the misses of the targets, plus a loss.
+
+Targets have different units, so each *miss* is measured in that target's own margin. With a target
+of 10 Hz and a tolerance of 5%, the margin is 0.5 Hz. A mean of 11 Hz then misses by 2, and adds
+the square of that, 4, to the loss. The search aims at the middle of a range, and one margin inside
+a one-sided limit, so that the result still meets the target on new seeds.
+"""
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple, NoReturn
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from plasticity_jax.support.errors import InputError, unknown
 from plasticity_jax.sweeps.results import DIVERGED
 from plasticity_jax.tuning.space import is_number
 
-Loss = str | Callable[[Mapping[str, Any]], Any]
+Loss = str | Callable[[Mapping[str, np.ndarray]], ArrayLike]
 
 
 class Goal(NamedTuple):
@@ -20,7 +27,7 @@ class Goal(NamedTuple):
     high: float
     margin: float
 
-    def miss(self, value: Any) -> Any:
+    def miss(self, value: np.ndarray) -> np.ndarray:
         """Return the distance from the aim, in margins. The target is met up to 1."""
         below, above = self.low + self.margin - value, value - (self.high - self.margin)
         return np.maximum(np.maximum(below, above), 0) / self.margin
@@ -32,12 +39,12 @@ class Goal(NamedTuple):
     def __str__(self) -> str:
         if math.isinf(self.high):
             return f"at least {self.low:g}"
-        return (
-            f"at most {self.high:g}" if math.isinf(self.low) else f"{self.low:g} to {self.high:g}"
-        )
+        if math.isinf(self.low):
+            return f"at most {self.high:g}"
+        return f"{self.low:g} to {self.high:g}"
 
 
-def read_goal(name: str, given: Any, tolerance: float) -> Goal:
+def read_goal(name: str, given: object, tolerance: float) -> Goal:
     """Read a value, or `(low, high)` with at most one end open."""
     if is_number(given) and math.isfinite(given):
         margin = tolerance * (abs(float(given)) or 1)
@@ -71,17 +78,17 @@ class Scores(NamedTuple):
         return (np.cumsum(counts) - counts)[index.ravel()]
 
 
-class _Run(dict[str, Any]):
+class _Run(dict[str, np.ndarray]):
     """The outputs of one run, as a loss function gets them."""
 
-    def __missing__(self, name: str) -> Any:
+    def __missing__(self, name: str) -> NoReturn:
         raise unknown("output", name, self)
 
 
 class Objective:
     """Scores candidates. With neither targets nor a loss, the only output is the loss."""
 
-    def __init__(self, targets: Any, loss: Loss | None, tolerance: float) -> None:
+    def __init__(self, targets: object, loss: Loss | None, tolerance: float) -> None:
         if not is_number(tolerance) or not 0 < tolerance < math.inf:
             raise InputError(f"tolerance must be a share above 0, such as 0.05, got {tolerance!r}.")
         if not isinstance(targets, Mapping | None):
@@ -123,7 +130,7 @@ class Objective:
                 losses[index] = self._loss(_Run({name: x[index] for name, x in outputs.items()}))
             diverged |= ~np.isfinite(np.stack([losses, *values.values()])).all(0)
 
-        def mean(runs: Any) -> np.ndarray:
+        def mean(runs: ArrayLike) -> np.ndarray:
             return np.where(diverged, 0, runs).sum(1) / (~diverged).sum(1)
 
         with np.errstate(invalid="ignore", over="ignore"):
@@ -143,7 +150,7 @@ class Objective:
         return float(np.asarray(value).item())
 
 
-def _real(name: str, values: Any) -> np.ndarray:
+def _real(name: str, values: ArrayLike) -> np.ndarray:
     if np.iscomplexobj(values):
         raise InputError(f"The output {name} is complex. Give a loss function that makes it real.")
     return np.asarray(values, float)

@@ -43,8 +43,12 @@ class Tuning(Verdict):
 
     def summary(self) -> dict[str, Any]:
         """Return the result as JSON data, in which NaN and infinity are `None`."""
-        before, after = self._measured("start"), self._measured("tuned")
-        tested = self.held_out[SEED].values.tolist() if self.seeds else []
+
+        def measured(candidate: str) -> dict[str, object]:
+            outputs = {k: dict(mean=x, sem=y) for k, (x, y) in self._measured(candidate).items()}
+            return dict(outputs=outputs, diverged=int(self._diverged(candidate).sum()))
+
+        start = {name: self.held_out[name][0].item() for name in self.free}
         found = dict(
             format=FORMAT,
             target=self.held_out.attrs["target"],
@@ -53,18 +57,12 @@ class Tuning(Verdict):
             missed=self.missed,
             on_bound=self.on_bound,
             loss=self.loss,
-            outputs={name: dict(mean=x, sem=error) for name, (x, error) in after.items()},
-            diverged=int(self._diverged("tuned").sum()),
-            start=dict(
-                parameters={name: self.held_out[name][0].item() for name in self.free},
-                loss=self.start_loss,
-                outputs={name: dict(mean=x, sem=error) for name, (x, error) in before.items()},
-                diverged=int(self._diverged("start").sum()),
-            ),
+            **measured("tuned"),
+            start=dict(parameters=start, loss=self.start_loss, **measured("start")),
             free={name: x._asdict() for name, x in self.free.items()},
             targets={name: dict(low=x.low, high=x.high) for name, x in self.targets.items()},
             seeds=self.seeds,
-            held_out=tested,
+            held_out=self.held_out[SEED].values.tolist() if self.seeds else [],
             search=dict(
                 generations=self.history.sizes[GENERATION],
                 population=self.history.sizes[CANDIDATE],

@@ -1,4 +1,13 @@
-"""The three stages of a search: the generations, the choice of a winner, and its test."""
+"""The three stages of a search: the generations, the choice of a winner, and its test.
+
+The best of hundreds of noisy candidates is partly just the luckiest, and would look better than it
+is. So each stage has seeds of its own:
+
+1. All generations run on the same seeds, so that candidates differ only by their values.
+2. A few finalists run on new seeds, on which their luck does not carry over. The best one wins.
+3. The winner runs on a third set, the *held-out* seeds. Nothing was chosen by these, so what they
+   show is a fair measurement.
+"""
 
 from typing import NamedTuple
 

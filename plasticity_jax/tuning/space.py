@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import numpy as np
 
@@ -16,7 +16,11 @@ NEAR = 0.01
 
 
 class Range(NamedTuple):
-    """Where one parameter is sought, and on what scale."""
+    """Where one parameter is sought, and on what scale.
+
+    Halfway from 1 to 100 is 50.5 on the `linear` scale, and 10 on the `log` scale. On that of
+    `whole` numbers, each has an equal share of the way.
+    """
 
     low: float
     high: float
@@ -33,16 +37,17 @@ class Range(NamedTuple):
             values = self.low + (self.high - self.low) * shares
         return np.where(shares < 1, np.clip(values, self.low, self.high), self.high)
 
-    def share(self, values: Any) -> Any:
-        """Return how far along the range some values lie, from 0 to 1."""
+    def share(self, value: float) -> float:
+        """Return how far along the range a value lies, from 0 to 1."""
         if self.scale == "log":
-            return np.log(values / self.low) / np.log(self.high / self.low)
-        return (values - self.low) / (self.high - self.low)
+            return np.log(value / self.low) / np.log(self.high / self.low)
+        return (value - self.low) / (self.high - self.low)
 
-    def holds(self, value: Any) -> bool:
+    def holds(self, value: object) -> TypeGuard[float]:
         """Whether the search could propose this value."""
-        inside = is_number(value) and self.low <= value <= self.high
-        return bool(inside and (self.scale != "whole" or value % 1 == 0))
+        if not (is_number(value) and self.low <= value <= self.high):
+            return False
+        return bool(self.scale != "whole" or value % 1 == 0)
 
     def end(self, value: float) -> str | None:
         """Name the bound that a value is on, if it is on one."""
@@ -50,14 +55,14 @@ class Range(NamedTuple):
         return "lower" if share <= NEAR else "upper" if share >= 1 - NEAR else None
 
 
-def is_number(value: object) -> bool:
+def is_number(value: object) -> TypeGuard[float]:
     """Whether a value is one real number, and neither a flag nor NaN."""
     if getattr(value, "shape", None) == ():
         value = np.asarray(value).item()
     return isinstance(value, numbers.Real) and not isinstance(value, bool) and value == value
 
 
-def read_range(name: str, given: Any, declared: Parameter | None) -> Range:
+def read_range(name: str, given: object, declared: Parameter | None) -> Range:
     """Read `(low, high)` or `(low, high, scale)`. A size of the model is a whole number."""
     items = list(given) if isinstance(given, tuple | list | np.ndarray) else []
     if len(items) not in (2, 3) or not all(map(is_number, items[:2])):
@@ -88,7 +93,7 @@ def read_range(name: str, given: Any, declared: Parameter | None) -> Range:
 
 
 def starting_value(
-    name: str, where: Range, given: Mapping[str, Any], declared: Parameter | None
+    name: str, where: Range, given: Mapping[str, object], declared: Parameter | None
 ) -> float:
     """Return the value given; or the model's own, if it is in the range; or the middle."""
     value = given.get(name, declared and declared.value)

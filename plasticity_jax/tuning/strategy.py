@@ -1,4 +1,9 @@
-"""CMA-ES in the unit cube. The same seed and the same rankings give the same proposals."""
+"""CMA-ES in the unit cube. The same seed and the same rankings give the same proposals.
+
+CMA-ES draws each generation from a normal distribution. It then moves the mean towards the better
+candidates, and stretches the covariance along the way that they went. So it learns the direction of
+a narrow valley, and needs only ranks. The `cmaes` package does that; this file adds the bounds.
+"""
 
 import cmaes
 import numpy as np

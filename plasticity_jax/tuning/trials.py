@@ -6,7 +6,6 @@ import json
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -31,7 +30,12 @@ Candidates = dict[str, np.ndarray]
 
 
 class Trials:
-    """The runs of one search. They are planned once, from candidates `across` the ranges."""
+    """The runs of one search. They are planned once, from candidates `across` the ranges.
+
+    A *round* is a generation, the choice or the test. Each is a sweep along two axes, the
+    candidates and the seeds, in which the plan stays the same and only the values on those axes
+    change.
+    """
 
     def __init__(
         self, job: Job, across: Candidates, fixed: dict[str, Axis], seeds: np.ndarray | None
@@ -41,7 +45,7 @@ class Trials:
         self.plan, self.traces = job.plan(grid)
         self.layout, self._computation = job.layout(self.plan), ""
 
-    def use_store(self, path: str | os.PathLike[str], search: Mapping[str, Any]) -> bool:
+    def use_store(self, path: str | os.PathLike[str], search: Mapping[str, object]) -> bool:
         """Store each round in a folder of its own, under one that belongs to this search.
 
         Return `mirrors` for the `Strategy`. A search that was stored without must go on so.

@@ -5,7 +5,8 @@ import itertools
 import math
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from numbers import Integral
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -29,6 +30,7 @@ from plasticity_jax.tuning.trials import CANDIDATE, Trials
 if TYPE_CHECKING:
     from distributed import Client
 
+_Count = int | Iterable[int] | None  # Seeds: how many, or which.
 _SEEDS = 4
 _FEWEST_HELD_OUT = 8
 _TAKEN = (SEED, GENERATION, CANDIDATE, DIVERGED, "loss")
@@ -39,7 +41,7 @@ def tune(
     values: Mapping[str, object] | None = None,
     /,
     *,
-    free: Mapping[str, Sequence[Any]],
+    free: Mapping[str, Sequence[float | str]],
     targets: Mapping[str, float | tuple[float, float]] | None = None,
     loss: Loss | None = None,
     tolerance: float = 0.05,
@@ -103,6 +105,9 @@ def tune(
             goes on.
         **named: Fixed values or, for a free parameter, where the search starts. By default that is
             the model's own value if it lies in the range, or else the middle.
+
+    Returns:
+        A `Tuning`, with the `parameters` that were found, and whether the targets are `met`.
 
     Raises:
         KeyboardInterrupt: After Ctrl-C. Like any error that ends a search midway, it has the
@@ -192,7 +197,8 @@ def tune(
     return result
 
 
-def _read_values(values: Any, named: dict[str, Any], free: Any) -> dict[str, Any]:
+def _read_values(values: object, named: dict[str, object], free: object) -> dict[str, object]:
+    """Check the names of the parameters, and join the two ways of giving their values."""
     if not isinstance(free, Mapping) or not free:
         raise InputError(f"free must be a dict of ranges, such as dict(tau=(5, 50)), got {free!r}.")
     if taken := [name for name in free if name in _TAKEN or not isinstance(name, str)]:
@@ -209,7 +215,7 @@ def _read_values(values: Any, named: dict[str, Any], free: Any) -> dict[str, Any
     return given
 
 
-def _fixed(name: str, value: Any) -> Axis:
+def _fixed(name: str, value: object) -> Axis:
     """A list or an array is one value here, and not the axis that it is in a sweep."""
     several = isinstance(value, Iterable) and getattr(value, "ndim", 1) > 0
     if several and not isinstance(value, str | bytes):
@@ -217,25 +223,21 @@ def _fixed(name: str, value: Any) -> Axis:
     return read_axis(name, value)
 
 
-def _count(name: str, value: Any, least: int, default: int) -> int:
+def _count(name: str, value: object, least: int, default: int) -> int:
     if value is None:
         return default
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, int | np.integer)
-        or not least <= value < 2**31
-    ):
+    if isinstance(value, bool) or not (isinstance(value, Integral) and least <= int(value) < 2**31):
         raise InputError(f"{name} must be a whole number from {least} to 2³¹ − 1, got {value!r}.")
     return int(value)
 
 
-def _read_seeds(target: Callable[..., object], seeds: Any, held_out: Any) -> Seeds:
+def _read_seeds(target: Callable[..., object], seeds: _Count, held_out: _Count) -> Seeds:
     """Seeds that are given by a count are the lowest that no other stage uses."""
     if seeds is None and held_out is None and not takes_seed(target):
         return Seeds()
     used: set[int] = set()
 
-    def take(given: Any) -> np.ndarray:
+    def take(given: int | Iterable[int]) -> np.ndarray:
         found = np.asarray(read_seeds(given).values)
         if not isinstance(given, Iterable):
             unused = itertools.filterfalse(used.__contains__, itertools.count())

@@ -15,7 +15,10 @@ from plasticity_jax.tuning.trials import CANDIDATE
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Verdict:
-    """The base class of `Tuning`, which documents these fields and adds plotting and saving."""
+    """The numbers of a `Tuning`, which documents these fields.
+
+    They are a class of their own so that `figure` can take them, while `Tuning` calls that.
+    """
 
     parameters: dict[str, float]
     model: Any
@@ -64,7 +67,7 @@ class Verdict:
             )
         for name in self.missed:
             goal = self.targets[name]
-            if (goal.miss(self.history[name]) <= 1).any():
+            if (goal.miss(self.history[name].values) <= 1).any():
                 many = "more seeds or generations" if self.seeds else "more generations"
                 advice = f"Some candidates met it in the search: try {many}, or fewer targets."
             else:

@@ -35,7 +35,7 @@ def raising(error, after=0, function=None):
 @pytest.mark.parametrize("kind", [KeyboardInterrupt, MemoryError])
 def test_a_late_stage_keeps_the_earlier_ones(monkeypatch, kind, tmp_path):
     whole = fitted()
-    monkeypatch.setattr("plasticity_jax.fitting.uncertainty.leave_one_out", raising(kind))
+    monkeypatch.setattr("plasticity_jax.fitting.withholding.leave_one_out", raising(kind))
     with pytest.raises(kind) as caught:
         fitted()
     kept = caught.value.fit
@@ -97,7 +97,7 @@ def test_a_full_disk_leaves_the_earlier_files(monkeypatch, tmp_path, kind):
 def test_the_command_saves_an_interrupted_fit_beside_an_earlier_one(monkeypatch, tmp_path):
     (tmp_path / "fit.json").write_text("Earlier.")
     whole, stopped = fitted(), raising(KeyboardInterrupt)
-    monkeypatch.setattr("plasticity_jax.fitting.uncertainty.resample", stopped)
+    monkeypatch.setattr("plasticity_jax.fitting.intervals.Refits.of", stopped)
     monkeypatch.setattr(os, "_exit", sys.exit)
     with pytest.raises(SystemExit, match="130"):
         main(["fit", "pair_stdp", "wang2005", "--free", "a_plus,a_minus", "--out", str(tmp_path)])

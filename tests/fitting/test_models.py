@@ -9,7 +9,7 @@ from scipy.optimize import least_squares
 
 import plasticity_jax as pj
 from plasticity_jax import registry
-from plasticity_jax.fitting import design, figures
+from plasticity_jax.fitting import curves, figures
 from plasticity_jax.fitting.model import Model
 
 pytestmark = pytest.mark.filterwarnings("ignore::plasticity_jax.PlasticityWarning")
@@ -159,7 +159,7 @@ def test_the_veto_rule_has_its_closed_form_under_a_clamp():
 
 def test_curves_follow_what_the_design_varies():
     def shape(data):
-        found = design.curves(data)
+        found = curves.curves(data)
         return found and (found.label.split()[0], [len(x) for x in found.rows.values()])
 
     assert shape(pj.dataset("sjostrom2001_bursts")) == ("Pairing", [5, 5])

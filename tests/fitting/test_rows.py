@@ -8,7 +8,7 @@ import pytest
 
 import plasticity_jax as pj
 from plasticity_jax.cli import main
-from plasticity_jax.fitting import design
+from plasticity_jax.fitting import curves
 
 pytestmark = [
     pytest.mark.usefixtures("unoptimised"),
@@ -84,7 +84,7 @@ def test_a_distance_puts_a_voltage_rule_on_a_dendrite():
     data = pj.Measurements([protocol] * 3, dw, 0.01, varied=dict(distance=places))
     found = pj.fit(Local(), data, free=[], dt=0.5)
     assert dw[0] > 1.5 * dw[2] and found.predicted == pytest.approx(dw, abs=1e-10)
-    assert design.curves(data).label == "Distance (µm)"
+    assert curves.curves(data).label == "Distance (µm)"
 
 
 def test_random_trains_give_the_mean_that_theory_does():

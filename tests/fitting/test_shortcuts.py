@@ -68,18 +68,18 @@ def test_a_change_that_relaxes_to_a_constant_is_extrapolated_exactly(x64, ratio)
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_a_plan_accounts_for_every_step_and_skips_no_spike(x64, seed):
+def test_a_route_accounts_for_every_step_and_skips_no_spike(x64, seed):
     rng, dt = np.random.default_rng(seed), [0.1, 0.5, 1.0, 0.3, 7.0][seed]
     for _ in range(20):
         period = rng.choice([20, 40, 333.3, 1000, 5000, rng.uniform(10, 3000)])
         spikes = rng.uniform(0, period * rng.choice([0.05, 1, 2]), (2, rng.integers(1, 4)))
         line = shortening.timeline(pj.Protocol(*spikes, int(rng.integers(1, 50)), period), dt)
-        size, plan = shortening.block_size(dt), shortening.plan(line, shortening.LEVELS[-2], dt)
-        ends = plan.starts + size * (1 + plan.silence)
-        np.testing.assert_allclose(ends[:-1], plan.starts[1:])
-        assert ends[-1] - (len(ends) * size - plan.read) == pytest.approx(line.steps)
-        block = np.searchsorted(plan.starts, line.active, "right") - 1
-        assert (line.active < plan.starts[block] + size).all()
+        size, route = shortening.block_size(dt), shortening.route(line, shortening.LEVELS[-2], dt)
+        ends = route.starts + size * (1 + route.silence)
+        np.testing.assert_allclose(ends[:-1], route.starts[1:])
+        assert ends[-1] - (len(ends) * size - route.read) == pytest.approx(line.steps)
+        block = np.searchsorted(route.starts, line.active, "right") - 1
+        assert (line.active < route.starts[block] + size).all()
 
 
 def test_a_fit_lengthens_its_protocols_until_they_pass_the_check(one_program):

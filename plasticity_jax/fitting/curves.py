@@ -1,4 +1,10 @@
-"""Find the variable that a data set's conditions vary, so that a figure can draw curves."""
+"""Find the variable that a data set's conditions vary, so that a figure can draw curves.
+
+Each protocol is reduced to a few *features*, such as its lag and its frequency. Each feature is
+then tried as the horizontal axis, and conditions that agree in the others make a curve. Pairs at
+±10 ms and five frequencies are either five curves of two points, or two curves of five. The axis
+with the longer curves wins, if they take in most of the conditions.
+"""
 
 from typing import NamedTuple
 
@@ -54,12 +60,9 @@ def _features(protocol: Protocol) -> dict[str, float] | None:
     if len(held) > 1 or any(callable(x) or np.ndim(x) for x in held):
         return None
     rate = 1e3 / float(protocol.period or np.inf) * (protocol.repeats > 1)
-    found = dict(
-        frequency=1e3 / gaps[0] if gaps.size else rate, repeats=protocol.repeats, rate=rate
-    )
-    found |= (
-        dict(pairs=len(pre)) if len(pre) == len(post) else dict(n_pre=len(pre), n_post=len(post))
-    )
+    frequency, n_pre, n_post = 1e3 / gaps[0] if gaps.size else rate, len(pre), len(post)
+    found = dict(frequency=frequency, repeats=protocol.repeats, rate=rate)
+    found |= dict(pairs=n_pre) if n_pre == n_post else dict(n_pre=n_pre, n_post=n_post)
     found |= dict(lag=post[0] - pre[0]) if pre.size and post.size else {}
     found |= dict(signal=held[0]) if held else {}
     return {name: round(float(x), 6) for name, x in found.items()}  # pyright: ignore
@@ -80,13 +83,10 @@ def _curves_over(
     if name == "frequency" and (
         n_distinct(name) < len(own) or n_distinct("lag", "signal") == n_distinct()
     ):
-        bursts = ("pairs", "repeats", "rate")
-        others = [
-            x
-            for x in others
-            if x not in bursts or n_distinct("lag", name, x) > n_distinct("lag", name)
-        ]
-    distinguishing: list[str] = []
+        for other in ("pairs", "repeats", "rate"):
+            if n_distinct("lag", name, other) == n_distinct("lag", name):
+                others.remove(other)
+    distinguishing: list[str] = []  # A feature that follows from the earlier ones is not named.
     for other in others:
         if n_distinct(*distinguishing, other) > n_distinct(*distinguishing):
             distinguishing.append(other)
@@ -121,6 +121,7 @@ def curves(data: Measurements) -> Curves | None:
         seen.append(values)
     ways = {name: _curves_over(name, rows, groups, features) for name in features}
     ways = {name: way for name, way in ways.items() if len(way) <= _MOST_CURVES}
+    # Each condition on a curve counts for 1, and each curve costs 1.5.
     name = max(ways, key=lambda k: sum(len(own) - 1.5 for own in ways[k].values()), default="")
     covered = [k for own in ways.get(name, {}).values() for k in own]
     if len(covered) < 0.6 * len(data):
