@@ -1,4 +1,9 @@
-"""Run the papers' studies side by side, and report what they find."""
+"""Run the papers' studies side by side, and report what they find.
+
+The studies run on threads. Their figures are drawn on the main thread as each ends, since
+Matplotlib is not safe on several. A study or a figure that crashes becomes a `Failure` in the
+report, and the rest go on.
+"""
 
 import contextlib
 import functools

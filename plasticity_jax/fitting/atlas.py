@@ -87,7 +87,12 @@ def atlas(
             data on which that order matters to it.
         progress: Show a bar or, in a log, write a line for each fit.
 
-    On Ctrl-C or an error, the exception's `atlas` has the fits that were finished, or is None.
+    Returns:
+        An `Atlas`, which prints as a table of the leave-one-out errors, with the verdicts.
+
+    Raises:
+        KeyboardInterrupt: After Ctrl-C. On it, and on any error, `atlas` has the fits that were
+            finished, or is None.
     """
     single = isinstance(data, str | os.PathLike | Measurements) or is_frame(data)
     given = DATASETS if data is None else [data] if single else data

@@ -136,7 +136,12 @@ def compare(
         animal_sd: The further s.d. between animals. By default, as in the data, or 0 if they name
             no animals.
 
-    On Ctrl-C or an error while protocols are tried, the exception's `comparison` has the ranking.
+    Returns:
+        A `Comparison`, with the `fits` in order, their `standings`, and the `disagreements`.
+
+    Raises:
+        KeyboardInterrupt: After Ctrl-C. On it, and on any error while protocols are tried,
+            `comparison` has the ranking.
     """
     if len(fits) < 2 or not all(isinstance(one, Fit) for one in fits):
         raise InputError("compare takes two or more results of fit, as in compare(first, second).")
@@ -213,7 +218,10 @@ def _plausible_values(fit: Fit, name: str, count: int | None) -> np.ndarray:
 def _predictions(
     fit: Fit, protocols: list[Protocol], refits: int | None, settings: Settings
 ) -> np.ndarray:
-    """Return the fitted rule's predictions, and under them those of some or all of its refits."""
+    """Return the fitted rule's predictions, and under them those of some or all of its refits.
+
+    The result is by point and protocol. A `refits` of None means all.
+    """
     values = np.array([[fit.parameters[name] for name in fit.free]], float)
     if fit.samples:
         others = np.column_stack([_plausible_values(fit, name, refits) for name in fit.free])

@@ -38,10 +38,16 @@ from plasticity_jax.support.types import Array, Number, PyTree
 
 
 class Stimulus(NamedTuple):
-    """A route and its protocol's inputs, padded so that many protocols share one compilation."""
+    """A route and its protocol's inputs, padded so that many protocols share one compilation.
+
+    Attributes:
+        spikes: For each side and block, the steps within the block at which spikes come, or -1.
+        signals: The value of each in every step of one repeat. The last value is held.
+        period: In steps.
+    """
 
     route: Route
-    spikes: dict[str, Array]  # For each block, the steps within it at which spikes come, or -1.
+    spikes: dict[str, Array]
     signals: dict[str, Array]
     period: Array
     repeats: Array
@@ -139,7 +145,8 @@ def _geometric_sum(rate: Array, count: Array) -> Array:
 def _over_silence(past: Sequence[Array], now: Array, blocks: Array, otherwise: Array) -> Array:
     """Extrapolate over `blocks` of silence, given the values at the last few blocks.
 
-    An entry that neither decays as a single exponential nor drifts linearly becomes `otherwise`.
+    Three changes give two ratios. If they disagree, or mean growth, the entry is no single decaying
+    exponential and no steady drift, and it becomes `otherwise`.
     """
     changes = past[1] - past[0], past[2] - past[1], now - past[2]
     before, rate = (_log_ratio(changes[k + 1], changes[k], now) for k in (0, 1))
@@ -191,7 +198,7 @@ def run(
     def block(number: Array, carry: PyTree) -> PyTree:
         # `result` follows the weight until it is read. The last two hold earlier state vectors.
         state, result, past_blocks, past_repeats = carry
-        offsets = jnp.arange(size)
+        offsets = jnp.arange(size)  # First the block's inputs, by step: spikes, and then signals.
         counts = {
             k: (x[number] == offsets[:, None]).sum(1) * 1.0 for k, x in stimulus.spikes.items()
         }
@@ -209,6 +216,7 @@ def run(
         past_blocks = (*past_blocks[1:], _to_vector(state))
         clock = (number * size + offsets).astype(np.int32)
         state, result = lax.scan(step, (state, result), (clock, counts, signals))[0]
+        # The two skips. Only the end of a repeat enters the history of the repeats.
         now = _to_vector(state)
         otherwise = jnp.where(route.to_rest & can_reset, numbers, now)
         now = _over_silence(past_blocks, now, route.silence[number], otherwise)

@@ -163,7 +163,7 @@ def fit(
     def result(*unfinished: str) -> Fit:
         return _result(name, rule, synapse, columns, work, [*unfinished, *notes], settings)
 
-    def so_far() -> Fit | None:
+    def so_far() -> Fit | None:  # What an error or a Ctrl-C carries.
         note = f"The fit was stopped at the stage: {work.stage}."
         if work.plain is None:
             note += " These values are the best so far, and their predictions are not checked."
@@ -177,6 +177,8 @@ def fit(
         longest = space.high[np.isin(space.paths, DELAYS)].max(initial=0.0)
         conditions = data.protocols, data.settings
         model = rows.RowModel(rule, paths, *conditions, synapse, columns.index, longest)
+
+        # The best point.
         spaces = [x for x in (space, space.mirrored(rule, bounds)) if x is not None]
         method = Method(work, model, spaces, starts, rng, optimizer, steps, polish)
         search, minima, pool = method.run(tolerance, thorough)
@@ -297,7 +299,8 @@ def as_measurements(
 ) -> Measurements:
     """Take a bundled data set's name, `Measurements` or tables. A file wins over a name.
 
-    The options are those of `read_measurements`.
+    The options are those of `read_measurements`. A column that is named as one of the model's
+    `parameters` gives each row its own value of that.
     """
     if isinstance(data, Measurements):
         return data

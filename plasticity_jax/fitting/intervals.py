@@ -47,7 +47,11 @@ class Difference(NamedTuple):
 
 
 def holm(chances: np.ndarray) -> np.ndarray:
-    """Adjust p values for making all of these tests: the k-th largest is multiplied by k."""
+    """Adjust p values for making all of these tests: the k-th largest is multiplied by k.
+
+    None is then allowed to be below a smaller one's, so 0.01, 0.04 and 0.03 become 0.03, 0.06 and
+    0.06.
+    """
     order, adjusted = np.argsort(chances), np.empty(len(chances))
     adjusted[order] = np.maximum.accumulate(chances[order] * np.arange(len(chances), 0, -1))
     return np.minimum(adjusted, 1)
@@ -153,7 +157,14 @@ class Linear(NamedTuple):
 
 
 class Refits(NamedTuple):
-    """The bootstrap: the `noise` that was added, the refitted `points`, and the flat `valley`."""
+    """The bootstrap: the fit, made again on many copies of the data with new noise.
+
+    Attributes:
+        noise: What was added to the data, by copy and condition.
+        points: The refit to each copy.
+        valley: Further coordinates that fit about as well as the best, which intervals must take
+            in.
+    """
 
     linear: Linear
     noise: np.ndarray

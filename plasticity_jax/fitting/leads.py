@@ -61,7 +61,7 @@ class Forecast:
 
 
 class Constant(Forecast):
-    """Each row as predicted by the weighted mean of the others."""
+    """Each row as predicted by the weighted mean of the others: the forecast of no rule at all."""
 
     def __init__(self, data: Measurements) -> None:
         super().__init__(data, constant(data, withheld=True))

@@ -125,8 +125,9 @@ class Model:
         delays += [x or 0.0 for x in synapse.delays.values()]
         self.max_delay = float(max(max_delay, *delays))
         own = (frozenset(x.items()) for x in self.stated)
+        # Of equal conditions, only the first is run. Those are the `distinct` ones.
         alike = grouped(zip(map(identity, protocols), map(tuple, self.index), own, strict=True))
-        self._first = np.zeros(len(protocols), int)  # Of equal conditions, only the first is run.
+        self._first = np.zeros(len(protocols), int)
         for conditions in alike:
             self._first[conditions] = conditions[0]
         self.shortened = needs_clock(rule, synapse)
@@ -197,6 +198,7 @@ class Model:
         return _Chunk(conditions, jax.device_put(arrays))
 
     def _exact_chunks(self, conditions: list[int]) -> list[_Chunk]:
+        """Batch conditions that need no clock. All trains are padded to one size."""
         counts = {
             k: {side: np.size(getattr(p, side)) * p.repeats for side in ("pre", "post")}
             for k, p in ((k, self.protocols[k]) for k in conditions)
@@ -263,6 +265,7 @@ class Model:
         return predicted, jacobian
 
     def _in_batches(self, compiled: Callable[..., PyTree], values: np.ndarray, size: int) -> PyTree:
+        """Call a compiled function on `size` points at a time. The last batch is filled up."""
         padded = np.concatenate([values, values[[-1] * (-len(values) % size)]])
         parts = [
             self._over_chunks(compiled, padded[first : first + size], np)
@@ -273,6 +276,7 @@ class Model:
     def _over_chunks(
         self, compiled: Callable, values: np.ndarray | Array, xp: ModuleType
     ) -> PyTree:
+        """Run one batch of points through all chunks, and put the results in the protocols' order."""
         parts = [compiled(x.function, values[:, self.index[x.conditions]]) for x in self._chunks]
         return jax.tree.map(lambda *x: xp.concatenate(x, axis=1)[:, self._places], *parts)
 
@@ -297,7 +301,8 @@ class Model:
     def plain(self, values: np.ndarray, longer: Sequence[Protocol] | None = None) -> np.ndarray:
         """Like `predictions`, but with nothing skipped, and with a first axis of two readings.
 
-        The second reading is at the ends of `longer`: the same protocols with later durations.
+        The second reading is at the ends of `longer`: the same protocols with later durations. If
+        the two differ, the weight was read too early. On the clock, one run gives both.
         """
         if self.shortened:
             own = values[:, self.index]

@@ -100,7 +100,11 @@ class Design(NamedTuple):
 
 
 def cell_sd(data: Measurements, scatter: Mapping[str, float], change: float) -> float | None:
-    """Return how far cells scatter about a mean `change`, or None if the data do not show it."""
+    """Return how far cells scatter about a mean `change`, or None if the data do not show it.
+
+    Single cells show it directly. A mean of n cells shows it too, as its s.e.m. times the root of
+    n.
+    """
     if data.cells or data.sem is None:
         return scatter.get("cell") or None
     if (data.n == 1).all():

@@ -42,7 +42,7 @@ def _conditions(fit: Estimate) -> list[Record]:
 
 
 def record_of(fit: Estimate) -> Record:
-    """Return what `fit.json` says of one fit."""
+    """Return what `fit.json` says of one fit. These keys are a stored format: they only grow."""
     names = ("error", "loo_error", "parameters", "free", "bounds", "intervals", "on_bound")
     names += ("undetermined", "warnings", "residuals", "start_errors")
     names += ("null_error", "null_loo_error", "shortcut_error", "scatter")

@@ -102,10 +102,14 @@ def suited(rule: Fittable, synapse: Synapse, data: Measurements) -> Synapse:
 
 
 class RowModel:
-    """The predictions of a `Model`, whose `runs` are averaged within each row.
+    """The predictions of a `Model` for the rows of a data set. The arguments are as there.
 
-    `index[r, p]` is the column that gives the parameter `names[p]` in row `r`. A random row has
-    `draws` runs. `max_delay` is the longest value that a free delay will take.
+    Attributes:
+        runs: The `Model`, which has a protocol for each draw of each row.
+        protocols: Those protocols, as they were before the model moved any of their ends.
+        row_of: The row that each run belongs to.
+        random: Whether each row has random spikes.
+        draws: The number of runs of such a row.
     """
 
     def __init__(
@@ -162,7 +166,10 @@ class RowModel:
         return self.mean(self.runs.plain_each(values[self.row_of])[None])[0]
 
     def chance(self, values: np.ndarray) -> np.ndarray:
-        """Return a bound on the standard error that the draws leave in each row's prediction."""
+        """Return a bound on the standard error that the draws leave in each row's prediction.
+
+        It is that of independent draws. These are stratified, which can only do better.
+        """
         by_run = self.runs.predictions(values[None])
         squares = (by_run - self.mean(by_run)[:, self.row_of]) ** 2
         return np.sqrt(self.mean(squares)[0] / (self.draws - 1))

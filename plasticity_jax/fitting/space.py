@@ -34,7 +34,10 @@ _FARTHEST = 30.0  # The search stays within exp(30) of a parameter's natural siz
 
 
 def short_names(rule: Fittable) -> dict[str, str]:
-    """Map the path of each parameter to its last part, with its stage's name if that helps."""
+    """Map the path of each parameter to its last part, with its stage's name if that helps.
+
+    `rules.0.tau_plus` becomes `tau_plus`, unless another stage has one too.
+    """
     paths = list(parameters(rule))
     ends = [path.rpartition(".")[2] for path in paths]
     names = {p: end if ends.count(end) == 1 else p for p, end in zip(paths, ends, strict=True)}
@@ -75,7 +78,10 @@ def _default_free(
 
 
 def with_starts(rule: Fittable, free: Sequence[str] | None, fixed: Sequence[str]) -> Fittable:
-    """Set each free parameter that is None to the geometric mean of its `fit_ranges`."""
+    """Set each free parameter that is None to the geometric mean of its `fit_ranges`.
+
+    None switches a term off, as the homeostasis of `Clopath`. To fit that term, it needs a start.
+    """
     held, entries = {free_path(rule, name) for name in fixed}, parameters(rule)
     asked = entries if free is None else {free_path(rule, name) for name in free}
     unset = {k: x for k, x in _default_free(rule) if x and entries[k].value is None and k in asked}
@@ -92,7 +98,7 @@ def _amplitudes(rule: Fittable) -> list[str]:
 def free_paths(
     rule: Fittable, free: Sequence[str] | None, fixed: Sequence[str], bounds: Bounds
 ) -> list[str]:
-    """Return the paths of the parameters to fit."""
+    """Return the paths of the parameters to fit. The arguments are those of `fit`."""
     held = {free_path(rule, name) for name in fixed}
     bounded = [free_path(rule, name) for name in bounds]
     if free is None:
@@ -239,7 +245,11 @@ class Space:
         )
 
     def rescaled(self, sensitivity: np.ndarray) -> "Space":
-        """Scale each parameter that starts near 0 by how strongly the predictions depend on it."""
+        """Scale each parameter that starts near 0 by how strongly the predictions depend on it.
+
+        `sensitivity` is the largest slope of a prediction, as a share of the largest measured
+        change. Its inverse is the value at which the parameter would begin to matter.
+        """
         with np.errstate(divide="ignore"):
             natural = np.minimum(1 / sensitivity, self.high - self.low)
         small = ~self.positive & np.isfinite(natural) & (abs(self.start) < natural / 100)
@@ -291,7 +301,10 @@ class Space:
         return ends[1] - ends[0] > np.minimum(np.log(10), 0.9 * (high - low))
 
     def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Return the start, then points that are by turns uniform in the ranges, and near it."""
+        """Return the start, then points that are by turns uniform in the ranges, and near it.
+
+        A near one that falls outside is reflected back in. Without a stated range, all are near.
+        """
         (low, high), centre = self.box, self.coordinates(self.start)
         x = centre + rng.standard_normal((count, len(centre)))
         x = np.where(x < low, 2 * low - x, np.where(x > high, 2 * high - x, x))

@@ -36,7 +36,7 @@ _PENDING = 1e-7  # A fractional change after the end that is worth a closer look
 
 
 class Probes(NamedTuple):
-    """Rows of parameter values. The first is the best point, and the first `near` lie around it."""
+    """The points of a check. The first is the best point, and the first `near` lie around it."""
 
     values: np.ndarray
     near: int

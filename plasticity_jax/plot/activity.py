@@ -68,14 +68,16 @@ def rates(
     color: ColorType | None = None,
     label: str | None = None,
 ) -> Axes:
-    """Plot the mean rate of a population in Hz, in bins of `bin` ms (by default about 100 bins).
+    """Plot the mean rate of a population, in Hz.
 
-    `spikes` and `name` are as in `raster`. Trials are averaged for as long as each one lasted,
-    unless `trial` picks one. A tuple `(indices, times)` needs `n`, the number of neurons, because
-    silent ones count too.
+    `spikes` and `name` are as in `raster`. Of a `Probe` with `indices`, only those neurons count.
 
-    A rest of less than half a bin joins the last bin. Of a `Probe` with `indices`, only those
-    neurons count.
+    Args:
+        bin: Its width in ms. By default there are about 100 bins. A rest of less than half a bin
+            joins the last one.
+        trial: The trial to show. By default, trials are averaged for as long as each one lasted.
+        n: The number of neurons. A tuple `(indices, times)` needs it, because silent ones count
+            too.
     """
     found = reading.activity(spikes, name, trial, n)
     counted = n is not None or found.interval > 0

@@ -101,7 +101,10 @@ def _inner(value: object, lists: bool = True) -> str:
 
 
 def render(template: str, **context: object) -> str:
-    """Fill one of the package's templates and return the page."""
+    """Fill one of the package's templates and return the page.
+
+    A name that the template uses and the `context` lacks is an error, and never an empty cell.
+    """
     import jinja2
 
     environment = jinja2.Environment(

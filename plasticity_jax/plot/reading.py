@@ -1,4 +1,8 @@
-"""Find what a plot needs in a run, or in plain arrays."""
+"""Find what a plot needs in a run, or in plain arrays.
+
+A run keeps a *legend* of what it recorded. With that, a plot needs a name only if there are several
+records of the right kind. Each function here gives one plain form, whatever it was handed.
+"""
 
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias

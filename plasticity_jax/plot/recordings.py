@@ -69,8 +69,12 @@ def time_course(
 ) -> Axes:
     """Plot the responses of `pj.outcomes` in percent of baseline, as mean ± s.e.m. over cells.
 
-    Each cell is first averaged in bins of `bin` minutes. `by` names the columns that sort cells
-    into groups. The windows are shaded. Without times, each cell is a line from before to after.
+    The windows are shaded. Without times, each cell is a line from before to after.
+
+    Args:
+        by: The columns that sort cells into groups. By default, the treatments and protocols in
+            which they differ.
+        bin: Each cell is first averaged in bins of so many minutes.
     """
     require(isinstance(result, CellOutcomes), "time_course needs the result of pj.outcomes.")
     require(bin > 0, f"bin must be greater than 0 minutes, got {bin}.")

@@ -64,6 +64,7 @@ def weight_distribution(
         weights: A `Run` that recorded a projection's `w`, or an array with a row for each of
             `times`, in ms.
         name: The projection, or the label of the record. Not needed if there is only one.
+        bins: How many there are from the lowest weight to the highest. All times share them.
     """
     w, at, unit = reading.history(weights, name, times)
     require(_finite(w).size > 0, "There are no weights to plot.")

@@ -1,4 +1,8 @@
-"""Put a recorded voltage on the absolute scale that the thresholds of voltage rules assume."""
+"""Put a recorded voltage on the absolute scale that the thresholds of voltage rules assume.
+
+Traces are often saved with the resting potential subtracted, so that they start at 0 mV. A rule
+with a threshold of -45 mV would take such a cell to be depolarised all the time, and say nothing.
+"""
 
 import numpy as np
 

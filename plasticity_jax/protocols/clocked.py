@@ -153,7 +153,11 @@ def keeps_order(synapse: Projection, protocol: Protocol, dt: float) -> Array | n
 
 
 def _spikes_per_step(protocol: Protocol, steps: Number, most: int) -> tuple[int, Array | bool]:
-    """Return the most spikes in one of these sorted steps, and whether that limit holds."""
+    """Return the most spikes in one of these sorted steps, and whether that limit holds.
+
+    Traced steps cannot be counted beforehand, so the limit is then `most`, and is checked in the
+    run.
+    """
     if not is_traced(steps):
         steps = np.asarray(steps)
         return int(np.unique(steps[steps < NEVER], return_counts=True)[1].max(initial=1)), True
@@ -163,7 +167,10 @@ def _spikes_per_step(protocol: Protocol, steps: Number, most: int) -> tuple[int,
 
 
 def cells_for(rule: Rule, protocol: Protocol, neuron: Neuron | None) -> dict[str, Neuron]:
-    """Return the populations by name: a `Clamp` of prescribed signals, or the post neuron."""
+    """Return the populations by name: a `Clamp` of prescribed signals, or the post neuron.
+
+    A rule that reads a voltage which nothing else provides gets the neuron of Clopath et al.
+    """
     waveforms: dict[str, dict[str, Varying]] = {"pre": {}, "post": {}}
     for name, waveform in protocol.signals.items():
         owner, _, signal = name.partition(".")

@@ -1,4 +1,8 @@
-"""The neurons that are the source and the target of a synapse under a protocol."""
+"""The neurons that are the source and the target of a synapse under a protocol.
+
+`Driven` wraps a cell, and adds two entries to its state: `_given` counts the spikes that have been
+delivered, and so points at the next, and `_rate` is the estimate of their rate.
+"""
 
 import jax.numpy as jnp
 import numpy as np

@@ -91,7 +91,11 @@ class Randomness(NamedTuple):
         return found
 
     def _poisson(self, rate: float, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Return a row of spike times for each draw, padded with infinity."""
+        """Return a row of spike times for each draw, padded with infinity.
+
+        The intervals are exponential. There is room for eight standard deviations beyond the mean
+        count.
+        """
         expected = rate * (self.duration or 0) / 1e3
         _check_room(count * expected)
         room = math.ceil(expected + 8 * math.sqrt(expected) + 16) if rate else 0

@@ -87,7 +87,11 @@ class Protocol(Module):
         room_for_spikes(self.repeats * max(spikes, 1), what, "Use fewer repeats (n).")
 
     def train(self, side: str) -> Times:
-        """Return all spikes of `pre` or `post` in order."""
+        """Return all spikes of `pre` or `post` in order, over all repeats.
+
+        Each time comes in two parts, so that a lag of 0.1 ms survives after an hour even in
+        float32. Their sum, in ms, is the result's `total`.
+        """
         times, period = getattr(self, side), 0.0 if self.period is None else self.period
         self._check_room(np.size(times))
         xp = jnp if is_traced((times, period)) else np

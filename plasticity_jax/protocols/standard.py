@@ -212,7 +212,11 @@ def poisson_trains(
 
 
 def _train(duration: float, gaps: Array, rate: Number, valid: Number) -> Number:
-    """Add up gaps that have a mean of 1 into the spike times at a rate."""
+    """Add up gaps that have a mean of 1 into the spike times at a rate.
+
+    A traced train keeps its length. It is padded with infinity, or is NaN if its gaps ran out too
+    soon.
+    """
     xp = jnp if is_traced((gaps, rate)) else np
     times = xp.cumsum(xp.asarray(gaps, float)) * 1e3 / xp.where(rate > 0, rate, 1e-20)
     if xp is np:

@@ -53,7 +53,11 @@ class _Input(NamedTuple):
 
 
 def _response(synapse: Source, name: str, dt: float) -> np.ndarray:
-    """Measure what a synapse passes on after one spike, and check that spikes add up."""
+    """Measure what a synapse passes on after one spike, and check that spikes add up.
+
+    One source spikes once and another ten times. The second response must be the sum of ten copies
+    of the first, which must die away.
+    """
     linear = f"What {name!r} passes on must be a linear filter of pre.spike, such as a Trace."
     require(set(names_in(synapse)) == {"pre.spike"}, linear)
     steps = round(30 * max([20.0, *time_constants([synapse])]) / dt)

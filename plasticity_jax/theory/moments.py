@@ -42,7 +42,10 @@ _Spelled: TypeAlias = dict[tuple[Monomial, tuple[int, ...]], int]
 
 
 class Moments(NamedTuple):
-    """The change and the growth of its variance, per second, and whether traces settle at all."""
+    """The change and the growth of its variance, per second, and whether traces settle at all.
+
+    Within this file, time is in ms and rates are per ms. Only these two results are per second.
+    """
 
     drift: Array
     diffusion: Array
@@ -153,6 +156,7 @@ class _Steady(NamedTuple):
 
 
 def _steady(basis: Basis, generator: Array) -> _Steady:
+    """Solve for the steady means. They are reached only if every other mode of the generator decays."""
     # The constant never changes, which makes the generator singular. Letting it decay mends that.
     matrix = generator - np.outer(basis.one, basis.one)
     factors = linalg.lu_factor(matrix)
@@ -236,6 +240,7 @@ def paired(equations: Equations, trains: Trains, variance: bool = True) -> Momen
     jump_pre, jump_post = map(basis.of, SIDES)
     both = pairs * jump_pre @ jump_post
     at_pre, at_post = (x - pairs) * jump_pre + both, (y - pairs) * jump_post + both
+    # `at_pre` and `at_post` each include the pairs, so those are taken out once.
     generator = basis.of(BETWEEN) + at_pre + at_post - both - (x + y - pairs) * basis.identity
     p, excess, settles = _steady(basis, generator)
 

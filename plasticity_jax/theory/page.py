@@ -1,4 +1,8 @@
-"""One page for a rule, on which the theory is drawn over simulations."""
+"""One page for a rule, on which the theory is drawn over simulations.
+
+Each of the four panels always has its simulation. The theory is added where it holds, and where it
+does not, its refusal becomes a note.
+"""
 
 import dataclasses
 from collections.abc import Callable

@@ -88,7 +88,10 @@ class Curve(NamedTuple):
         return np.sign(mean) * (abs(mean) > 3 * self.found.standard_error + 1e-11 * variance**0.5)
 
     def zeros(self) -> list[tuple[float, float, float]]:
-        """List the changes of sign: where each is, its standard error, and the slope across it."""
+        """List the changes of sign: where each is, its standard error, and the slope across it.
+
+        The error is that of the drift there, divided by the slope.
+        """
         require(self.found.steady, "The rule has a slow or growing state, so no steady drift.")
         signs, mean, found = self.signs(), np.asarray(self.found.drift), []
         clear = np.flatnonzero(signs)
@@ -276,7 +279,11 @@ class Density(NamedTuple):
         return float(self.mass @ (self.w - self.mean) ** 2) ** 0.5
 
     def check(self, rule: Rule, spikes: Number) -> None:
-        """Refuse a distribution that the rule does not really have."""
+        """Refuse a distribution that the rule does not really have.
+
+        It may be cut off by the end of the range, be too narrow for the grid, or be no wider than a
+        few of the weight's steps.
+        """
         heights = self.mass / np.diff(self.edges)
         for k, bound in zip((0, -1), bounds(rule), strict=True):
             if self.edges[k] != bound and heights[k] > 1e-3 * heights.max():

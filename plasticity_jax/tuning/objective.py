@@ -72,7 +72,10 @@ class Scores(NamedTuple):
     means: dict[str, np.ndarray]
 
     def ranks(self) -> np.ndarray:
-        """Count the candidates that beat each one: by fewer diverged runs, and then by loss."""
+        """Count the candidates that beat each one: by fewer diverged runs, and then by loss.
+
+        Equal candidates get equal ranks, so all ranks are 0 if a generation shows no way to go.
+        """
         pairs = np.stack([self.diverged, np.nan_to_num(self.loss, nan=np.inf)], 1)
         _, index, counts = np.unique(pairs, axis=0, return_inverse=True, return_counts=True)
         return (np.cumsum(counts) - counts)[index.ravel()]
@@ -101,7 +104,10 @@ class Objective:
         self.loss = loss
 
     def check(self, shapes: Mapping[str, tuple[int, ...]]) -> None:
-        """Refuse outputs, given by their shapes, that this objective cannot be computed from."""
+        """Refuse outputs, given by their shapes, that this objective cannot be computed from.
+
+        With neither targets nor a loss, this is also where the only output becomes the loss.
+        """
         names = [name for name in shapes if name != DIVERGED]
         if self.loss is None and not self.goals:
             if len(names) > 1:

@@ -75,7 +75,10 @@ class Tuning(Verdict):
         return page.strict(found)
 
     def plot(self, figure: "Figure | None" = None) -> "Figure":
-        """Draw the loss and each parameter by generation, and the held-out runs."""
+        """Draw the loss and each parameter by generation, and the held-out runs.
+
+        It fills an empty Matplotlib `figure`, or a new one, and returns it.
+        """
         return drawing.plot(self, figure)
 
     def save(self, out: str | os.PathLike[str]) -> Path:

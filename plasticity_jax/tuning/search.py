@@ -43,7 +43,12 @@ class Seeds(NamedTuple):
 
 
 class Search:
-    """The state of one search. Call `evolve`, `choose` and `test` in turn."""
+    """The state of one search. Call `evolve`, `choose` and `test` in turn.
+
+    Attributes:
+        tried: The candidates of each generation so far.
+        scores: How each of those generations did.
+    """
 
     def __init__(
         self,
@@ -80,7 +85,8 @@ class Search:
 
     def _closing_in(self) -> bool:
         """Whether no candidate is well within the targets, but the search has not settled."""
-        best, usual = np.fmin.reduce(self._all_scores().loss), np.median(self.scores[-1].loss)
+        best = np.fmin.reduce(self._all_scores().loss)
+        usual = np.median(np.nan_to_num(self.scores[-1].loss, nan=np.inf))  # Diverged is worst.
         return self.objective.loss is None and bool(_WELL_WITHIN < best < usual / 2)
 
     def choose(self, advance: Advance) -> dict[str, float]:
@@ -133,6 +139,7 @@ class Search:
     def _run(
         self, name: str, candidates: Candidates, seeds: np.ndarray | None, advance: Advance
     ) -> tuple[Scores, xr.Dataset]:
+        """Run and score a round. A run whose loss is not finite is marked as diverged too."""
         runs = self.trials.run(name, candidates, seeds, advance)
         with self.trials.plan.context():
             scores, diverged = self.objective.score(by_run(runs))

@@ -61,6 +61,7 @@ class Strategy:
             self._begin(self._random.uniform(size=self._cma.dim))
 
     def _in_cube(self, points: np.ndarray) -> np.ndarray:
+        """Fold points back and forth between the mirrors, and then deal with the margins."""
         width = 1 + 2 * _MARGIN
         between = width - np.abs((points + _MARGIN) % (2 * width) - width)
         return np.where(self._mirrored, between / width, np.clip(between - _MARGIN, 0, 1))

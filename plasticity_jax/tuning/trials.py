@@ -116,6 +116,7 @@ class Trials:
         return axes if seeds is None else axes | {SEED: Axis(seeds, seeds)}
 
     def _by_candidate(self, plan: Plan) -> Layout:
+        """Label a round by candidate and seed, where a sweep would use the first free parameter."""
         layout, first = self.job.layout(plan), plan.grid.together[0]
         coords = {CANDIDATE: list(range(plan.grid.axes[first].size))}
         coords |= {SEED: layout.coords[SEED]} if SEED in layout.coords else {}

@@ -117,9 +117,12 @@ def test_a_target_just_inside_a_bound_is_found(search_seed):
         assert pj.tune(line, **call).outputs["r"] == pytest.approx(5, rel=0.05)
 
 
-def test_the_default_budget_grows_while_the_search_closes_in():
-    call = dict(free=dict(x=(0, 10**6), y=(0, 1)), targets=dict(x_=5.0, y_=0.3))
-    found = pj.tune(lambda x, y: dict(x_=x, y_=y), **call)
+@pytest.mark.parametrize("limit", [1.0, 0.8], ids=["none diverge", "a fifth diverge"])
+def test_the_default_budget_grows_while_the_search_closes_in(limit):
+    def outputs(x, y):
+        return dict(x_=jnp.where(jnp.sin(1e9 * y) > limit, jnp.nan, x), y_=y)
+
+    found = pj.tune(outputs, free=dict(x=(0, 10**6), y=(0, 1)), targets=dict(x_=5.0, y_=0.3))
     assert found.met and found.history.sizes["generation"] > 40
 
 
