@@ -2,12 +2,17 @@
 
 All devices run one program, so their lists must be equally long. The shorter ones are filled up
 with synapses onto a neuron of another device. Whatever these do is thrown away.
+
+Every call cuts the weights and joins them again, while the devices stand idle. Most of that time
+goes into touching new memory. So each array is written once, by one thread for each device, into
+room that JAX can take over without a copy (`_aligned`).
 """
 
 import copy
 import dataclasses
+import math
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
@@ -26,6 +31,16 @@ from plasticity_jax.support.pool import Device
 from plasticity_jax.support.types import Array, PyTree
 
 T = TypeVar("T")
+
+_ALIGNMENT = 64  # Bytes. JAX copies an array unless it begins at a multiple of this.
+_PIECE = 2**15  # NumPy widens the indices that it is given, so it gets this many at a time.
+
+
+def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Return zeros that `jax.device_put` can use where they are."""
+    size = math.prod(shape) * dtype.itemsize
+    room = np.zeros(size + _ALIGNMENT, np.uint8)
+    return room[-room.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
 
 
 class Devices:
@@ -115,29 +130,36 @@ class Lists:
         extra = np.full((*x.shape[:-1], self.length - x.shape[-1]), value, x.dtype)
         return np.concatenate([x, extra], axis=-1)
 
+    def _pieces(self, device: int) -> Iterator[tuple[slice, np.ndarray]]:
+        """Go through a device's list, with the positions of each piece among the weights."""
+        places = self.places[device]
+        for start in range(0, len(places), _PIECE):
+            piece = slice(start, min(start + _PIECE, len(places)))
+            yield piece, places[piece].astype(np.intp)
+
     def cut(self, x: Array, device: int, filler: float | None = None) -> np.ndarray:
         """Return a device's part of an array whose last axes broadcast to the weights."""
         whole = np.asarray(x)
-        own, legal = picked(whole, self.places[device], self.shape), next(whole.flat, 1)
-        return self._filled(own, legal if filler is None else filler)
+        own = _aligned((*whole.shape[: -len(self.shape)], self.length), whole.dtype)
+        for piece, places in self._pieces(device):
+            own[..., piece] = picked(whole, places, self.shape)
+        own[..., len(self.places[device]) :] = next(whole.flat, 1) if filler is None else filler
+        return own
 
     def joined(self, rows: dict[int, np.ndarray], like: Array) -> np.ndarray:
         """Undo `cut`. Entries that stand for no synapse are those of `like`."""
         leading = next(iter(rows.values())).shape[:-1]
         complete = sum(map(len, self.places.values())) == np.prod(self.shape)
-        if complete or like.shape[len(leading) :] != self.shape:
-            whole = np.zeros(like.shape, like.dtype)
-        else:
-            whole = np.array(like)
+        whole, sizes = _aligned(like.shape, like.dtype), like.shape[len(leading) :]
+        if not complete and sizes == self.shape:
+            whole[...] = like
 
         def enter(device: int) -> None:
-            places = self.places[device]
-            index = np.unravel_index(places, self.shape) if len(self.shape) > 1 else (places,)
-            sizes = whole.shape[len(leading) :]
-            index = (
-                x if n > 1 else 0 * x for x, n in zip(index[-len(sizes) :], sizes, strict=True)
-            )
-            whole[(..., *index)] = rows[device][..., : len(places)]
+            for piece, places in self._pieces(device):
+                index = np.unravel_index(places, self.shape) if len(self.shape) > 1 else (places,)
+                axes = zip(index[-len(sizes) :], sizes, strict=True)
+                index = *[slice(None)] * len(leading), *(x if n > 1 else 0 * x for x, n in axes)
+                whole[index] = rows[device][..., piece]
 
         self.devices.each(enter)
         return whole

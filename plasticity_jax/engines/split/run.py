@@ -182,7 +182,8 @@ class SplitRun(PartialRun):
             joined[path] = (
                 kind.joined(own, like[path]) if isinstance(kind, Lists) else own[devices.here[0]]
             )
-        return jax.tree.structure(stacked).unflatten(from_host(joined[k], like[k]) for k in rows)
+        leaves = (from_host(jax.device_put(joined[k]), like[k]) for k in rows)
+        return jax.tree.structure(stacked).unflatten(leaves)
 
     def _of_records(self, tree: PyTree) -> dict[str, Kind]:
         """Say how each array is divided in a dict from the labels of probes."""
