@@ -10,7 +10,9 @@ from jax import lax
 from jax.core import eval_jaxpr
 
 from plasticity_jax.engines import xla
-from plasticity_jax.support.jaxprs import Jaxpr, JaxprEqn, evaluate, part, variables
+from plasticity_jax.support.jaxprs import Jaxpr, JaxprEqn, evaluate, part, type_of, variables
+
+_COMPARISONS = ("lt", "le", "gt", "ge")
 
 
 class Program:
@@ -74,13 +76,16 @@ def in_two_passes(function: Callable[[Any], Any], state: Any, token: Any) -> Any
     jaxpr, leaves = closed.jaxpr, jax.tree.leaves(state)
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *leaves], strict=True))
     early = _shared(jaxpr)
-    late = [x for x in jaxpr.eqns if not any(x is y for y in early)]
-
+    # To compare two arrays again costs less than to pack the result into bytes.
+    stored = [x for x in early if x.primitive.name not in _COMPARISONS or not _of_state(x, jaxpr)]
+    late = _needed([x for x in jaxpr.eqns if not any(x is y for y in stored)], jaxpr)
     used = {x for e in late for x in variables(e.invars)} | set(variables(jaxpr.outvars))
-    names = [x for e in early for x in e.outvars if x in used]
+    names = [x for e in stored for x in e.outvars if x in used]
     first, values = Program(lambda: evaluate(jaxpr, early, known, names)), []
     if names and not xla.needs_help():
-        values, leaves = lax.optimization_barrier((first.on(), leaves))
+        waiting = {k: x for k, x in enumerate(leaves) if jaxpr.invars[k] in used}
+        values, waiting = lax.optimization_barrier((first.on(), waiting))
+        leaves = [waiting.get(k, x) for k, x in enumerate(leaves)]
     elif names and xla.available() and not xla.obstacles(first.jaxpr):
         # There a barrier vanishes too early. A call stores the values, and a condition that is
         # always true makes the old state wait for them.
@@ -91,6 +96,21 @@ def in_two_passes(function: Callable[[Any], Any], state: Any, token: Any) -> Any
         values = first.on()
     known |= dict(zip([*jaxpr.invars, *names], [*leaves, *values], strict=True))
     return jax.tree.structure(shapes).unflatten(evaluate(jaxpr, late, known, list(jaxpr.outvars)))
+
+
+def _of_state(equation: JaxprEqn, jaxpr: Jaxpr) -> bool:
+    """Whether an operation takes only arrays of the old state, and single numbers."""
+    return all(x in jaxpr.invars or not type_of(x).ndim for x in variables(equation.invars))
+
+
+def _needed(equations: list[JaxprEqn], jaxpr: Jaxpr) -> list[JaxprEqn]:
+    """Keep the operations that lead to a result, or have an effect."""
+    wanted, kept = set(variables(jaxpr.outvars)), []
+    for equation in reversed(equations):
+        if equation.effects or wanted.intersection(equation.outvars):
+            wanted.update(variables(equation.invars))
+            kept.append(equation)
+    return kept[::-1]
 
 
 def _shared(jaxpr: Jaxpr) -> list[JaxprEqn]:

@@ -10,15 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from plasticity_jax.core.neuron import Inputs
+from plasticity_jax.core.neuron import Inputs, NeuronState
 from plasticity_jax.core.rule import keeps
 from plasticity_jax.core.tick import Tick
-from plasticity_jax.engines import clock, feedback
+from plasticity_jax.engines import clock, feedback, xla
 from plasticity_jax.engines.bus import Bus
 from plasticity_jax.engines.choice import Choice, choose
 from plasticity_jax.engines.contract import Engine, Shown
 from plasticity_jax.engines.link import Link
 from plasticity_jax.engines.placement import full_precision
+from plasticity_jax.engines.population import after_resets, before_resets
 from plasticity_jax.engines.program import in_two_passes
 from plasticity_jax.engines.rewiring import with_rewiring
 from plasticity_jax.engines.thresholds import Followed
@@ -31,7 +32,7 @@ from plasticity_jax.support.errors import InputError
 from plasticity_jax.support.spikes import ZERO, SpikeList, to_list
 from plasticity_jax.support.types import Array
 
-_TWO_PASSES = 256  # From this many neurons on, storing a value is cheaper than recomputing it.
+_TWO_PASSES = 64  # From this many neurons on, storing a value is cheaper than recomputing it.
 
 
 class Running(NamedTuple):
@@ -205,18 +206,25 @@ class NetworkStep:
         self.counted: dict[str, SpikeList] = {}  # The lists with one entry for each spike.
         self.shown: dict[str, Callable[[], Array]] = {}
         self.read: dict[str, Shown] = {}  # The signals of each projection's rule, by key.
-        self.token: Any = ZERO
+        self._last: dict[str, tuple[Array, SpikeList]] = {}  # Spikes, and their list.
+        self.token: Array = ZERO
         self.inbox: Any = None
 
     def spikes(self, population: str) -> SpikeList:
         """List the neurons of a population that spiked in this step."""
         if population not in self.listed:
             spikes = self.offer[population]["spike"]
-            listed = self.listed[population] = to_list(spikes.astype(bool), self.lists[population])
-            self.lists[population] = listed.ids
+            self.listed[population] = self._listed(population, spikes)
             if spikes.dtype == bool:
-                self.counted[population] = listed
+                self.counted[population] = self.listed[population]
         return self.listed[population]
+
+    def _listed(self, population: str, spikes: Array) -> SpikeList:
+        """List some spikes of a population, unless this very array has been listed already."""
+        if self._last.get(population, (None,))[0] is not spikes:
+            listed = to_list(spikes.astype(bool), self.lists[population])
+            self._last[population], self.lists[population] = (spikes, listed), listed.ids
+        return self._last[population][1]
 
     def _sending(self, link: Link, send: Callable[[], Any]) -> Any:
         """Call `send` with `inbox` set to the input of its target, and store what it adds there."""
@@ -258,7 +266,7 @@ class NetworkStep:
             return like(old, neuron.step(dict(old), inputs, tick), f"{type(neuron).__name__}.step")
 
         if tick._forward_only and neuron.n >= _TWO_PASSES and neuron.listed(cell) is None:
-            self.cells[name] = in_two_passes(step, cell, jnp.minimum(tick.step, 0)) | filters
+            self.cells[name] = self._in_few_passes(name, step, cell) | filters
         else:
             self.cells[name] = step(cell) | filters
         self.offer[name] = self.circuit.offer(name, self.cells[name], received)
@@ -266,6 +274,18 @@ class NetworkStep:
         self.shown |= {f"{name}.{site}.input": lambda x=x: x for site, x in received.items()}
         if (spikes := neuron.listed(self.cells[name])) is not None:
             self.listed[name] = self.counted[name] = spikes
+
+    def _in_few_passes(
+        self, name: str, step: Callable[[NeuronState], NeuronState], cell: NeuronState
+    ) -> NeuronState:
+        """Return `step(cell)`, arranged for a large population."""
+        token = jnp.minimum(self.tick.step, 0)
+        links = (x.link.projection for x in self.engines.values() if type(x) is not clock.Clock)
+        listed = any(p.source == name or (p.target == name and p.rule.stages) for p in links)
+        if not listed or xla.needs_help():
+            return in_two_passes(step, cell, token)
+        new, resets = in_two_passes(functools.partial(before_resets, step), cell, token)
+        return after_resets(new, resets, self._listed(name, new["spike"])) if resets else new
 
     def step_projection(self, name: str) -> None:
         """Let a projection transmit and learn."""

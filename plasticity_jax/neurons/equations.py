@@ -69,7 +69,7 @@ class Equations(Membrane):
     ) -> NeuronState:
         """Return what the pause changes in `new`. `crossed` is the spike without a surrogate."""
         free_at = tick.step + tick.steps(self._settings.refractory)
-        return dict(_free_at=jnp.maximum(old["_free_at"], new["spike"] * free_at))
+        return dict(_free_at=jnp.where(new["spike"], free_at, old["_free_at"]))
 
     def _surrogate_centre(self, state: NeuronState, threshold: Array) -> Number:
         """Return the voltage at which a spike is decided."""

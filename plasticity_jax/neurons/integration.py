@@ -6,6 +6,9 @@ the change round up in some steps and down in others, in the right proportion. T
 and leaves float64 as it is.
 """
 
+import functools
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -14,6 +17,7 @@ from plasticity_jax.core.tick import Tick
 from plasticity_jax.support.types import Array, Number
 
 _SLOW = 2.0**-14  # A variable is slow if it relaxes by a smaller fraction than this in one step.
+_CERTAIN = 40.0  # After so many time constants, nothing is left.
 
 
 def _is_float32() -> bool:
@@ -43,13 +47,17 @@ def add_fairly(x: Array, change: Array, tick: Tick, fraction: Number = 0.0) -> A
 def effective_step(damping: Array, dt: float) -> Array:
     """Return (1 - exp(-damping dt)) / damping, which is dt without damping.
 
-    That times its derivative is how far a damped variable moves. It is computed for each neuron in
-    each step, so float64 spends a few of its digits to do without the costly `expm1`.
+    That times its derivative is how far a damped variable moves. It is needed for each neuron in
+    each step, where `exp` would be the dearest part. With x = damping dt and q = (exp(x) - 1) / x,
+    it is dt q / (1 + x q). A short series gives q at x / 8, and q(2 y) = q(y) (1 + y q(y) / 2)
+    doubles that thrice. The error is under 1e-13 up to x = 1, and under 1e-8 for any x.
     """
-    x = damping * dt
-    lost = -jnp.expm1(-x) if _is_float32() else 1 - jnp.exp(-x)
-    series = dt - x * (dt / 2 - x * (dt / 6))
-    return jnp.where(x < _SLOW, series, lost / jnp.maximum(damping, _SLOW / 2 / dt))
+    x = lax.optimization_barrier(damping * dt)  # A CPU overlaps the turns of shorter loops better.
+    y = jnp.minimum(x, _CERTAIN) / 8
+    q = functools.reduce(lambda q, k: q * y + 1 / math.factorial(k), range(8, 0, -1), 0.0)
+    for half in (y / 2, y, 2 * y):
+        q = q * (1 + half * q)
+    return dt * q / (1 + x * q)
 
 
 def decay_factor(tau: Number, tick: Tick) -> Number:

@@ -117,7 +117,12 @@ class Poisson(Neuron):
                 return self._counted(state, tick) | dict(_rate_out_of_range=flag)
             if isinstance(self.rate, Schedule):  # The time loop converts the whole table, once.
                 chances = self._chance(self.rate.values, tick.dt)
-                chance = get(chances, self.rate._row(tick.step, tick.dt))
+                row, spike = self.rate._row(tick.step, tick.dt), jnp.zeros(self.n, bool)
+                silent = get(jnp.all(chances.reshape(len(chances), -1) == 0, axis=1), row)
+                spike = tick.unless(
+                    silent, lambda _: noise.bernoulli(tick, get(chances, row), self.n), spike
+                )
+                return dict(spike=spike, _rate_out_of_range=flag)
             return dict(spike=noise.bernoulli(tick, chance, self.n), _rate_out_of_range=flag)
         if chance.ndim:
             return dict(spike=jax.random.uniform(tick.key, (self.n,), np.float32) < chance)

@@ -23,7 +23,7 @@ from plasticity_jax.support.types import Array, Indices, PyTree
 
 LISTED = 16  # The synapses that are taken from a list at a time.
 _SLAB = 512
-_CACHED = 2**18  # Up to so many weights mostly lie in the cache.
+_CACHED = 2**22  # Up to so many weights mostly lie in the cache.
 
 
 Written = tuple[list[Array], PyTree, Array]
@@ -318,7 +318,8 @@ class Listed(Group):
             ends = take(link.synapses.post, places), take(link.synapses.pre, places)
             self.index: tuple[Array, ...] = (places,)
         else:
-            ends = self.index = divmod(places, np.uint32(link.sizes["pre"]))
+            rows = lax.optimization_barrier(places // (n := np.uint32(link.sizes["pre"])))
+            ends = self.index = rows, places - rows * n
         self.ends = dict(post=ends[0].astype(np.uint32), pre=ends[1].astype(np.uint32))
 
     def pick(self, level: str, x: Array) -> Array:
