@@ -208,6 +208,22 @@ EVENT = {
         "sparse",
         case(STDP, synapse=pj.NMDA(), axonal_delay=delays, ties="post_first", learn_first=True),
     ),
+    "alpha behind dendritic delays": (
+        "dense",
+        case(
+            STDP,
+            pj.Normalise(6.0, period=5.0),
+            synapse=pj.Alpha(pj.TsodyksMarkram(), 2.0),
+            dendritic_delay=lambda rng, shape: 1.0 + delays(rng, shape),
+            ties="post_first",
+        ),
+    ),
+    "trace behind both delays": (
+        "shuffled",
+        case(
+            STDP, synapse=pj.Trace(pj.pre.spike, 4.0), axonal_delay=delays, dendritic_delay=delays
+        ),
+    ),
     "trace": (
         "sparse",
         case(STDP, TIGHT, synapse=pj.Trace(pj.pre.spike, 4.0), learn_first=True, ties="ignore"),
@@ -270,6 +286,7 @@ def test_what_has_no_exact_form_stays_on_the_clock_and_says_why(reason):
     ("layout", "build"),
     [
         *map(EVENT.get, ["modulate", "clopath with a period", "calcium", "short term"]),
+        EVENT["alpha behind dendritic delays"],
         ("sparse", case(STDP, Consolidating(), TIGHT)),
     ],
 )

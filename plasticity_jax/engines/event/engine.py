@@ -72,7 +72,7 @@ class Event(Engine[Work]):
         return [x for x in plain if link.sizes[x] >= FEWEST]
 
     def settled(self, work: Work, step: Array) -> ProjectionState:
-        work, layout = Work(*map(dict, work)), work.plain["shapes"].state
+        work, layout = work.copy(), work.plain["shapes"].state
         with_all(self.link, work, step, self.learner.before_visits(work, step))
         own = self.learner.read(Visit(Whole(self.link), work, step))
         filters = {x.key: x.settled(work, layout.filters[x.key], step) for x in self.readings}
@@ -81,7 +81,7 @@ class Event(Engine[Work]):
             rule=own.states,
             filters=filters,
             synapse=self.output.settled(work, layout.synapse, step),
-            lines=work.plain["lines"],
+            lines=self.output.lines(work, step),
             remainder=own.remainder,
         )
         return jax.tree.map(lambda x, like: jnp.asarray(x, like.dtype), state, layout)
@@ -90,7 +90,7 @@ class Event(Engine[Work]):
         return work.plain["lines"]
 
     def with_lines(self, work: Work, lines: dict[str, Array], step: Array, changed: int) -> Work:
-        work, name = Work(*map(dict, work)), "pre.spike"
+        work, name = work.copy(), "pre.spike"
         work.plain["lines"] = lines
         if changed and "pre" in work.queues:
             work.queues["pre"] = arrivals.relisted(work.queues["pre"], lines[name], step, changed)
@@ -102,7 +102,11 @@ class Event(Engine[Work]):
         # Weights that change at spikes only are always up to date, so need not be stored twice.
         current = ("w", "remainder") if type(self.learner) is Learner else ()
         synaptic = {k: x for k, x in work.synaptic.items() if k not in current}
-        return synaptic, work.shared, {side: x.ordering for side, x in work.queues.items()}
+        orderings = {side: x.ordering for side, x in work.queues.items()}
+        return synaptic, work.shared, orderings, self._private(work.plain["lines"])
+
+    def _private(self, lines: dict[str, Array]) -> dict[str, Array]:
+        return {name: lines[name] for name in self.output.private_lines}
 
     def depends_on(self, state: ProjectionState) -> PyTree:
         p = self.link.given
@@ -116,15 +120,17 @@ class Event(Engine[Work]):
         delays = [x for side, (x, _) in self.link.delays.items() if self.link.staggered(side)]
         if type(self.learner) is Learner and type(self.output) is Output:
             return state.rule, state.filters, timed, equations, listed, delays and [delays, wiring]
-        return state._replace(lines=listed), p.rule, p.synapse, wiring, delays, equations
+        state = state._replace(lines=listed | self._private(state.lines))
+        return state, p.rule, p.synapse, wiring, delays, equations
 
     def resumed(self, work: Work, lasting: PyTree) -> Work:
-        synaptic, shared, orderings = lasting
+        synaptic, shared, orderings, lines = lasting
         queues = {k: dataclasses.replace(x, ordering=orderings[k]) for k, x in work.queues.items()}
-        return Work(work.synaptic | synaptic, shared, work.plain, queues)
+        plain = work.plain | dict(lines=work.plain["lines"] | lines)
+        return Work(work.synaptic | synaptic, shared, plain, queues)
 
     def step(self, work: Work, port: Port, tick: Tick) -> tuple[Work, Shown]:
-        link, offer, new = self.link, dict(port.offer), Work(*map(dict, work))
+        link, offer, new = self.link, dict(port.offer), work.copy()
         lines, ends = dict(work.plain["lines"]), dict(pre=link.given.source, post=link.given.target)
         for side in (sides := self._listing(lines)):
             name, spikes = f"{side}.spike", port.spikes(ends[side])

@@ -31,14 +31,14 @@ Written = tuple[list[Array], PyTree, Array]
 
 
 class Sent(NamedTuple):
-    """What a group's synapses add to the `inbox`: at their targets, in these `rows` if any.
+    """The `amounts` that a group's synapses add to the arrays of an `inbox`, at their targets.
 
-    The inbox may be several arrays, each with its own amounts.
+    If those are rings, with a row for each step to come, `rows` says where. All three go by name.
     """
 
-    inbox: PyTree
-    amounts: PyTree
-    rows: Array | None = None
+    inbox: dict[str, PyTree]
+    amounts: dict[str, PyTree]
+    rows: dict[str, Array] | None = None
 
 
 class Group(abc.ABC):
@@ -71,15 +71,17 @@ class Group(abc.ABC):
 def _add(inbox: PyTree, sent: Sent, targets: Array, k: Array | int) -> PyTree:
     """Deliver the output of one synapse."""
 
-    def add(inbox: Array, amounts: Array) -> Array:
+    def add(name: str, inbox: Array, amounts: Array) -> Array:
         target, amount = _entry(targets, k), _entry(amounts, k).astype(inbox.dtype)
         if sent.rows is None:
             return put(inbox, target, get(inbox, target) + amount)
-        place = [x.astype(np.uint32) for x in (_entry(sent.rows, k), target)]
+        place = [x.astype(np.uint32) for x in (_entry(sent.rows[name], k), target)]
         old = lax.dynamic_slice(inbox, place, (1, 1))
         return lax.dynamic_update_slice(inbox, old + amount, place)
 
-    return jax.tree.map(add, inbox, sent.amounts)
+    return {
+        k: jax.tree.map(functools.partial(add, k), x, sent.amounts[k]) for k, x in inbox.items()
+    }
 
 
 def after(written: PyTree) -> Array:

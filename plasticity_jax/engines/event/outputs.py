@@ -18,6 +18,8 @@ from plasticity_jax.support.types import Array, PyTree
 class Output:
     """The signal is computed in every step, as on the clock, and read where a spike arrives."""
 
+    private_lines: tuple[str, ...] = ()  # The delay lines that differ from the clock's in a run.
+
     def __init__(self, link: Link, dt: float) -> None:
         self.link, self.dt = link, dt
         self.source: Any = link.projection.synapse
@@ -29,6 +31,10 @@ class Output:
     def settled(self, work: Work, layout: PyTree, step: Array) -> PyTree:
         """Return that state as the clock keeps it."""
         return work.plain["synapse"]
+
+    def lines(self, work: Work, step: Array) -> dict[str, Array]:
+        """Return the delay lines as the clock keeps them."""
+        return work.plain["lines"]
 
     def begin(self, step: Step) -> None:
         """Act at the start of a step."""
@@ -47,10 +53,6 @@ class Output:
                 plain = name == "syn.out" and is_named(self.source, "pre.spike")
                 spike = visit.pulses["pre.spike"]
                 visit.pulses[name] = spike if plain else visit.group.pick(value.level, value.now)
-
-    def received(self, step: Step, sent: Array) -> Array:
-        """Return each target's input, given the weighted sum of the pulses that reached it."""
-        return sent
 
 
 def _inside(tick: Tick, depth: int) -> Tick:

@@ -335,7 +335,8 @@ def _summed(survey: Survey, source: Source) -> Summed:
     need(not any(name.startswith("syn.") for name in read), f"{obstacle}, and the rule reads that")
     apart = link.staggered("pre") and is_named(first, "pre.spike") and sleeps(source)
     alike = (apart or level_of(first, levels) == "pre") and not source.per_synapse
-    alike &= not any(map(jnp.ndim, own_parameters(source))) and not link.staggered("post")
+    alike &= not any(map(jnp.ndim, own_parameters(source)))
+    alike &= not (others and link.staggered("post"))
     alike &= all(level_of(x, levels) in _SHARED for x in others)
     need(alike, f"{obstacle}, each in its own way")
     return (Staggered if apart else Summed)(link, survey.dt, level_of(source, levels) == "synapse")

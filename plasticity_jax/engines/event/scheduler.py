@@ -55,10 +55,11 @@ class Scheduler:
         heavy = any(isinstance(x, Timed) for x in self.readings)
         heavy |= isinstance(self.learner, ClosedForm) or isinstance(self.output, Sleeping)
         self.cost = "heavy" if heavy or self.learner.costly else "light"
-        self.sends_pulses = pulsed(self.link.projection.synapse) or isinstance(self.output, Summed)
+        self.summed = self.output if isinstance(self.output, Summed) else None
+        self.sends_pulses = pulsed(self.link.projection.synapse) or bool(self.summed)
         # Whether each synapse adds to the delivery line itself. Otherwise sums go in as a row.
-        listed = isinstance(self.synapses, Sparse) and not isinstance(self.output, Summed)
-        self.into_line = self.link.staggered("post") or (listed and "post" in self.link.delays)
+        listed = isinstance(self.synapses, Sparse) and "post" in self.link.delays
+        self.into_line = (listed or self.link.staggered("post")) and not self.summed
 
     def run(self) -> None:
         step = self.step
@@ -121,9 +122,6 @@ class Scheduler:
             or (last and isinstance(self.output, Sleeping))
         )
         sends = "send" in actions
-        direct = (
-            sends and DELIVERY not in work.plain["lines"] and not isinstance(self.output, Summed)
-        )
         only_sends = (
             set(actions) <= {"send", "pre"}
             and jumping == by_neuron
@@ -134,16 +132,12 @@ class Scheduler:
         if visits and side not in self.visited:  # A second visit finds them a step behind at most.
             self._with_spikes(side, self.learner.before_visits(work, self.now))
             self.visited.add(side)
-        inbox: dict[str, PyTree] = {}
-        if sends and self.into_line:
-            inbox["input"] = work.plain["lines"][DELIVERY]
-        elif sends:
-            inbox["input"] = self.port.inbox if direct else jnp.zeros(link.sizes["post"])
-        hook, waits = f"on_{side}", False
-        if summed := hook in actions and isinstance(self.output, Summed) and self.output:
-            # A change that follows the sending must wait until the targets' filters have stepped.
-            waits = sends and actions.index("send") < actions.index(hook)
-            inbox["filter"] = summed.to_correct(work, waits)
+        inbox: dict[str, PyTree] = dict(input=self._for_input()) if sends else {}
+        hook = f"on_{side}"
+        # A change that follows the sending must wait until the targets' filters have stepped.
+        waits = sends and hook in actions[actions.index("send") :]
+        if self.summed and hook in actions:
+            inbox["filter"] = self.summed.targets.for_corrections(work, waits)
 
         def visit(shared: dict[str, PyTree], group: Group, carry: tuple) -> tuple[PyTree, Array]:
             here = Visit(group, work._replace(synaptic=carry[0], shared=shared), self.now)
@@ -181,34 +175,48 @@ class Scheduler:
         if visits:
             self._with_spikes(side, self.learner.after_visits(work, self.now))
         self.jumped |= {"pre", "post"}.intersection(actions)
-        corrected = arrays[1].get("filter")
-        if summed and not waits:
-            summed.corrected(work, corrected, waited=False)
-        if direct:
-            self.port.inbox = arrays[1]["input"]
-        elif sends:
-            lines, sent = work.plain["lines"], arrays[1]["input"]
-            if self.into_line:
-                lines, sent = lines | {DELIVERY: sent}, None
-            else:
-                sent = self.output.received(step, sent)
-            work.plain["lines"] = clock.deliver(link, lines, sent, self.port, self.tick)
-        if summed and waits:
-            summed.corrected(work, corrected, waited=True)
-        self.has_sent |= sends
+        if self.summed and hook in actions:
+            self.summed.targets.corrected(work, arrays[1]["filter"], waits)
+        if sends:
+            self._deliver(arrays[1]["input"])
+
+    def _for_input(self) -> Array:
+        """Return the array in which what the synapses send adds up."""
+        lines = self.work.plain["lines"]
+        if self.summed:
+            return self.summed.targets.for_pulses(self.work)
+        if self.into_line:
+            return lines[DELIVERY]
+        return jnp.zeros(self.link.sizes["post"]) if DELIVERY in lines else self.port.inbox
+
+    def _deliver(self, sums: Array) -> None:
+        """Take that array back, and hand the targets what is due."""
+        plain, self.has_sent = self.work.plain, True
+        if self.summed:
+            sent = self.summed.received(self.step, sums)
+        elif self.into_line:
+            plain["lines"], sent = plain["lines"] | {DELIVERY: sums}, None
+        elif DELIVERY in plain["lines"]:
+            sent = sums
+        else:
+            self.port.inbox = sums
+            return
+        plain["lines"] = clock.deliver(self.link, plain["lines"], sent, self.port, self.tick)
 
     def _act(self, visit: Visit, side: str, actions: list[str], inbox: PyTree) -> None:
         """Do to some synapses all that a spike does."""
         link, learner, jumped = self.link, self.learner, set(self.jumped)
         own = first = learner.read(visit)
-        amounts, slots = {}, None
+        amounts, slots, summed = {}, {}, self.summed
         for action in actions:
             if action == "send":
                 if self.into_line:
-                    slots = link.due(inbox["input"], visit.own(link.delays["post"][0]), self.tick)
+                    delays = visit.own(link.delays["post"][0])
+                    slots["input"] = link.due(inbox["input"], delays, self.tick)
                 amounts["input"] = own.w * visit.pulses["syn.out"]
-                if isinstance(self.output, Summed):
-                    self.output.send(visit, self.step)
+                if summed:
+                    summed.send(visit, self.step)
+                    slots["input"] = summed.targets.rows(visit, self.tick.step)
             elif action.startswith("on_"):
                 seen, old = self._seen(visit, jumped), (own.states, own.w)
                 new = stages.at_spike(learner.rule(visit), action, *old, seen, link.ties)
@@ -218,16 +226,16 @@ class Scheduler:
                         lambda a, b, x=spiked: b if a is b else jnp.where(x, a, b), new, old
                     )
                 own = Own(learner.existing(visit, new[1]), new[0], own.remainder)
-                if isinstance(self.output, Summed):
+                if summed:
                     sent = self.has_sent or bool(amounts)
-                    amounts["filter"] = self.output.correction(
-                        visit, self.step, own.w - old[1], sent
-                    )
+                    amounts["filter"] = summed.correction(visit, self.step, own.w - old[1], sent)
+                    slots["filter"] = summed.targets.rows(visit, self.tick.step + sent)
             else:
                 for reading in self._jumping(action):
                     reading.jump(visit, self.step)
                 jumped.add(action)
-        visit.sent = Sent(inbox, amounts, slots) if amounts else None
+        slots = {name: x for name, x in slots.items() if x is not None}
+        visit.sent = Sent(inbox, amounts, slots or None) if amounts else None
         learner.write(visit, first, own, [x for action in actions for x in self._jumping(action)])
 
     def _with_spikes(self, side: str, extra: Pass | None) -> None:
@@ -346,14 +354,15 @@ class Scheduler:
                 )
             work.synaptic.update(synaptic)
             learner.restarted(work, self.now)
+            before = work.synaptic["w"]
             if periods and rows.in_rows(link) and rows.by_target(link, self.tick.dt):
                 row = functools.partial(rows.at_period, learner, self.tick)
                 body = _visiting(work, self.now, row)
                 work.synaptic.update(rows.of_rows(link, body, work.synaptic, token))
             elif periods:
                 self._as_clock(work, clock.at_period)
-            if periods and isinstance(self.output, Summed):
-                self.output.renew(work, self.step, self.synapses, self.has_sent)
+            if periods and self.summed:
+                self.summed.renew(work, self.step, self.synapses, before, self.has_sent)
             with_all(link, work, self.now, learner.after_visits(work, self.now))
 
         if due:

@@ -1,16 +1,22 @@
 """A linear filter as the `synapse`, such as `Alpha`: one copy for each target does the work.
 
 A target's state is the weighted sum of its synapses' states. So it takes the weighted spikes, and
-when a weight changes, it gains that change times the state of that synapse.
+when a weight changes, it gains that change times the state of that synapse. This file keeps the
+synapses' states, and `targets.py` those of the targets.
 """
+
+import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from plasticity_jax.core.layout import Connectivity
+from plasticity_jax.core.tick import Tick
 from plasticity_jax.engines.bus import Value, filter_state
 from plasticity_jax.engines.event.groups import Whole
 from plasticity_jax.engines.event.outputs import Output
+from plasticity_jax.engines.event.targets import DelayedTargets, Targets
 from plasticity_jax.engines.event.work import Step, Visit, Work, unbroadcast
 from plasticity_jax.engines.link import Link
 from plasticity_jax.support.arrays import like
@@ -23,13 +29,14 @@ class Summed(Output):
     def __init__(self, link: Link, dt: float, by_synapse: bool) -> None:
         super().__init__(link, dt)
         self.by_synapse = by_synapse  # Whether the clock keeps one copy for each synapse.
+        self.targets = (DelayedTargets if link.staggered("post") else Targets)(link, dt)
+        self.private_lines = self.targets.private_lines
 
     def start(self, work: Work, state: PyTree, w: Array, step: Array) -> None:
         inner, own, *_ = state
         work.plain["synapse"], work.plain["other sources"] = inner[0], inner[1:]
         self._enter(work, own, step)
-        own = self._kept(Visit(Whole(self.link), work, step), step)
-        work.shared["by target"] = self._weighted(self.link.synapses, w, own)
+        self.targets.start(work, w, self._kept(Visit(Whole(self.link), work, step), step), step)
 
     def _enter(self, work: Work, own: PyTree, step: Array) -> None:
         link = self.link
@@ -50,9 +57,10 @@ class Summed(Output):
         own = visit.shared["by source"] if sent else earlier
         return jax.tree.map(lambda x: visit.group.pick("pre", x), own)
 
-    def _weighted(self, synapses: Connectivity, w: Array, own: PyTree) -> PyTree:
-        w = jnp.broadcast_to(w, self.link.shape)
-        return jax.tree.map(lambda x: synapses.to_post(w * x), own)
+    def lines(self, work: Work, step: Array) -> dict[str, Array]:
+        own = self._kept(Visit(Whole(self.link), work, step), step)
+        advance = functools.partial(self._stepped, Tick(step, self.dt, np.zeros(2, np.uint32)))
+        return self.targets.lines(work, own, advance, step)
 
     def settled(self, work: Work, layout: PyTree, step: Array) -> PyTree:
         def spread(x: Array) -> Array:
@@ -77,44 +85,36 @@ class Summed(Output):
         self._step(step, self.source.sources[0], step.tick.child("syn").child("0"))
         shared, pulses = step.work.shared, step.bus.values["syn.out"].now
         step.values["syn/before"] = Value("pre", shared["by source"])
-        shared["by source"] = self._stepped(step, shared["by source"], pulses)[0]
+        shared["by source"] = self._stepped(step.tick, shared["by source"], pulses)[0]
 
     def _stepped(
-        self, step: Step, old: PyTree, pulses: Array, others: list[Array] | None = None
+        self, tick: Tick, old: PyTree, pulses: Array, others: list[Array] | None = None
     ) -> tuple[PyTree, Array]:
         """Step some copies of the filter. Its other sources bear on the output alone."""
         x = jnp.broadcast_arrays(pulses, *(others or [0.0] * (len(self.source.sources) - 1)))
         x = tuple(x) if isinstance(self.source.source, tuple) else x[0]
-        new, out = self.source.step(old, x, step.tick.child("syn"))
+        new, out = self.source.step(old, x, tick.child("syn"))
         return like(old, new, type(self.source).__name__), out
 
     def send(self, visit: Visit, step: Step) -> None:
         """Act on some synapses as they pass their pulse on."""
 
-    def received(self, step: Step, sent: Array) -> Array:
+    def received(self, step: Step, pulses: Array) -> Array | None:
+        """Step the targets' filters, and return what is yet to be delivered of their output."""
         others = [step.values[f"syn/{k}"].now for k in range(len(self.source.sources) - 1)]
-        shared = step.work.shared
-        shared["by target"], out = self._stepped(step, shared["by target"], sent, others)
-        return out
+        advance = functools.partial(self._stepped, step.tick, others=others)
+        return self.targets.received(step.work, pulses, advance, step.tick.step)
 
     def correction(self, visit: Visit, step: Step, dw: Array, sent: bool) -> PyTree:
         """Return what a change of some weights adds to the states of their targets."""
         return jax.tree.map(lambda x: dw * x, self._state(visit, step, sent))
 
-    def to_correct(self, work: Work, waits: bool) -> PyTree:
-        """Return the arrays in which the corrections add up: the states, unless that `waits`."""
-        states = work.shared["by target"]
-        return jax.tree.map(jnp.zeros_like, states) if waits else states
-
-    def corrected(self, work: Work, sums: PyTree, waited: bool) -> None:
-        """Take those arrays back."""
-        states = work.shared["by target"]
-        work.shared["by target"] = jax.tree.map(jnp.add, states, sums) if waited else sums
-
-    def renew(self, work: Work, step: Step, synapses: Connectivity, sent: bool) -> None:
-        """Sum the synapses' states again, after a pass that has changed all weights."""
+    def renew(
+        self, work: Work, step: Step, synapses: Connectivity, before: Array, sent: bool
+    ) -> None:
+        """Follow a pass that has changed all weights from what they were `before`."""
         own = self._state(Visit(Whole(self.link), work, step.tick.step), step, sent)
-        work.shared["by target"] = self._weighted(synapses, work.synaptic["w"], own)
+        self.targets.renew(work, synapses, before, own, step.tick.step + sent)
 
 
 class Staggered(Summed):
@@ -140,4 +140,4 @@ class Staggered(Summed):
     def send(self, visit: Visit, step: Step) -> None:
         old = self._state(visit, step, sent=False)
         pulses = jnp.full_like(jax.tree.leaves(old)[0], visit.pulses["pre.spike"])
-        visit["synapse"] = self._stepped(step, old, pulses)[0], step.tick.step + 1
+        visit["synapse"] = self._stepped(step.tick, old, pulses)[0], step.tick.step + 1

@@ -31,11 +31,15 @@ class Work(NamedTuple):
     plain: dict[str, PyTree]  # Kept as the clock keeps it.
     queues: dict[str, PyTree]  # The spikes in transit, if delays differ between synapses.
 
+    def copy(self) -> "Work":
+        """Return the same arrays in new dicts, which can be changed without changing these."""
+        return Work(*map(dict, self))
+
     def only_if(self, due: Array, change: Callable[["Work"], None], token: Array = ZERO) -> Array:
         """Change the work in place if that is due, and return a token."""
 
         def turn(_: Array, old: Work) -> Work:
-            change(new := Work(*map(dict, old)))
+            change(new := old.copy())
             return new
 
         new, token = repeat(due, turn, self, token)
