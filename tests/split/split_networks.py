@@ -42,6 +42,7 @@ def dendritic(**options):
         ee=pj.Projection("cells", "cells", W, rule, pj.Connect(0.2), **late),
         ie=pj.Projection("cells", "cells", 0.1, site="inh", dendritic_delay=0.4),
         out=pj.Projection("cells", "one", 0.3, STDP),
+        slow=pj.Projection("cells", "cells", 1e-3, synapse=pj.Alpha(pj.pre.spike, 1.0), **late),
     )
     populations = dict(inputs=pj.Poisson(41, 900.0, repeats=True), cells=cells(41), one=cells(1))
     return pj.Network(populations, links, **options)
