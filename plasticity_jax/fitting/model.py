@@ -276,7 +276,7 @@ class Model:
     def _over_chunks(
         self, compiled: Callable, values: np.ndarray | Array, xp: ModuleType
     ) -> PyTree:
-        """Run one batch of points through all chunks, and put the results in the protocols' order."""
+        """Run one batch of points through all chunks, and sort the results by protocol."""
         parts = [compiled(x.function, values[:, self.index[x.conditions]]) for x in self._chunks]
         return jax.tree.map(lambda *x: xp.concatenate(x, axis=1)[:, self._places], *parts)
 

@@ -80,7 +80,7 @@ def _default_free(
 def with_starts(rule: Fittable, free: Sequence[str] | None, fixed: Sequence[str]) -> Fittable:
     """Set each free parameter that is None to the geometric mean of its `fit_ranges`.
 
-    None switches a term off, as the homeostasis of `Clopath`. To fit that term, it needs a start.
+    The `increment` of `TsodyksMarkram` is one: unless it is given, it follows `use`.
     """
     held, entries = {free_path(rule, name) for name in fixed}, parameters(rule)
     asked = entries if free is None else {free_path(rule, name) for name in free}

@@ -156,7 +156,7 @@ class _Steady(NamedTuple):
 
 
 def _steady(basis: Basis, generator: Array) -> _Steady:
-    """Solve for the steady means. They are reached only if every other mode of the generator decays."""
+    """Solve for the steady means. They are reached only if all other modes decay."""
     # The constant never changes, which makes the generator singular. Letting it decay mends that.
     matrix = generator - np.outer(basis.one, basis.one)
     factors = linalg.lu_factor(matrix)

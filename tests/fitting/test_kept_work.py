@@ -1,6 +1,7 @@
 """A fit, a comparison or an atlas that is cut short keeps its work, and the files before it."""
 
 import errno
+import functools
 import json
 import os
 import sys
@@ -17,8 +18,11 @@ pytestmark = pytest.mark.filterwarnings("ignore::plasticity_jax.PlasticityWarnin
 QUICK = dict(free=["a_plus", "a_minus"], steps=0, bootstrap=40, starts=2)
 
 
-def fitted(rule=None):
-    return pj.fit(rule or pj.PairSTDP(), "wang2005", **QUICK)
+def fitted():
+    return pj.fit(pj.PairSTDP(), "wang2005", **QUICK)
+
+
+finished = functools.cache(fitted)
 
 
 def raising(error, after=0, function=None):
@@ -34,7 +38,7 @@ def raising(error, after=0, function=None):
 
 @pytest.mark.parametrize("kind", [KeyboardInterrupt, MemoryError])
 def test_a_late_stage_keeps_the_earlier_ones(monkeypatch, kind, tmp_path):
-    whole = fitted()
+    whole = finished()
     monkeypatch.setattr("plasticity_jax.fitting.withholding.leave_one_out", raising(kind))
     with pytest.raises(kind) as caught:
         fitted()
@@ -57,7 +61,7 @@ def test_a_search_keeps_its_best_point(monkeypatch):
 
 
 def test_a_comparison_keeps_its_ranking(monkeypatch):
-    fits = fitted(), pj.fit(pj.PairSTDP(), "wang2005", free=[], name="default")
+    fits = finished(), pj.fit(pj.PairSTDP(), "wang2005", free=[], name="default")
     monkeypatch.setattr(Model, "predictions", raising(KeyboardInterrupt))
     with pytest.raises(KeyboardInterrupt) as caught:
         pj.compare(*fits[::-1])
@@ -66,7 +70,7 @@ def test_a_comparison_keeps_its_ranking(monkeypatch):
 
 def test_an_atlas_keeps_its_fits(monkeypatch):
     monkeypatch.setattr(
-        "plasticity_jax.fitting.atlas.fit", raising(MemoryError, 1, lambda *_, **__: fitted())
+        "plasticity_jax.fitting.atlas.fit", raising(MemoryError, 1, lambda *_, **__: finished())
     )
     with pytest.raises(MemoryError) as caught:
         pj.atlas(["wang2005", "egger1999"], only="pair_stdp", progress=False)
@@ -75,8 +79,8 @@ def test_an_atlas_keeps_its_fits(monkeypatch):
 
 @pytest.mark.parametrize("kind", ["fit", "atlas"])
 def test_a_full_disk_leaves_the_earlier_files(monkeypatch, tmp_path, kind):
-    monkeypatch.setattr("plasticity_jax.fitting.atlas.fit", lambda *_, **__: fitted())
-    result = fitted() if kind == "fit" else pj.atlas("wang2005", only="pair_stdp", progress=False)
+    monkeypatch.setattr("plasticity_jax.fitting.atlas.fit", lambda *_, **__: finished())
+    result = finished() if kind == "fit" else pj.atlas("wang2005", only="pair_stdp", progress=False)
     result.save(tmp_path)
     before, write = {x: x.read_bytes() for x in tmp_path.iterdir()}, Path.write_bytes
     for room in range(len(before)):  # The disk fills up within each of the files in turn.
@@ -96,7 +100,7 @@ def test_a_full_disk_leaves_the_earlier_files(monkeypatch, tmp_path, kind):
 
 def test_the_command_saves_an_interrupted_fit_beside_an_earlier_one(monkeypatch, tmp_path):
     (tmp_path / "fit.json").write_text("Earlier.")
-    whole, stopped = fitted(), raising(KeyboardInterrupt)
+    whole, stopped = finished(), raising(KeyboardInterrupt)
     monkeypatch.setattr("plasticity_jax.fitting.intervals.Refits.of", stopped)
     monkeypatch.setattr(os, "_exit", sys.exit)
     with pytest.raises(SystemExit, match="130"):

@@ -11,6 +11,12 @@ pytestmark = [
 ]
 
 
+@pytest.fixture(autouse=True)
+def small_batches(monkeypatch):
+    """These fits have two starts, so a full batch is mostly padding. The probes stay the same."""
+    monkeypatch.setattr("plasticity_jax.fitting.model.BATCH", 2)
+
+
 def recovered(rule, protocols, name, start, dt=5.0):
     """Fit one parameter to what `induce` gives for the rule's own value of it."""
     data = pj.Measurements(protocols, [pj.induce(rule, x, 1.0, dt=dt) for x in protocols], 1e-3)
