@@ -1,13 +1,16 @@
 """Draw networks from the public parts, and list those that take longest for the work they do.
 
 python experiments/benchmarks/cliffs.py --seed 0 --count 40
+python experiments/benchmarks/cliffs.py --options
 
 The work of a run is its count of neuron steps and of synaptic events. Two plain networks give the
 price of each, and a network's *cost* is its time over what its work would take at those prices.
+With `--options`, each of a few options is timed by itself against the same network without it.
 """
 
 import argparse
 import dataclasses
+import itertools
 import time
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -130,11 +133,39 @@ def timed(drawn: Drawn) -> Timing:
     return Timing(seconds - brief, steps * share, events * share, network.engines()["p"].name)
 
 
+def options_alone(n: int, layout: str) -> dict[str, float]:
+    """Return the time with each option, over that without. Weights are too small to matter."""
+    stdp, clip = pj.PairSTDP(1e-7, 1e-7), pj.Clip(0.0, 2e-5)
+    changes = dict(
+        plain={},
+        one_delay=dict(axonal_delay=DELAYS["one"]),
+        period=dict(rule=pj.chain(stdp, pj.Normalise(None, period=500.0), clip)),
+        alpha=dict(synapse=SYNAPSES["alpha"]),
+        axonal_each=dict(axonal_delay=DELAYS["each"]),
+        dendritic_each=dict(dendritic_delay=DELAYS["each"]),
+    )
+    cells = dict(inputs=pj.Poisson(n, RATE), cells=CELLS["conductance"](n, np.linspace(0, 1, n)))
+    plain: dict[str, Any] = dict(rule=pj.chain(stdp, clip), connectivity=LAYOUTS[layout])
+    links = {k: pj.Projection("inputs", "cells", 1e-5, **plain | x) for k, x in changes.items()}
+    networks = {name: pj.Network(cells, dict(p=link), DT) for name, link in links.items()}
+    states, best = {k: x.init() for k, x in networks.items()}, dict.fromkeys(networks, np.inf)
+    for _, name in itertools.product(range(4), networks):
+        start = time.process_time()
+        pj.simulate(networks[name], 2e6 / n, state=states[name])
+        best[name] = min(best[name], time.process_time() - start)
+    return {name: round(x / best["plain"], 2) for name, x in best.items()}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description="Time random networks against their work.")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--count", type=int, default=40)
+    parser.add_argument("--options", action="store_true", help="time single options instead")
     options = parser.parse_args()
+    if options.options:
+        for n, layout in itertools.product((100, 1000), ("sparse", "dense")):
+            print(n, layout, options_alone(n, layout), flush=True)
+        return
     plain = [timed(Drawn(rate=x)) for x in (1.0, 200.0)]
     prices = np.linalg.solve([[x.steps, x.events] for x in plain], [x.seconds for x in plain])
     print("{:.2f} ns for a neuron step, and {:.2f} ns for a synaptic event".format(*prices * 1e9))

@@ -19,6 +19,7 @@ from plasticity_jax.engines.event.outputs import Output
 from plasticity_jax.engines.event.targets import DelayedTargets, Targets
 from plasticity_jax.engines.event.work import Step, Visit, Work, unbroadcast
 from plasticity_jax.engines.link import Link
+from plasticity_jax.engines.program import in_two_passes
 from plasticity_jax.support.arrays import like
 from plasticity_jax.support.types import Array, PyTree
 
@@ -85,7 +86,7 @@ class Summed(Output):
         self._step(step, self.source.sources[0], step.tick.child("syn").child("0"))
         shared, pulses = step.work.shared, step.bus.values["syn.out"].now
         step.values["syn/before"] = Value("pre", shared["by source"])
-        shared["by source"] = self._stepped(step.tick, shared["by source"], pulses)[0]
+        shared["by source"] = self._all_stepped(step, None, shared["by source"], pulses)[0]
 
     def _stepped(
         self, tick: Tick, old: PyTree, pulses: Array, others: list[Array] | None = None
@@ -96,13 +97,20 @@ class Summed(Output):
         new, out = self.source.step(old, x, tick.child("syn"))
         return like(old, new, type(self.source).__name__), out
 
+    def _all_stepped(
+        self, step: Step, others: list[Array] | None, old: PyTree, pulses: Array
+    ) -> tuple[PyTree, Array]:
+        """Step the copies of all sources or targets, in place."""
+        stepped = functools.partial(self._stepped, step.tick, pulses=pulses, others=others)
+        return in_two_passes(stepped, old, step.token)
+
     def send(self, visit: Visit, step: Step) -> None:
         """Act on some synapses as they pass their pulse on."""
 
     def received(self, step: Step, pulses: Array) -> Array | None:
         """Step the targets' filters, and return what is yet to be delivered of their output."""
         others = [step.values[f"syn/{k}"].now for k in range(len(self.source.sources) - 1)]
-        advance = functools.partial(self._stepped, step.tick, others=others)
+        advance = functools.partial(self._all_stepped, step, others)
         return self.targets.received(step.work, pulses, advance, step.tick.step)
 
     def correction(self, visit: Visit, step: Step, dw: Array, sent: bool) -> PyTree:
