@@ -1,7 +1,15 @@
-"""The signals on offer at a projection's synapses, and the evaluation of filters on them."""
+"""The signals on offer at a projection's synapses, and the evaluation of filters on them.
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+What a rule reads is a tree: `LowPass(Trace(pre.spike))` has two filters above a named signal. Its
+state is a tree of the same form (`filter_state`), and a step goes from the leaves to the root.
+
+Each node is computed at the coarsest *level* that will do. A trace of `pre.spike` needs one value
+for each source, however many synapses read it. It is spread over the synapses only if it meets a
+signal of the other side, a parameter for each synapse, or a delay that differs between them.
+"""
+
+from collections.abc import Collection, Mapping
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +35,7 @@ from plasticity_jax.support.arrays import add_small, as_state, broadcasts_to, li
 from plasticity_jax.support.errors import InputError, suggest
 from plasticity_jax.support.spikes import take
 from plasticity_jax.support.surrogate import with_extra, without_extra
-from plasticity_jax.support.types import Number
+from plasticity_jax.support.types import Array, Number, PyTree
 
 _ROUNDING = 4e-7  # A few units in the last place of a float32.
 _MOST_TERMS = 4  # Each costs a pass over the weights.
@@ -46,10 +54,10 @@ class Value(NamedTuple):
     """
 
     level: str
-    now: Any
-    before: Any = None
+    now: PyTree
+    before: Array | None = None
     side: str = ""
-    input: Any = None  # What a spike filter took in.
+    input: PyTree = None  # What a spike filter took in.
     terms: Terms = ()  # If known, a value at the level `synapse` is the sum of these products.
 
 
@@ -65,7 +73,7 @@ def level_of(source: Source, levels: Mapping[str, str]) -> str:
 
 def check_offered(
     source: Source,
-    offered: Mapping[str, Any],
+    offered: Collection[str],
     reader: str,
     withheld: Mapping[str, str] | None = None,
 ) -> None:
@@ -81,7 +89,7 @@ def check_offered(
 
 
 def withheld(
-    offer: Mapping[str, Mapping[str, Any]], source: str, target: str, targets: int
+    offer: Mapping[str, Mapping[str, Array]], source: str, target: str, targets: int
 ) -> dict[str, str]:
     """Say for the signals of all populations why a projection would not get them by that name."""
     reasons = {}
@@ -112,16 +120,16 @@ class Bus:
         values: dict[str, Value],
         synapses: Connectivity,
         shape: tuple[int, ...],
-        places: tuple[Any, ...] = (),
+        places: tuple[Array, ...] = (),
         soft: bool = False,
     ) -> None:
         self.values, self.synapses, self.shape = values, synapses, shape
         self.places = places  # The target and the compartment of each synapse, if it has one.
         self.soft = soft  # Whether spikes have a surrogate derivative.
-        self.labelled: dict[str, Any] = {}  # The values of the labelled filters evaluated so far.
+        self.labelled: dict[str, Value] = {}  # The values of the labelled filters evaluated so far.
         self._stepped: dict[int, Value] = {}  # Those of all filters, by id, for a `MeanGate`.
 
-    def spread(self, level: str, x: Any) -> Any:
+    def spread(self, level: str, x: Array) -> Array:
         """Turn a value at any level into one that broadcasts against the weights."""
         if level == "pre":
             return self.synapses.from_pre(x)
@@ -133,7 +141,7 @@ class Bus:
         value = self.values[signal.name]
         return Value(value.level, jnp.asarray(value.now, float))
 
-    def _input(self, node: Filter, inner: list[Value]) -> tuple[str, Any]:
+    def _input(self, node: Filter, inner: list[Value]) -> tuple[str, PyTree]:
         level = level_of(node, {name: value.level for name, value in self.values.items()})
         xs = [value.now for value in inner]
         if level == "synapse":
@@ -150,11 +158,11 @@ class Bus:
             xs = jnp.broadcast_arrays(*xs) if len(xs) > 1 else xs
         return level, tuple(xs) if isinstance(node.source, tuple) else xs[0]
 
-    def at_rest(self, node: Filter, tick: Tick) -> Any:
+    def at_rest(self, node: Filter, tick: Tick) -> PyTree:
         """Return what a filter takes in before the first step."""
         return self._input(node, [self.init(x, tick)[1] for x in node.sources])[1]
 
-    def init(self, source: Source, tick: Tick, value: bool = True) -> tuple[Any, Any]:
+    def init(self, source: Source, tick: Tick, value: bool = True) -> tuple[PyTree, Value]:
         """Return the initial state of a source and, if `value` is set, its value at rest."""
         if isinstance(source, Signal):
             return (), self._named(source)
@@ -164,13 +172,13 @@ class Bus:
         if source.pulsed and is_named(source.source, "pre.spike"):  # No spike, so nothing to draw.
             at_rest = Value(level, jnp.zeros_like(x))
         else:
-            at_rest = Value(level, source.step(own, x, tick)[1]) if value else None
+            at_rest = Value(level, source.step(own, x, tick)[1] if value else None)
         if source.label:
             self.labelled[f"syn.{source.label}"] = at_rest
         states = tuple(() if isinstance(source, MeanGate) else state for state, _ in inner)
         return filter_state(source, states, own), at_rest
 
-    def step(self, source: Source, state: Any, tick: Tick) -> tuple[Any, Value]:
+    def step(self, source: Source, state: PyTree, tick: Tick) -> tuple[PyTree, Value]:
         """Advance a source by one step; return its new state and its value."""
         if isinstance(source, Signal):
             return (), self._named(source)
@@ -233,7 +241,7 @@ def _multiplied_out(node: Computed, inner: list[Value]) -> Terms:
     return terms if len(terms) <= _MOST_TERMS else ()
 
 
-def _advance(source: Filter, own: Any, rest: list, x: Any, tick: Tick) -> tuple:
+def _advance(source: Filter, own: PyTree, rest: list, x: PyTree, tick: Tick) -> tuple:
     """Return a filter's next state, its value, and what rounding has dropped if that is kept."""
     new, y = source.step(own, x, tick)
     new = like(own, new, type(source).__name__)
@@ -242,11 +250,11 @@ def _advance(source: Filter, own: Any, rest: list, x: Any, tick: Tick) -> tuple:
     return new, y, *rest
 
 
-def _advance_softly(source: Filter, own: Any, rest: list, x: Any, tick: Tick) -> tuple:
+def _advance_softly(source: Filter, own: PyTree, rest: list, x: PyTree, tick: Tick) -> tuple:
     """Advance a filter that acts at spikes, with the derivative that an extra spike gives it."""
     spikes, *others = x if isinstance(x, tuple) else (x,)
 
-    def given(first: Any) -> tuple:
+    def given(first: Array) -> tuple:
         return _advance(
             source, own, rest, (first, *others) if isinstance(x, tuple) else first, tick
         )
@@ -255,7 +263,7 @@ def _advance_softly(source: Filter, own: Any, rest: list, x: Any, tick: Tick) ->
     return *with_extra(plain[:2], given(jnp.ones_like(spikes))[:2], spikes), *plain[2:]
 
 
-def filter_state(source: Filter, inner: tuple, own: Any) -> tuple:
+def filter_state(source: Filter, inner: tuple, own: PyTree) -> tuple:
     """Lay out a filter's state: its sources', its own, and in float32 what rounding drops."""
     knows_drift = vouches(source, "drift", "step") and owner_of(type(source), "drift") is not Filter
     leaves = jax.tree.leaves(own)
@@ -265,10 +273,10 @@ def filter_state(source: Filter, inner: tuple, own: Any) -> tuple:
     return inner, own
 
 
-def _without_bias(old: Any, new: Any, rest: Any, drift: Any) -> tuple[Any, Any]:
+def _without_bias(old: PyTree, new: PyTree, rest: PyTree, drift: PyTree) -> tuple[PyTree, PyTree]:
     """Replace a step that changes little, and so rounds with a bias, by a compensated sum."""
 
-    def correct(old: Any, new: Any, rest: Any, drift: Any) -> tuple[Any, Any]:
+    def correct(old: Array, new: Array, rest: Array, drift: Array) -> tuple[Array, Array]:
         summed, rest = add_small(old, rest, drift)
         agree = jnp.abs(summed - new) <= _ROUNDING * jnp.abs(new)
         return jnp.where(agree, summed, new), jnp.where(agree, rest, 0)

@@ -1,4 +1,9 @@
-"""Choose the engine of each projection."""
+"""Choose the engine of each projection.
+
+The event engine is tried first, and its first obstacle becomes the reason that users see. Even
+then it may take the spikes one by one, and pass over all synapses only for what acts between
+spikes. That is reported as the clock, since it costs about as much.
+"""
 
 import math
 from collections.abc import Mapping

@@ -1,9 +1,22 @@
-"""The clock engine: every synapse in every step. It runs any rule and is the reference."""
+"""The clock engine: every synapse in every step. It runs any rule and is the reference.
 
+A step first moves the delay lines and the `synapse` on (`Link.present`), and then the signals that
+the rule reads. The rest is a short list of actions, whose order is the tie convention:
+
+    send             weight the synapses' output, and add it to the input of the targets
+    on_pre, on_post  compute a hook at all synapses, and keep the result where a spike has arrived
+    pre, post        from here on, hooks see that side's traces after their jump
+    step             the change between spikes, and then any period that ends
+
+Each action is a plain function here. The event engine calls them too whenever it has to pass over
+all synapses, so the two cannot drift apart.
+"""
+
+import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from plasticity_jax.core.layout import Connectivity
@@ -21,11 +34,14 @@ from plasticity_jax.signals import delay
 from plasticity_jax.support.arrays import add_small, like, select
 from plasticity_jax.support.spikes import get, put
 from plasticity_jax.support.surrogate import with_extra
-from plasticity_jax.support.types import Array
+from plasticity_jax.support.types import Array, Number, PyTree
 
 MOST_REPEATS = 16  # Under `grad`, the spikes that one neuron may have in one step.
 _OFTEN_SILENT = 256  # Under `grad`, a population up to this size skips its hook when silent.
 _LEAST_DECAY = 1e-4  # In float32, a variable decays by at least this share at a time.
+
+Seen = dict[str, Array]
+"""The signals that the hooks see, by key, ready to broadcast against the weights."""
 
 
 class Clock(Engine[ProjectionState]):
@@ -74,10 +90,15 @@ class Clock(Engine[ProjectionState]):
 
 
 def transmit(
-    link: Link, state: ProjectionState, bus: Bus, port: Port, tick: Tick, synapses: Any = None
+    link: Link,
+    state: ProjectionState,
+    bus: Bus,
+    port: Port,
+    tick: Tick,
+    layout: Connectivity | None = None,
 ) -> dict[str, Array]:
     """Pass on the weighted output of all synapses, and return the lines."""
-    out, synapses = bus.values["syn.out"], synapses or link.synapses
+    out, synapses = bus.values["syn.out"], link.synapses if layout is None else layout
     w = jnp.broadcast_to(state.w, link.shape)
     if link.staggered("post"):
         ring = state.lines[DELIVERY]
@@ -92,13 +113,13 @@ def transmit(
         sent = synapses.deliver(w, out.now)
     elif out.terms and isinstance(synapses, Dense):
         each = (y * synapses.deliver(w, jnp.broadcast_to(x, w.shape[1:])) for x, y in out.terms)
-        sent = sum(each)
+        sent = functools.reduce(jnp.add, each)
     else:
         sent = synapses.to_post(w * bus.spread(out.level, out.now))
     return deliver(link, state.lines, sent, port, tick)
 
 
-def _scattered(link: Link, sums: Array, places: tuple[Any, ...], x: Array, tick: Tick) -> Array:
+def _scattered(link: Link, sums: Array, places: tuple[Array, ...], x: Array, tick: Tick) -> Array:
     """Add one value per synapse at that synapse's place."""
     places = tuple(jnp.broadcast_to(index, link.shape) for index in places)
     x = link.per_place(x, sums.shape[-1]).astype(sums.dtype)
@@ -110,7 +131,7 @@ def _scattered(link: Link, sums: Array, places: tuple[Any, ...], x: Array, tick:
 
 
 def deliver(
-    link: Link, lines: dict[str, Array], sent: Any, port: Port, tick: Tick
+    link: Link, lines: dict[str, Array], sent: Array | None, port: Port, tick: Tick
 ) -> dict[str, Array]:
     """Hand each target its input, after the dendritic delay if there is one. Return the lines."""
     if DELIVERY in lines:
@@ -119,16 +140,17 @@ def deliver(
             row = link.due(ring, link.delays["post"][0], tick)
             ring = put(ring, row, get(ring, row) + sent)
         lines, sent = lines | {DELIVERY: ring}, get(ring, delay.slot(ring, 0, tick))
-    port.inbox = port.inbox + sent.astype(port.inbox.dtype)
+    port.inbox = port.inbox + jnp.asarray(sent, port.inbox.dtype)
     return lines
 
 
-def visible(value: Value, jumped: set[str]) -> Any:
+def visible(value: Value, jumped: set[str]) -> Array:
     """Return what a hook sees of a signal, given the sides whose filters have jumped so far."""
-    return value.before if value.side and value.side not in jumped else value.now
+    waits = value.side and value.side not in jumped
+    return value.before if waits and value.before is not None else value.now
 
 
-def moved(rule: Rule, w: Any, remainder: Any, dw: Any) -> tuple[Any, Any]:
+def moved(rule: Rule, w: Array, remainder: PyTree, dw: Number) -> tuple[Array, PyTree]:
     """Return the bounded weight after a change between spikes, and what rounding has dropped."""
     if isinstance(remainder, tuple):
         return stages.bound(rule, w + dw), remainder
@@ -137,7 +159,7 @@ def moved(rule: Rule, w: Any, remainder: Any, dw: Any) -> tuple[Any, Any]:
     return w, jnp.where(w == free, remainder, 0).astype(free.dtype)
 
 
-def _with(link: Link, state: ProjectionState, rule: tuple, w: Any) -> ProjectionState:
+def _with(link: Link, state: ProjectionState, rule: tuple, w: Array) -> ProjectionState:
     owner = f"The rule on projection {link.name!r}"
     w = like(state.w, link.synapses.only_existing(w), owner)
     return state._replace(w=w, rule=like(state.rule, rule, owner))
@@ -148,8 +170,8 @@ def _at_spikes(
     state: ProjectionState,
     hook: str,
     bus: Bus,
-    seen: dict[str, Any],
-    waiting: dict[str, tuple[str, Any]],
+    seen: Seen,
+    waiting: dict[str, tuple[str, PyTree]],
     tick: Tick,
 ) -> ProjectionState:
     """Apply a hook once per spike. `waiting` holds spike filters' levels and unjumped states."""
@@ -157,7 +179,7 @@ def _at_spikes(
     name = f"{side}.spike"
     spikes = bus.spread(bus.values[name].level, bus.values[name].now)
 
-    def changed(state: ProjectionState, seen: dict[str, Any], pick: Callable) -> ProjectionState:
+    def changed(state: ProjectionState, seen: Seen, pick: Callable) -> ProjectionState:
         rule, w = stages.at_spike(link.rule, hook, state.rule, state.w, seen, link.ties)
         rule = tuple(
             pick(new, old) if stages.having(stage, "absorb", "keeps") else old
@@ -165,10 +187,10 @@ def _at_spikes(
         )
         return _with(link, state, rule, pick(w, state.w))
 
-    def apply(count: Any, state: ProjectionState, seen: dict[str, Any]) -> ProjectionState:
+    def apply(count: Number, state: ProjectionState, seen: Seen) -> ProjectionState:
         return changed(state, seen, lambda new, old: select(spikes > count, new, old))
 
-    def softly(new: Any, old: Any) -> Any:
+    def softly(new: PyTree, old: PyTree) -> PyTree:
         return with_extra(old if link.repeats else select(spikes > 0, new, old), new, spikes)
 
     if side in link.soft_sides:
@@ -180,9 +202,9 @@ def _at_spikes(
             silent = ~jnp.any(bus.values[name].now > 0)
             return _unless(silent, lambda state: apply(0, state, seen), state, tick)
         return apply(0, state, seen)
-    sources: dict[str, Any] = link.reads
+    sources = {k: x for k, x in link.reads.items() if isinstance(x, SpikeFilter)}
 
-    def repeat(count: Any, carry: tuple[ProjectionState, dict[str, Any]]) -> tuple:
+    def repeat(count: Number, carry: tuple[ProjectionState, dict[str, PyTree]]) -> tuple:
         # Each spike of a neuron sees the jumps that its earlier ones in this step have caused.
         state, own = carry
         now = {k: bus.spread(waiting[k][0], sources[k].value(x)) for k, x in own.items()}
@@ -196,7 +218,7 @@ def _at_spikes(
     if not link.differentiated:
         return lax.fori_loop(0, most, repeat, (state, own))[0]
 
-    def if_due(count: Any, carry: tuple) -> tuple:
+    def if_due(count: Number, carry: tuple) -> tuple:
         return lax.cond(count < most, lambda x: repeat(count, x), lambda x: x, carry)
 
     state = lax.fori_loop(0, MOST_REPEATS, if_due, (state, own))[0]
@@ -204,7 +226,10 @@ def _at_spikes(
 
 
 def _unless(
-    skip: Any, change: Callable[[ProjectionState], Any], state: ProjectionState, tick: Tick
+    skip: Array | bool | None,
+    change: Callable[[ProjectionState], ProjectionState],
+    state: ProjectionState,
+    tick: Tick,
 ) -> ProjectionState:
     def busy(old: tuple) -> tuple:
         new = change(state._replace(w=old[0], rule=old[1], remainder=old[2]))
@@ -216,7 +241,7 @@ def _unless(
 
 
 def over_step(
-    link: Link, state: ProjectionState, seen: dict[str, Any], synapses: Connectivity, tick: Tick
+    link: Link, state: ProjectionState, seen: Seen, synapses: Connectivity, tick: Tick
 ) -> ProjectionState:
     """Apply the hooks that act in every step, and let the variables decay."""
     time = fading_time(state.w.dtype, tick)
@@ -233,10 +258,10 @@ def over_step(
     return _unless(idle, change, state, tick)
 
 
-def fading_time(dtype: Any, tick: Tick) -> stages.Elapsed:
+def fading_time(dtype: np.dtype, tick: Tick) -> stages.Elapsed:
     """Let a variable decay for one step or, if rounding would undo that, for several at once."""
 
-    def elapsed(tau: Any) -> Any:
+    def elapsed(tau: Number) -> Number:
         if dtype != jnp.float32:
             return tick.dt
         steps = jnp.clip(lax.stop_gradient(_LEAST_DECAY * tau / tick.dt), 1, 2**30).astype(int)
@@ -252,7 +277,7 @@ def periods_ending(link: Link, tick: Tick) -> dict[int, Array]:
 
 
 def at_period(
-    link: Link, state: ProjectionState, seen: dict[str, Any], synapses: Connectivity, tick: Tick
+    link: Link, state: ProjectionState, seen: Seen, synapses: Connectivity, tick: Tick
 ) -> ProjectionState:
     """Apply the `update` of each stage whose period ends with this step."""
     for number, due in periods_ending(link, tick).items():

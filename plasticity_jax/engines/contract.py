@@ -18,9 +18,13 @@ Shown = Mapping[str, Callable[[], Array]]
 class Port(Protocol):
     """The view that one projection has of the rest of the network, within a step."""
 
-    offer: Offer
     inbox: Array  # Where the targets' input adds up. An engine replaces it to transmit.
     token: Array  # See `support.spikes.each_spike`.
+
+    @property
+    def offer(self) -> Offer:
+        """The signals of all populations."""
+        ...
 
     def spikes(self, population: str) -> SpikeList:
         """List the neurons of a population that spiked in this step."""

@@ -1,9 +1,17 @@
-"""A projection placed between its two populations: its signals, delays and initial state."""
+"""A projection placed between its two populations: its signals, delays and initial state.
+
+A `Projection` knows its populations only by name. Its `Link` has met them, so it knows the shape
+of the weights, and can rename what they offer: `cells.v` becomes `post.v` at the target's end.
+
+Delays are kept in *lines*, which are rings with a row for each step. An axonal delay holds back
+all `pre` signals in use. A dendritic one acts in both directions: it holds back `post` and `site`
+signals on their way to the synapse, and the synapse's weighted output on its way to the target.
+That output adds up in the `DELIVERY` line, in the row of the step in which it is due.
+"""
 
 import functools
 import math
 from collections.abc import Collection, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -41,24 +49,25 @@ from plasticity_jax.support.errors import InputError, warn
 from plasticity_jax.support.memory import require_room
 from plasticity_jax.support.spikes import ZERO, get, put, take
 from plasticity_jax.support.tracing import is_direct, is_traced, require
+from plasticity_jax.support.types import Array, Indices, Number, PyTree, Truth
 
-Offer = Mapping[str, Mapping[str, Any]]
+Offer = Mapping[str, Mapping[str, Array]]
 """The signals of each population, by name."""
 
 _COPIES = 4  # A run holds the first weights, the present ones, the result and their changes.
 
 
 @jax.jit
-def _within_bounds(rule: Rule, synapses: Connectivity, w: Any) -> Any:
+def _within_bounds(rule: Rule, synapses: Connectivity, w: Array) -> Array:
     return jnp.all(synapses.only_existing(stages.bound(rule, w) - w) == 0)
 
 
 @jax.jit
-def _limits(rule: Rule) -> tuple[Any, Any]:
+def _limits(rule: Rule) -> tuple[Array, Array]:
     return stages.bound(rule, -jnp.inf), stages.bound(rule, jnp.inf)
 
 
-def _among(places: Any, width: int) -> Any:
+def _among(places: Indices, width: int) -> Truth:
     whole = True if places.dtype.kind in "iu" else places % 1 == 0
     return (places >= 0) & (places < width) & whole
 
@@ -104,7 +113,7 @@ class Link:
         if self.rewiring is not None:
             rewiring_setup.check(name, self.given, in_network=sends)
 
-    def _spread(self, values: Per) -> Any:
+    def _spread(self, values: Per) -> Number:
         return values.spread(self.synapses, self.sizes)
 
     @property
@@ -122,7 +131,7 @@ class Link:
         """Whether the synapses differ in their delay on one side."""
         return side in self.delays and getattr(self.delays[side][0], "ndim", 0) > 0
 
-    def neurons(self, side: str) -> Any:
+    def neurons(self, side: str) -> Array:
         """Return the neuron on one side of each synapse, to broadcast against the weights."""
         spread = self.synapses.from_pre if side == "pre" else self.synapses.from_post
         return spread(jnp.arange(self.sizes[side], dtype=np.int32))
@@ -136,7 +145,7 @@ class Link:
             order.insert(order.index(after) + 1 if first else order.index("on_pre"), "send")
         return [a for a in order if not a.startswith("on_") or a[3:] in self.sides]
 
-    def places(self) -> tuple[Any, ...]:
+    def places(self) -> tuple[Array, ...]:
         """Return the target of each synapse, and its compartment if it has one."""
         if not self.placed:
             return (self.neurons("post"),)
@@ -177,7 +186,7 @@ class Link:
                     values[pooled.name] = Value("global", pooled.over(x))
         return values
 
-    def _scheduled(self, step: Any, dt: float) -> dict[str, Value]:
+    def _scheduled(self, step: Array, dt: float) -> dict[str, Value]:
         """Return the values in one step of the schedules that the rule brings with it."""
         values = {}
         for source in self.schedules.values():
@@ -202,8 +211,8 @@ class Link:
         return self.sends or any(name.startswith("syn.") for name in read)
 
     def arrive(
-        self, offer: Offer, lines: dict[str, Any], tick: Tick, written: Collection[str] = ()
-    ) -> tuple[dict[str, Any], Bus]:
+        self, offer: Offer, lines: dict[str, Array], tick: Tick, written: Collection[str] = ()
+    ) -> tuple[dict[str, Array], Bus]:
         """Move this step's signals into the lines not yet `written`. Return lines and output."""
         values, lines = self.offered(offer) | self._scheduled(tick.step, tick.dt), dict(lines)
         for side, (amount, _) in self.delays.items():
@@ -224,7 +233,7 @@ class Link:
         places = self.places() if self.placed else ()
         return lines, Bus(values, self.synapses, self.shape, places, self.soft)
 
-    def due(self, ring: Any, amount: Any, tick: Tick) -> Any:
+    def due(self, ring: Array, amount: Number, tick: Tick) -> Array:
         """Return the row of the delivery line for input that arrives `amount` ms from now."""
         return delay.slot(ring, -delay.lag(ring, amount, tick.dt), tick)
 
@@ -254,7 +263,7 @@ class Link:
             check_offered(Signal(f"{side}.spike"), levels, f"{hook} {where}")
         return levels
 
-    def _check_shape(self, x: Any, what: str) -> None:
+    def _check_shape(self, x: Number, what: str) -> None:
         if not broadcasts_to(jnp.shape(x), self.shape):
             layout = "(targets, sources)" if isinstance(self.synapses, Dense) else "one per synapse"
             raise InputError(
@@ -280,21 +289,24 @@ class Link:
                     f"numbers from 0 to {inbox[1] - 1}."
                 )
 
-    def per_place(self, x: Any, width: int) -> Any:
+    def per_place(self, x: Array, width: int) -> Array:
         """Prepare one value per synapse to be summed by place. A traced wrong place gives NaN."""
         if not self.placed:
             return x
-        x = jnp.where(_among(self.projection.compartments, width), x, jnp.nan)
+        x = jnp.where(_among(jnp.asarray(self.projection.compartments), width), x, jnp.nan)
         return self.synapses.only_existing(x)
 
-    def weights(self, w: Any) -> jax.Array:
+    def weights(self, w: Number) -> jax.Array:
         """Lay out weights as the state holds them. One fixed weight stays one number."""
         self._check_shape(w, "w")
         what = f"Projection {self.name!r}, with weights of shape {self.shape},"
         count = math.prod(self.shape)
         require(count < 2**31, f"{what} exceeds the 2**31 synapses that a projection holds.")
         require_room(_COPIES * count * jnp.result_type(float).itemsize, what, "Use Sparse.")
-        require(jnp.isfinite(w) if is_traced(w) else np.isfinite(w), f"{what} needs finite ones.")
+        require(
+            jnp.isfinite(w) if is_traced(w) else np.isfinite(np.asarray(w)),
+            f"{what} needs finite ones.",
+        )
         if self.conductance:
             require(
                 w >= 0 if is_traced(w) else np.asarray(w) >= 0,
@@ -310,7 +322,7 @@ class Link:
 
     def _new_lines(
         self, values: dict[str, Value], inbox: tuple[int, ...], dt: float
-    ) -> dict[str, Any]:
+    ) -> dict[str, Array]:
         lines = {}
         for side, (amount, horizon) in self.delays.items():
             field = "axonal_delay" if side == "pre" else "dendritic_delay"
@@ -367,7 +379,7 @@ class Link:
             self.name, self.projection, self.rewiring, state, tick, self.conductance
         )
 
-    def _in_order(self, dt: float) -> Any:
+    def _in_order(self, dt: float) -> Truth:
         """Check that rounding to the step keeps the order of the spikes, if both ends give them."""
         source, target = self.source, self.target
         if not (isinstance(source, SpikeTimes) and isinstance(target, SpikeTimes)):
@@ -384,7 +396,7 @@ class Link:
             pre, post, exists, self.projection, dt, f"On {self.name!r}, the"
         )
 
-    def at_rest(self, offer: Offer, lines: dict[str, Any], tick: Tick) -> tuple[dict, Any]:
+    def at_rest(self, offer: Offer, lines: dict[str, Array], tick: Tick) -> tuple[dict, PyTree]:
         """Return the first state of the signals that the rule reads, and of the `synapse`."""
         bus, synapse = self.arrive(offer, lines, tick)[1], ()
         if self.transmits:
@@ -392,7 +404,7 @@ class Link:
             bus.values |= bus.labelled
         return {k: bus.init(x, tick.child(k), False)[0] for k, x in self.reads.items()}, synapse
 
-    def within_bounds(self, w: Any) -> Any:
+    def within_bounds(self, w: Number) -> Truth:
         """Whether no bound of the rule would move a weight."""
         if is_direct((self.rule, w)) and self._interval is not None:
             (low, high), w = self._interval, np.asarray(w)
@@ -408,7 +420,7 @@ class Link:
             return None
         return tuple(map(np.asarray, _limits(self.rule)))  # One compilation serves every size.
 
-    def admissible(self, w: Any) -> Any:
+    def admissible(self, w: Array) -> Array:
         """Return weights within the rule's bounds, and 0 where there is no synapse."""
         bounded = stages.bound(self.rule, w)
         if bounded is not w:

@@ -1,10 +1,18 @@
-"""The compiled time loop of a fixed length, which runs under `jit`, `vmap` and `grad`."""
+"""The compiled time loop of a fixed length, which runs under `jit`, `vmap` and `grad`.
+
+A run has three parts (`on_engines`): the engines take over the state, a loop steps their work, and
+they settle it into a state again. Only the middle one is repeated, so only that is fused into one
+native function. A direct call has the same three parts around another loop (`stretch.py`).
+
+What is traced, and so can change without a new compilation, is the `Job`. The rest is the `RunPlan`.
+"""
 
 import functools
 import math
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +23,7 @@ from plasticity_jax.engines import gradient as differentiation
 from plasticity_jax.engines import memo, placement, xla
 from plasticity_jax.engines.batching import run_program
 from plasticity_jax.engines.clock import Clock
+from plasticity_jax.engines.contract import Engine
 from plasticity_jax.engines.exchange import Exchange
 from plasticity_jax.engines.network import Network
 from plasticity_jax.engines.program import Program
@@ -29,12 +38,14 @@ from plasticity_jax.engines.recording import (
 from plasticity_jax.engines.start import bare, origin_of, survey
 from plasticity_jax.engines.stepper import Circuit, Running, Stepper
 from plasticity_jax.network.projection import site_of
-from plasticity_jax.network.record import Probe, SpikeLog
+from plasticity_jax.network.record import Probe, SpikeLog, View
 from plasticity_jax.network.state import State
 from plasticity_jax.support.spikes import ZERO
 from plasticity_jax.support.times import to_steps
 from plasticity_jax.support.tracing import is_traced
-from plasticity_jax.support.types import Array
+from plasticity_jax.support.types import Array, PyTree, Truth
+
+T = TypeVar("T")
 
 
 class Job(NamedTuple):
@@ -43,7 +54,7 @@ class Job(NamedTuple):
     network: Network
     state: State
     recorders: dict[str, Probe | SpikeLog]
-    until: Any
+    until: Callable[[View], Truth] | None
     restarts: dict[str, Array] | None = None
 
 
@@ -69,11 +80,11 @@ class Outcome(NamedTuple):
     """
 
     state: State
-    records: dict[str, Any]
-    finite: Any
+    records: dict[str, PyTree]
+    finite: Array
     position: int
-    trial_steps: Any
-    history: Any = None
+    trial_steps: Array | None
+    history: PyTree = None
     error: BaseException | None = None
 
 
@@ -87,7 +98,7 @@ def stepper_for(job: Job, plan: RunPlan, gradient: bool = False) -> tuple[Steppe
     if gradient:
         return differentiation.stepper(circuit, state), state, False
     if plan.plain:
-        clocks: dict[str, Any] = {name: Clock(link) for name, link in circuit.links.items()}
+        clocks: dict[str, Engine] = {name: Clock(link) for name, link in circuit.links.items()}
         return Stepper(circuit, clocks, state, forward_only=False), state, False
     chosen = circuit.choices(state)
     engines = {name: x.engine for name, x in chosen.items()}
@@ -98,9 +109,9 @@ def stepper_for(job: Job, plan: RunPlan, gradient: bool = False) -> tuple[Steppe
 def on_engines(
     job: Job,
     plan: RunPlan,
-    loop: Callable[[Stepper, Running], tuple[Running, Any]],
+    loop: Callable[[Stepper, Running], tuple[Running, T]],
     gradient: bool = False,
-) -> tuple[State, Any]:
+) -> tuple[State, T]:
     """Hand the state to the engines, run a loop, and take the state back."""
     stepper, state, lockstep = stepper_for(job, plan, gradient)
     first, engines = stepper.start(state), stepper.engines
@@ -117,13 +128,13 @@ def on_engines(
 
 def going(job: Job, stepper: Stepper) -> Callable[[Running], Array] | None:
     """Return the condition under which the loop continues, or None if the job has no `until`."""
-    if job.until is None:
+    if (until := job.until) is None:
         return None
-    return lambda x: ~jnp.all(jnp.asarray(job.until(stepper.view(x)), bool))
+    return lambda x: ~jnp.all(jnp.asarray(until(stepper.view(x)), bool))
 
 
-def _run(job: Job, plan: RunPlan, gradient: bool = False) -> tuple[State, dict[str, Any]]:
-    def run(job: Job, plain: bool) -> tuple[State, dict[str, Any]]:
+def _run(job: Job, plan: RunPlan, gradient: bool = False) -> tuple[State, dict[str, PyTree]]:
+    def run(job: Job, plain: bool) -> tuple[State, dict[str, PyTree]]:
         own = plan._replace(plain=plain)
         return on_engines(job, own, functools.partial(_loop, job, own, gradient), gradient)
 
@@ -137,7 +148,7 @@ def _run(job: Job, plan: RunPlan, gradient: bool = False) -> tuple[State, dict[s
 
 def _loop(
     job: Job, plan: RunPlan, gradient: bool, stepper: Stepper, first: Running
-) -> tuple[Running, dict[str, Any]]:
+) -> tuple[Running, dict[str, PyTree]]:
     recording, intervals = Recording(stepper, job.recorders, first), dict(plan.intervals)
     recording.prepare()
     logs = {k: x.start() for k, x in recording.logs.items()}
@@ -166,7 +177,7 @@ def _scan(
     turns: int,
     steps: int,
     going: Callable[[Running], Array] | None,
-) -> tuple[Recorded, dict[str, Any]]:
+) -> tuple[Recorded, dict[str, PyTree]]:
     """Under `grad`, run `turns` blocks of `steps` steps, and record every probe after each block.
 
     The rows are a scan's outputs, since a gradient would store pages anew in each turn of a loop.
@@ -176,7 +187,7 @@ def _scan(
     rare = [label for label in first.gathered if strides[label] > 1]
     goes_on = going and (lambda now: going(now.run))
 
-    def turn(carry: tuple[Recorded, dict[str, Any]], _: None) -> tuple[tuple, dict[str, Any]]:
+    def turn(carry: tuple[Recorded, dict[str, PyTree]], _: None) -> tuple[tuple, dict[str, PyTree]]:
         before, taken = carry[0], dict(carry[1])  # Each rare probe counts the turns.
         now = before._replace(gathered=recording.nothing_gathered() | before.gathered)
         now = differentiation.over_steps(recording.step, goes_on, now, steps)
@@ -200,14 +211,14 @@ compiled = differentiation.differentiable(_run)
 """`compiled(job, plan)` returns the final state and the records."""
 
 
-def healthy(job: Job, state: State) -> Any:
+def healthy(job: Job, state: State) -> Truth:
     """Whether the state is finite and the parameters legal. Known values are checked in NumPy."""
     if is_traced((job, state)):
         return _traced_health(job.network, state)
     return healthy_on_host(job.network, state)
 
 
-def _health(xp: Any, network: Network, state: State) -> Any:
+def _health(xp: ModuleType, network: Network, state: State) -> Truth:
     shared = state.populations, state.inputs, state.projections
     checks = [xp.isfinite(xp.asarray(x)) for x in jax.tree.leaves(shared) if x.dtype.kind == "f"]
     for p in network.projections.values():

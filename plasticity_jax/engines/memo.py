@@ -1,8 +1,17 @@
-"""Store an engine's private arrays between runs, with a hash that tells if they still apply."""
+"""Store an engine's private arrays between runs, with a hash that tells if they still apply.
+
+The event engine keeps a trace as stored values times a scale. Settling multiplies the two, and
+starting again sets the scale to 1. That is the same trace, but it rounds otherwise from there on,
+and a recurrent network amplifies the difference. So the private arrays travel with the state, as
+its *memo*, and a run that is cut in two equals an unbroken one to the last bit.
+
+A user may edit the state or the model between two runs, even under `jit`, where nothing can be
+asked in Python. So each memo holds a hash of all that it was derived from. The next run computes
+the hash again, and starts afresh from the ordinary state if the two differ.
+"""
 
 import functools
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -55,13 +64,15 @@ def _mixed(words: Array, first: Array) -> Array:
     return mix(words + (first + lax.iota(np.uint32, len(words))) * np.uint32(0x9E3779B9))
 
 
-def _memo(engine: Engine, work: Any, digest: Array) -> Memo:
+def _memo(engine: Engine, work: PyTree, digest: Array) -> Memo:
     leaves = named_leaves(engine.lasting(work))
     leaves = leaves and leaves | dict(digest=digest)
     return {_prefix(engine) + name: x for name, x in leaves.items()}
 
 
-def written(engines: Mapping[str, Engine], work: dict[str, Any], state: State) -> dict[str, Memo]:
+def written(
+    engines: Mapping[str, Engine], work: dict[str, PyTree], state: State
+) -> dict[str, Memo]:
     """Return each engine's memo, given the state that the work has settled to."""
     hashed = digest(engines, state)
     return {name: _memo(x, work[name], hashed) for name, x in engines.items()}
@@ -72,7 +83,9 @@ def blank(engine: Engine, state: ProjectionState, step: Array) -> dict[str, PyTr
     return jax.eval_shape(lambda: _memo(engine, engine.start(state, step), jnp.uint32(0)))
 
 
-def resumed(engines: Mapping[str, Engine], work: dict[str, Any], state: State) -> dict[str, Any]:
+def resumed(
+    engines: Mapping[str, Engine], work: dict[str, PyTree], state: State
+) -> dict[str, PyTree]:
     """Replace freshly started work by that of the memos, if they are of this very state."""
     stored, digests = {}, []
     for name, engine in engines.items():

@@ -1,7 +1,13 @@
-"""A direct call under way: the state that it has reached, and its records so far."""
+"""A direct call under way: the state that it has reached, and its records so far.
+
+The compiled loop has room of a fixed size: a *page* of rows for each probe, and a buffer for each
+log of spikes. A stretch ends when one of them is full. `compute` runs a stretch, and `keep` copies
+its pages and logs to arrays on the host, which can grow. Nothing changes between the two, so a
+stretch can be thrown away and run again: with a larger buffer, or to find where it diverged.
+"""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -19,7 +25,7 @@ from plasticity_jax.support.jaxprs import Computation
 from plasticity_jax.support.memory import require_room
 from plasticity_jax.support.times import NEVER
 from plasticity_jax.support.tracing import is_traced
-from plasticity_jax.support.types import PyTree
+from plasticity_jax.support.types import PyTree, Truth
 
 _PAGE_BYTES = 2**24
 _LOG_ROOM, _MOST_LOG_ROOM = 2**17, 2**23
@@ -64,7 +70,7 @@ class PartialRun:
         self.records: dict[str, PyTree] = {}
         gathered = zeros(self.shapes.gathered)
         steps = np.zeros(trials.count if trials else 0, np.int32)
-        first: Any = np.int32(0), job.state.step, gathered, np.True_, steps
+        first = np.int32(0), job.state.step, gathered, np.True_, steps
         mark = stretch.Bookmark._make((*first, *self._room_for_environment()))
         self.reached = Reached(job.state, mark, 0, dict.fromkeys(self.logs, ()))
 
@@ -92,7 +98,7 @@ class PartialRun:
     def keep_on_device(self) -> None:
         """Spare the stretches to come from each copying the model's NumPy arrays."""
 
-        def on_device(x: Any) -> Any:
+        def on_device(x: object) -> object:
             return jax.device_put(x) if isinstance(x, np.ndarray) else x
 
         self.job, self.trials = jax.tree.map(on_device, (self.job, self.trials))
@@ -180,7 +186,7 @@ class PartialRun:
 
     def logged(self, label: str) -> tuple[np.ndarray, np.ndarray]:
         """Return the neurons and the positions of all spikes in a log."""
-        pieces: Any = self.reached.spikes[label]
+        pieces = self.reached.spikes[label]
         return np.concatenate([x[0] for x in pieces]), np.concatenate([x[1] for x in pieces])
 
     @property
@@ -194,7 +200,7 @@ class PartialRun:
         records, dt, length = {}, self.job.network.dt, self.plan.length
         begun = -(-position // length)
 
-        def cut(x: Any, interval: int) -> jax.Array:
+        def cut(x: np.ndarray, interval: int) -> jax.Array:
             if not self.trials:
                 return _on_device(x if position == self.total else x[: -(-position // interval)])
             if position % interval:  # Trials share their times, so none can have a shorter row.
@@ -218,7 +224,7 @@ class PartialRun:
         return Outcome(state, dict(sorted(records.items())), finite, position, steps, history)
 
 
-def _on_device(x: Any) -> jax.Array:
+def _on_device(x: Truth) -> jax.Array:
     return x if isinstance(x, jax.Array) else jax.device_put(x)
 
 
@@ -227,7 +233,7 @@ def zeros(shapes: PyTree, *rows: int) -> PyTree:
     return jax.tree.map(lambda x: np.zeros((*rows, *x.shape), x.dtype), shapes)
 
 
-def _missing(page: Any, rows: int) -> np.ndarray:
+def _missing(page: np.ndarray, rows: int) -> np.ndarray:
     blank = np.nan if page.dtype.kind in "fc" else 0
     return np.full((rows, *page.shape[1:]), blank, page.dtype)
 

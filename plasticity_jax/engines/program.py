@@ -1,8 +1,13 @@
-"""A function traced once, and the rearrangements that make it fast as the body of a loop."""
+"""A function traced once, and the rearrangements that make it fast as the body of a loop.
+
+Tracing a network's step in Python takes longer than a short run, and the time loop needs that step
+in several places. A `Program` holds the traced operations, which can be replayed at little cost,
+or sorted: into those that need be done only once (`hoisted`), or first (`in_two_passes`).
+"""
 
 import copy
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +16,10 @@ from jax.core import eval_jaxpr
 
 from plasticity_jax.engines import xla
 from plasticity_jax.support.jaxprs import Jaxpr, JaxprEqn, evaluate, part, type_of, variables
+from plasticity_jax.support.types import Array, PyTree
+
+S = TypeVar("S")
+T = TypeVar("T")
 
 _COMPARISONS = ("lt", "le", "gt", "ge")
 
@@ -18,24 +27,24 @@ _COMPARISONS = ("lt", "le", "gt", "ge")
 class Program:
     """A function traced once, with everything that it closes over turned into an operand."""
 
-    def __init__(self, function: Callable[..., Any], *args: Any) -> None:
+    def __init__(self, function: Callable[..., PyTree], *args: PyTree) -> None:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
         self.jaxpr, self._constants = closed.jaxpr, len(closed.consts)
         self.operands = [jnp.asarray(x) for x in (*closed.consts, *jax.tree.leaves(args))]
         self.shapes, self._result = shapes, jax.tree.structure(shapes)
 
-    def on(self, *args: Any, fused: bool = False) -> Any:
+    def on(self, *args: PyTree, fused: bool = False) -> PyTree:
         """Run it on other arguments of the same shapes."""
         return (self.fused if fused else self.plain)(
             *self.operands[: self._constants], *jax.tree.leaves(args)
         )
 
-    def plain(self, *operands: Any) -> Any:
+    def plain(self, *operands: Array) -> PyTree:
         """Run it as ordinary JAX operations."""
         held = len(self.jaxpr.constvars)
         return self._result.unflatten(eval_jaxpr(self.jaxpr, operands[:held], *operands[held:]))
 
-    def fused(self, *operands: Any, batched: bool = False) -> Any:
+    def fused(self, *operands: Array, batched: bool = False) -> PyTree:
         """Run it as one native function, as `xla.fused` does."""
         return self._result.unflatten(xla.fused(self.jaxpr, operands, batched))
 
@@ -45,7 +54,7 @@ class Program:
         This is for the body of a loop: XLA cannot move such work out of a marked call. What makes
         a large array from a small one stays, since that is cheaper than reading the array.
         """
-        jaxpr: Any = self.jaxpr
+        jaxpr = self.jaxpr
         known = dict(zip(jaxpr.constvars, self.operands, strict=False))
         fixed, early, late = set(known), [], []
         for x in jaxpr.eqns:
@@ -65,7 +74,7 @@ class Program:
         return new
 
 
-def in_two_passes(function: Callable[[Any], Any], state: Any, token: Any) -> Any:
+def in_two_passes(function: Callable[[S], T], state: S, token: Array) -> T:
     """Return `function(state)`, a state like the one given, with no value computed twice.
 
     XLA computes each result in a pass of its own. It repeats whatever several results share, such
@@ -115,7 +124,7 @@ def _needed(equations: list[JaxprEqn], jaxpr: Jaxpr) -> list[JaxprEqn]:
 
 def _shared(jaxpr: Jaxpr) -> list[JaxprEqn]:
     """List the operations behind the arrays of floats that more than one result depends on."""
-    serves: dict[Any, set[int]] = {}
+    serves: dict[object, set[int]] = {}
     for number, result in enumerate(jaxpr.outvars):
         for x in variables([result]):
             serves.setdefault(x, set()).add(number)
@@ -124,11 +133,15 @@ def _shared(jaxpr: Jaxpr) -> list[JaxprEqn]:
         results = set().union(*(serves.get(x, ()) for x in equation.outvars))
         for x in variables(equation.invars):
             serves.setdefault(x, set()).update(results)
-        aval: Any = equation.outvars[0].aval if equation.outvars else None
-        shared = len(results) > 1 and aval.ndim > 0 and jnp.issubdtype(aval.dtype, jnp.floating)
-        if (shared and equation.primitive.name != "broadcast_in_dim") or needed & {
-            *equation.outvars
-        }:
+        floats = (
+            x.ndim and jnp.issubdtype(x.dtype, jnp.floating) for x in map(type_of, equation.outvars)
+        )
+        shared = (
+            len(results) > 1
+            and next(floats, False)
+            and equation.primitive.name != "broadcast_in_dim"
+        )
+        if shared or needed.intersection(equation.outvars):
             needed.update(variables(equation.invars))
             found.append(equation)
     return found[::-1] if len(found) > 2 else []

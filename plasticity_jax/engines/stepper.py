@@ -1,10 +1,19 @@
-"""One step of a whole network: the order of its parts, each on its engine."""
+"""One step of a whole network: the order of its parts, each on its engine.
+
+First every population steps, on the input that it was sent in the step before. Then every
+projection transmits and learns, on the spikes of this step. So a spike reaches its target one step
+later, and the order among populations has no effect. Only an *instant* projection transmits
+between the two, and its target steps after its source.
+
+A `Circuit` holds what follows from the model alone, a `Stepper` adds the engines, and a
+`NetworkStep` gathers the new arrays of one step while that is traced.
+"""
 
 import dataclasses
 import functools
 import graphlib
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -26,11 +35,13 @@ from plasticity_jax.engines.thresholds import Followed
 from plasticity_jax.network import variables
 from plasticity_jax.network.blueprint import Blueprint
 from plasticity_jax.network.record import View
-from plasticity_jax.network.state import State
+from plasticity_jax.network.state import ProjectionState, State
 from plasticity_jax.support.arrays import expecting, like
 from plasticity_jax.support.errors import InputError
 from plasticity_jax.support.spikes import ZERO, SpikeList, to_list
-from plasticity_jax.support.types import Array
+from plasticity_jax.support.types import Array, PyTree
+
+T = TypeVar("T")
 
 _TWO_PASSES = 64  # From this many neurons on, storing a value is cheaper than recomputing it.
 
@@ -40,9 +51,9 @@ class Running(NamedTuple):
 
     step: Array
     seed: Array
-    populations: dict[str, Any]
+    populations: dict[str, NeuronState]
     inputs: dict[str, dict[str, Array]]
-    work: dict[str, Any]
+    work: dict[str, PyTree]
     lists: dict[str, Array]  # Room to list the spikes of each population.
 
 
@@ -80,16 +91,18 @@ class Circuit:
         sites = {x.site for x in self.links.values() if x.projection.target == population}
         return sorted(s for s in sites if s and s not in self.cells[population].accumulates)
 
-    def offer(self, population: str, cell: Any, inputs: dict[str, Any]) -> dict[str, Any]:
+    def offer(
+        self, population: str, cell: NeuronState, inputs: dict[str, Array]
+    ) -> dict[str, Array]:
         """Return a population's signals, and the input that each site has received."""
         received = {f"{site}.input": x for site, x in inputs.items()}
         return received | self.cells[population].signals(feedback.own(cell))
 
-    def offers(self, state: State | Running) -> dict[str, dict[str, Any]]:
+    def offers(self, state: State | Running) -> dict[str, dict[str, Array]]:
         """Return the signals of all populations."""
         return {k: self.offer(k, state.populations[k], state.inputs[k]) for k in self.cells}
 
-    def binary(self, population: str, state: State | Running, spikes: Any) -> bool:
+    def binary(self, population: str, state: State | Running, spikes: Array | None) -> bool:
         """Whether each spike of a population has the size 1."""
         listed = self.cells[population].listed(state.populations[population])
         return spikes is None or spikes.dtype == bool or listed is not None
@@ -175,7 +188,9 @@ class Stepper:
         return current.finish(), current
 
 
-def _emptied(inboxes: dict[str, Array], cell: Any, tick: Tick, large: bool) -> dict[str, Array]:
+def _emptied(
+    inboxes: dict[str, Array], cell: NeuronState, tick: Tick, large: bool
+) -> dict[str, Array]:
     """Return zeros. For a large population they overwrite the inboxes, which saves two copies."""
     if not (large and tick._forward_only and inboxes):
         return {site: jnp.zeros_like(x) for site, x in inboxes.items()}
@@ -183,11 +198,11 @@ def _emptied(inboxes: dict[str, Array], cell: Any, tick: Tick, large: bool) -> d
     return {site: jnp.where(tick.step < 0, x, 0) for site, x in inboxes.items()}
 
 
-def _weights(settled: Callable[[], Any], shape: tuple[int, ...]) -> Array:
+def _weights(settled: Callable[[], ProjectionState], shape: tuple[int, ...]) -> Array:
     return jnp.broadcast_to(settled().w, shape)
 
 
-def _variable(settled: Callable[[], Any], place: variables.Kept) -> Array:
+def _variable(settled: Callable[[], ProjectionState], place: variables.Kept) -> Array:
     return place.get(settled())
 
 
@@ -198,7 +213,7 @@ class NetworkStep:
         self.circuit, self.engines, self.old = stepper.circuit, stepper.engines, old
         self.tick = Tick(old.step, self.circuit.network.dt, old.seed, "", stepper.forward_only)
         self.earlier = self.circuit.offers(old)
-        self.offer: Any = dict(self.earlier)
+        self.offer = dict(self.earlier)
         self.cells, self.inputs = dict(old.populations), dict(old.inputs)
         self.work, self.lists = dict(old.work), dict(old.lists)
         self.buses: dict[str, Bus] = {}
@@ -208,7 +223,7 @@ class NetworkStep:
         self.read: dict[str, Shown] = {}  # The signals of each projection's rule, by key.
         self._last: dict[str, tuple[Array, SpikeList]] = {}  # Spikes, and their list.
         self.token: Array = ZERO
-        self.inbox: Any = None
+        self.inbox: Array = ZERO  # That of the projection whose turn it is.
 
     def spikes(self, population: str) -> SpikeList:
         """List the neurons of a population that spiked in this step."""
@@ -226,7 +241,7 @@ class NetworkStep:
             self._last[population], self.lists[population] = (spikes, listed), listed.ids
         return self._last[population][1]
 
-    def _sending(self, link: Link, send: Callable[[], Any]) -> Any:
+    def _sending(self, link: Link, send: Callable[[], T]) -> T:
         """Call `send` with `inbox` set to the input of its target, and store what it adds there."""
         if not link.sends:
             return send()
@@ -261,7 +276,7 @@ class NetworkStep:
             now, filters = listener.advance(self.cells[name], tick)
             neuron = neuron.standing_for(now) if isinstance(neuron, Followed) else now
 
-        def step(old: dict[str, Any]) -> dict[str, Any]:
+        def step(old: NeuronState) -> NeuronState:
             inputs = Inputs(neuron, received)
             return like(old, neuron.step(dict(old), inputs, tick), f"{type(neuron).__name__}.step")
 

@@ -82,7 +82,7 @@ def advance(
     job: Job,
     trials: Trials | None,
     mark: Bookmark,
-    stop: Array,
+    stop: Array | np.int32,
     plan: RunPlan,
     shapes: Shapes,
     rows: tuple[tuple[str, int], ...],
@@ -100,7 +100,7 @@ def advance(
         return state, mark, notes
 
     if trials is None:
-        return within_trial(job, mark, notes, stop)
+        return within_trial(job, mark, notes, jnp.asarray(stop))
 
     def trial(carry: tuple) -> tuple:
         state, mark, notes = carry

@@ -19,8 +19,8 @@ Marks are used only after a small program has been seen to run with them.
 import contextlib
 import functools
 import os
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, ParamSpec, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -30,9 +30,13 @@ from jax import lax
 from jax.core import eval_jaxpr
 from jax.experimental import xla_metadata
 
-from plasticity_jax.support.jaxprs import Jaxpr, JaxprEqn, operations
+from plasticity_jax.support.jaxprs import Computation, Jaxpr, JaxprEqn, operations, type_of
 from plasticity_jax.support.pool import devices, on_new_thread
 from plasticity_jax.support.tracing import outside_transformations
+from plasticity_jax.support.types import Array
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 _VERSION = tuple(map(int, jaxlib.version.__version__.split(".")[:3]))
 _LARGE = 2**17  # Bytes. An operation that reads this much may, with its result, touch 256 kB.
@@ -57,7 +61,7 @@ _LIBRARY_REDUCTION = 4096  # From this size up XLA hands a reduction to a kernel
 
 def _fits(equation: JaxprEqn) -> bool:
     name = equation.primitive.name
-    operands: list[Any] = [variable.aval for variable in equation.invars]
+    operands = list(map(type_of, equation.invars))
     if name in _REDUCTIONS:
         return operands[0].size < _LIBRARY_REDUCTION
     if name == "dot_general":
@@ -75,13 +79,13 @@ def obstacles(jaxpr: Jaxpr) -> list[str]:
     return sorted({x.name for x in found if not _fits(x.equation)})
 
 
-def _as_one_function(function: Callable[..., Any], *args: Any) -> Any:
+def _as_one_function(function: Callable[..., T], *args: Array) -> T:
     """Call a function as a marked call."""
     if not needs_help():
-        return xla_metadata.xla_metadata_call(function, **_MARK)(*args)
+        return cast(T, xla_metadata.xla_metadata_call(function, **_MARK)(*args))
 
     # XLA aborts if it can drop an argument: touch each one, and hide constants behind a barrier.
-    def touching(*used: Any) -> Any:
+    def touching(*used: Array) -> tuple[T, list[Array]]:
         rest = iter(used)
         whole = [next(rest) if np.size(x) else jnp.zeros_like(x, shape=x.shape) for x in args]
         return function(*whole), [jnp.ravel(x)[0] for x in used]
@@ -91,15 +95,16 @@ def _as_one_function(function: Callable[..., Any], *args: Any) -> Any:
     return lax.optimization_barrier(marked)[0]
 
 
-def size_of(atoms: Any) -> int:
+def size_of(atoms: Iterable[object]) -> int:
     """Return the bytes of some variables of a program."""
-    return sum(x.aval.size * x.aval.dtype.itemsize for x in atoms if hasattr(x.aval, "dtype"))
+    arrays = (x for x in map(type_of, atoms) if hasattr(x, "dtype"))
+    return sum(x.size * x.dtype.itemsize for x in arrays)
 
 
-def _sealed(jaxpr: Any, large: int) -> Any:
+def _sealed(jaxpr: Computation, large: int) -> Computation:
     """Mark the body of each loop and branch that has two operations on `large` arrays."""
 
-    def body(inner: Any) -> Any:
+    def body(inner: Computation) -> Computation:
         inner = _sealed(inner, large)
         if sum(size_of(x.invars) >= large for x in inner.eqns) < 2:
             return inner
@@ -108,8 +113,8 @@ def _sealed(jaxpr: Any, large: int) -> Any:
         )
         return jax.make_jaxpr(run)(*inner.in_avals)
 
-    def within(equation: JaxprEqn, name: str, value: Any) -> Any:
-        if name == "branches":
+    def within(equation: JaxprEqn, name: str, value: object) -> object:
+        if name == "branches" and isinstance(value, tuple):
             return tuple(map(body, value))
         if not isinstance(value, Jaxpr):
             return value
@@ -124,7 +129,7 @@ def _sealed(jaxpr: Any, large: int) -> Any:
     return jaxpr.replace(eqns=list(map(changed, jaxpr.eqns)))
 
 
-def fused(jaxpr: Jaxpr, operands: Sequence[Any], batched: bool) -> list[Any]:
+def fused(jaxpr: Jaxpr, operands: Sequence[Array], batched: bool) -> list[Array]:
     """Run a program as one native function. Check `available` and `obstacles` first.
 
     The operands begin with its constants. `batched` says that `vmap` may yet make small arrays
@@ -163,7 +168,7 @@ def available() -> bool:
 
 
 @functools.cache
-def options() -> dict[str, Any]:
+def options() -> dict[str, int | str]:
     """Return the compiler's options for a whole program. A version that lacks one goes without.
 
     They allow the widest vectors that the CPU has, where XLA would stop at 256 bits, and keep each
@@ -192,7 +197,7 @@ def partitioning() -> Iterator[None]:
         jax.config.update(name, True)
 
 
-def jit(function: Callable[..., Any], **settings: Any) -> Callable[..., Any]:
+def jit(function: Callable[P, T], **settings: Any) -> Callable[P, T]:
     """`jax.jit`, with the compiler's options under which `simulate` and `sweep` run fastest.
 
     JAX accepts those only outside any other transformation, so use it for the outermost function.
@@ -204,7 +209,7 @@ def jit(function: Callable[..., Any], **settings: Any) -> Callable[..., Any]:
     outer = functools.cache(lambda: jax.jit(function, compiler_options=options(), **settings))
 
     @functools.wraps(function)
-    def call(*args: Any, **named: Any) -> Any:
+    def call(*args: P.args, **named: P.kwargs) -> T:
         return (outer() if outside_transformations() else inner)(*args, **named)
 
     return call

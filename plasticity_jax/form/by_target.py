@@ -1,4 +1,9 @@
-"""Tell whether a stage's `update` can be given the synapses of one target at a time."""
+"""Tell whether a stage's `update` can be given the synapses of one target at a time.
+
+`Normalise` sums weights by target, so it does not go entry by entry. But on a made-up layout in
+which each target has one synapse, such sums vanish. If the stage goes entry by entry there, it
+combines nothing but the synapses of one target.
+"""
 
 import jax
 import jax.numpy as jnp

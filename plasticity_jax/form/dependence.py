@@ -1,13 +1,22 @@
-"""Find out how a hook depends on its inputs, to tell whether it can run on a few synapses alone."""
+"""Find out how a hook depends on its inputs, to tell whether it can run on a few synapses alone.
+
+`w + rate * x` goes entry by entry, so any few synapses can be cut out and given to it. An array
+`rate` must then be cut with them. `w - w.mean()` needs all synapses, and `table[0] * x` needs the
+whole table, even if that happens to be as long as the weights.
+
+So each traced value carries the names of the inputs that it stems from, and of those that have
+reached it entry by entry. Any other operation marks its operands as needed whole. An input that is
+needed in both ways is a `problem`, as is a sum, a slice or a reordering of the synapses.
+"""
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 
 from plasticity_jax.support.arrays import broadcasts_to, named_leaves
-from plasticity_jax.support.jaxprs import JaxprEqn, walk
+from plasticity_jax.support.jaxprs import JaxprEqn, type_of, walk
 from plasticity_jax.support.types import PyTree
 
 _ENTRYWISE = frozenset(
@@ -66,8 +75,8 @@ def _joined(origins: list[_Origin]) -> _Origin:
     return _Origin(used, entrywise, any(x.synaptic for x in origins))
 
 
-def _shape(atom: Any) -> tuple[int, ...]:
-    return tuple(getattr(atom.aval, "shape", ()))
+def _shape(atom: object) -> tuple[int, ...]:
+    return tuple(getattr(type_of(atom), "shape", ()))
 
 
 class _Reader:
@@ -75,10 +84,10 @@ class _Reader:
         self.shape, self.whole, self.problem, self.costly = shape, set(), "", False
         self.beyond: set[str] = set()
 
-    def fits(self, atom: Any) -> bool:
+    def fits(self, atom: object) -> bool:
         return math.prod(_shape(atom)) > 1 and broadcasts_to(_shape(atom), self.shape)
 
-    def table(self, atom: Any, used: frozenset[str] = frozenset()) -> _Origin:
+    def table(self, atom: object, used: frozenset[str] = frozenset()) -> _Origin:
         return _Origin(used, frozenset([_TABLE] * self.fits(atom)))
 
     def apply(self, equation: JaxprEqn, inputs: list[_Origin]) -> list[_Origin]:

@@ -1,11 +1,19 @@
 """Tell from its equations what kind of part something is: an exponential trace, a clip, a gate.
 
-No part has to declare this, so a user's own is treated exactly as the catalogue's.
+No part has to declare this, so a user's own is treated exactly as the catalogue's. Each test
+traces a method and looks at the form of the result:
+
+    exponential trace   `decay` and `value` are the state times something else
+    adds up             `jump` is the state plus the size of the spike times something else
+    clip                `bound` is made of minima and maxima of the weight and fixed limits
+    gate                `reshape` is the change times something that is not the synapse's own
+
+A test that fails only costs speed, since the part then takes a more general way.
 """
 
 import functools
-from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -18,7 +26,7 @@ from plasticity_jax.core.tick import Tick
 from plasticity_jax.form.flows import flows
 from plasticity_jax.form.polynomials import expand
 from plasticity_jax.support import jaxprs
-from plasticity_jax.support.types import Array, Number
+from plasticity_jax.support.types import Array, Number, PyTree
 
 T = TypeVar("T")
 Part = TypeVar("Part")
@@ -28,7 +36,7 @@ def by_structure(function: Callable[[Part], T]) -> Callable[[Part], T]:
     """Call a function on the shapes of a part's arrays alone, and remember the answer."""
 
     @functools.lru_cache(512)
-    def answer(structure: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> T:
+    def answer(structure: PyTree, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> T:
         return function(structure.unflatten(shapes))
 
     @functools.wraps(function)
@@ -40,7 +48,7 @@ def by_structure(function: Callable[[Part], T]) -> Callable[[Part], T]:
     return call
 
 
-def like_parameters(arrays: list[Any]) -> jax.ShapeDtypeStruct:
+def like_parameters(arrays: Sequence[Number]) -> jax.ShapeDtypeStruct:
     """Return an array on which to trace a hook, shaped so that these parameters fit it."""
     shapes = [x for x in map(np.shape, arrays) if x]
     shape = (2, 2)
@@ -133,7 +141,7 @@ def _clips(stage: Rule) -> bool:
     computation = jax.make_jaxpr(lambda w, x: x.bound(w))(like_parameters(leaves), stage)
     given: list[Hashable] = [_Clipped(()), *(f"leaf {k}" for k in range(len(leaves)))]
 
-    def constant(atom: Any, x: Any) -> str:
+    def constant(atom: object, x: Array) -> str:
         return repr(float(x)) if np.ndim(x) == 0 else f"array {id(x)}"
 
     return isinstance(jaxprs.walk(computation, given, _clip_operation, constant)[0], _Clipped)

@@ -1,8 +1,8 @@
 """Find the linear part of some differential equations, and solve it exactly.
 
-The equations are traced, and each value in them is classed as *fixed* (made of parameters alone),
-*linear* (a sum of variables with fixed factors, plus anything that no variable enters), or neither.
-For `v' = (i - v) / tau + g * v` and `i' = -i / 5`, the first is not linear if `g` is a variable.
+Each derivative is multiplied out in the variables (`polynomials.py`). It is linear if no term holds
+more than one of them, and their factors are parameters. Of `v' = (i - v) / tau + g * v` and
+`i' = -i / 5`, the first is not linear if `g` is a variable.
 
 Linear equations `x' = A x + b` that involve no other variable have the solution
 
@@ -14,13 +14,13 @@ and the time loop computes it once.
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from plasticity_jax.support.jaxprs import JaxprEqn, walk
+from plasticity_jax.form.polynomials import expand
 from plasticity_jax.support.spikes import any_of
 from plasticity_jax.support.types import Array, Number, PyTree
 
@@ -30,12 +30,6 @@ Matrix: TypeAlias = dict[str, dict[str, Number]]
 _REST = ""  # The column that marks a row of A whose b is not 0. Its entry means nothing.
 _DOUBLINGS = 32  # Enough for time constants down to a thousandth of the step, to the last digit.
 _SMALL = 0.125
-_SIGNS = dict(add=(1, 1), add_any=(1, 1), sub=(1, -1), neg=(-1,), copy=(1,))
-
-
-class _Value(NamedTuple):
-    factors: dict[str, Number] | None  # Of each variable in it, or None if it is not linear.
-    fixed: Any = None  # The value itself, if it is made of parameters alone.
 
 
 def linear_part(
@@ -48,45 +42,19 @@ def linear_part(
     `rates(variables, inputs)` gives the derivatives. The inputs change from step to step.
     """
     traced, shapes = jax.make_jaxpr(rates, return_shape=True)(variables, inputs)
-    given = [_Value({name: 1.0}) for name in sorted(variables)]
-    given += [_Value({})] * len(jax.tree.leaves(inputs))
-    results = walk(traced, given, _apply, lambda _, x: _Value({}, x))
-    found = zip(sorted(shapes), results, strict=True)
-    rows = {name: x.factors or {_REST: 1.0} for name, x in found if x.factors is not None}
+    # The inputs are symbols too, so that no factor depends on them. Their names begin with a space.
+    symbols = [*sorted(variables), *(f" {k}" for k in range(len(jax.tree.leaves(inputs))))]
+    rows: Matrix = {}
+    for name, rate in zip(sorted(shapes), expand(traced, symbols), strict=True):
+        terms, rest = rate.whole().terms, rate.rest.symbols if rate.rest else ()
+        factors = {k: x for k, x in terms.items() if variables.keys() & set(k)}
+        if not variables.keys() & set(rest) and all(len(k) == 1 for k in factors):
+            rows[name] = {k[0]: x() for k, x in factors.items()}
+            if rate.rest or not factors or len(factors) < len(terms):
+                rows[name][_REST] = 1.0
     while outside := [name for name, row in rows.items() if not row.keys() <= {*rows, _REST}]:
         del rows[outside[0]]
     return rows
-
-
-def _apply(equation: JaxprEqn, operands: list[_Value]) -> list[_Value]:
-    """Class the results of one operation."""
-    if all(x.fixed is not None for x in operands):
-        made = equation.primitive.bind(*(x.fixed for x in operands), **equation.params)
-        return [_Value({}, x) for x in (made if equation.primitive.multiple_results else [made])]
-    if all(x.factors == {} for x in operands):
-        return [_Value({})] * len(equation.outvars)
-    return [_Value(_factors(equation, operands))] * len(equation.outvars)
-
-
-def _factors(equation: JaxprEqn, operands: list[_Value]) -> dict[str, Number] | None:
-    name, first, last = equation.primitive.name, operands[0], operands[-1]
-    if name in _SIGNS:
-        terms = list(zip(operands, _SIGNS[name], strict=True))
-    elif name == "convert_element_type" and equation.params["new_dtype"].kind == "f":
-        terms = [(first, 1)]
-    elif name == "mul" and first.fixed is not None:
-        terms = [(last, first.fixed)]
-    elif name in ("mul", "div") and last.fixed is not None:
-        terms = [(first, last.fixed if name == "mul" else jnp.divide(1.0, last.fixed))]
-    else:
-        return None
-    total = {}
-    for term, factor in terms:
-        if term.factors is None:
-            return None
-        factors = term.factors or {_REST: 1.0}
-        total |= {k: total.get(k, 0.0) + x * factor for k, x in factors.items()}
-    return total
 
 
 def mean_decay(x: Number) -> Array:
@@ -140,7 +108,7 @@ def _mean_propagator(a: Matrix, dt: float) -> Matrix:
     if all(row.keys() <= {i} for i, row in a.items()):
         return {i: {i: mean_decay(-row.get(i, 0.0) * dt)} for i, row in a.items()}
 
-    def doubled(number: Any, q: Matrix) -> Matrix:
+    def doubled(number: int | Array, q: Matrix) -> Matrix:
         h = dt * 2.0 ** (number - _DOUBLINGS)
         return _plus(q, _product(_product(q, a), q), h / 2)
 

@@ -2,10 +2,10 @@
 
 import weakref
 from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from plasticity_jax.support.hashing import digest, fingerprint
-from plasticity_jax.support.jaxprs import Computation, Jaxpr, Literal
+from plasticity_jax.support.jaxprs import Computation, Jaxpr, Literal, type_of
 
 
 class Signature(NamedTuple):
@@ -19,7 +19,7 @@ class Signature(NamedTuple):
     settings: tuple[Hashable, ...]
 
 
-_signatures: weakref.WeakKeyDictionary[Any, Signature] = weakref.WeakKeyDictionary()
+_signatures: weakref.WeakKeyDictionary[object, Signature] = weakref.WeakKeyDictionary()
 
 
 def signature(jaxpr: Computation | Jaxpr, anew: bool = False) -> Signature:
@@ -30,13 +30,15 @@ def signature(jaxpr: Computation | Jaxpr, anew: bool = False) -> Signature:
     if not anew and (found := _signatures.get(jaxpr)) is not None:
         return found
     text, settings, numbers = [], [], {}
-    body: Any = getattr(jaxpr, "jaxpr", jaxpr)
+    body: Computation = getattr(jaxpr, "jaxpr", jaxpr)
 
-    def note(atoms: Sequence[Any]) -> None:
+    def note(atoms: Sequence[object]) -> None:
         for atom in atoms:
-            literal = isinstance(atom, Literal)
-            name = fingerprint(atom.val) if literal else numbers.setdefault(atom, len(numbers))
-            text.append(f"{name!r}:{atom.aval},")
+            if isinstance(atom, Literal):
+                name = fingerprint(atom.val)
+            else:
+                name = numbers.setdefault(atom, len(numbers))
+            text.append(f"{name!r}:{type_of(atom)},")
 
     text += map(fingerprint, getattr(jaxpr, "consts", ()))
     note([*body.constvars, *body.invars])

@@ -1,5 +1,10 @@
 """Apply a rule's hooks, stage by stage. Every engine changes weights through this module.
 
+A change travels down a chain. In `chain(PairSTDP(), SoftBounds(), Modulate(), Clip())`, the first
+stage proposes one, the second scales it (`reshape`), and the third takes it into its eligibility
+trace (`absorb`) and passes on 0. What reaches the end is added to the weight, and only then does
+each stage `bound` that. A chain within a chain keeps its change apart until its own last stage.
+
 `states` has one entry for each stage. `values` holds the signals of all stages, under the keys
 that `reads` gives them.
 """
@@ -7,7 +12,7 @@ that `reads` gives them.
 import dataclasses
 import math
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 
@@ -24,6 +29,9 @@ from plasticity_jax.support.types import Array, Number, PyTree
 Values = Mapping[str, Array]
 Elapsed = Callable[[Number], Number]
 """Gives the ms for which a variable is to decay, from its time constant."""
+
+Own = tuple[PyTree, Number]
+"""The new state of one stage, and the change of the weight that it proposes."""
 
 # A tie convention is an order of four actions. "pre" and "post" make that side's filters jump.
 TIES = {
@@ -130,8 +138,9 @@ def signals(number: int, stage: Rule, state: PyTree, values: Values, ties: str) 
     return Signals(stage, _own(number, stage, state, values), ties)
 
 
-def bound(rule: Rule, w: Any) -> Array:
+def bound(rule: Rule, w: Number) -> Array:
     """Apply the bounds of every stage, to a number or an array."""
+    w = cast(Array, w)
     for stage in rule.stages:
         if defines(stage, "bound"):
             w = stage.bound(w)
@@ -186,28 +195,28 @@ def _through(
     w: Array,
     values: Values,
     ties: str,
-    own: Callable[[int, Rule, PyTree, Signals, Any], tuple[PyTree, Any]],
+    own: Callable[[int, Rule, PyTree, Signals, Array], Own],
     between: bool = False,
 ) -> tuple[tuple, Array]:
     """Pass a change down the chain: each stage may reshape or absorb it, and adds its `own`.
 
     `between` spikes, a stage has nothing to act on unless one within its reach is stepwise.
     """
-    changes: dict[int, Any] = {}  # Of each chain that is still apart, by its first stage.
+    changes: dict[int, Number] = {}  # Of each chain that is still apart, by its first stage.
     new_states = []
 
-    def gather(first: int) -> Any:
+    def gather(first: int) -> Array:
         parts = [changes.pop(k) for k in sorted(changes) if k >= first]
-        return sum(parts[1:], parts[0]) if parts else 0.0
+        return cast(Array, sum(parts[1:], parts[0]) if parts else 0.0)
 
     for number, (stage, first) in enumerate(zip(rule.stages, reaches(rule), strict=True)):
         state = states[number]
-        dw: Any = gather(first)
+        dw = gather(first)
         acts = not between or any(map(stepwise, rule.stages[first:number]))
         if acts and defines(stage, "reshape"):
-            dw = stage.reshape(dw, w, signals(number, stage, state, values, ties))
+            dw = cast(Array, stage.reshape(dw, w, signals(number, stage, state, values, ties)))
         if acts and defines(stage, "absorb"):
-            state, dw = stage.absorb(state, dw), 0.0
+            state, dw = stage.absorb(state, dw), cast(Array, 0.0)
         state, change = own(number, stage, state, signals(number, stage, state, values, ties), dw)
         changes[first] = dw + change
         new_states.append(state)
@@ -219,7 +228,9 @@ def at_spike(
 ) -> tuple[tuple, Array]:
     """Return the states and the bounded weight after an `on_pre` or `on_post` event."""
 
-    def own(number: int, stage: Rule, state: PyTree, s: Signals, _: Any) -> tuple[PyTree, Any]:
+    def own(
+        number: int, stage: Rule, state: PyTree, s: Signals, _: Number
+    ) -> tuple[PyTree, Number]:
         if not defines(stage, hook):
             return state, 0.0
         changes = changes_by_name(stage, hook, getattr(stage, hook)(w, s), w)
@@ -251,7 +262,9 @@ def between_spikes(
 ) -> tuple[tuple, Array]:
     """Return the states and the unbounded change that closed forms give over `elapsed` ms."""
 
-    def own(number: int, stage: Rule, state: PyTree, s: Signals, _: Any) -> tuple[PyTree, Any]:
+    def own(
+        number: int, stage: Rule, state: PyTree, s: Signals, _: Number
+    ) -> tuple[PyTree, Number]:
         if not stepwise(stage):
             return state, 0.0
         return advanced(number, stage, state, w, values, ties, elapsed)
@@ -264,7 +277,9 @@ def at_present_rates(
 ) -> tuple[tuple, Array]:
     """Return the states and the unbounded change, if the equations' rates held for some time."""
 
-    def own(number: int, stage: Rule, state: PyTree, s: Signals, _: Any) -> tuple[PyTree, Any]:
+    def own(
+        number: int, stage: Rule, state: PyTree, s: Signals, _: Number
+    ) -> tuple[PyTree, Number]:
         rates = continuous.rates(stage, w, _own(number, stage, states[number], values), ties)
         changes = {name: elapsed * x for name, x in rates.items()}
         return _added(stage, state, changes), changes.get("w", 0.0)
@@ -286,7 +301,9 @@ def over_step(
     """Return the states and the unbounded change of one step, apart from spikes and periods."""
     gained: list[dict[str, Number]] = []  # By the variables of each stage, beside their decay.
 
-    def own(number: int, stage: Rule, state: PyTree, s: Signals, sofar: Any) -> tuple[PyTree, Any]:
+    def own(
+        number: int, stage: Rule, state: PyTree, s: Signals, sofar: Number
+    ) -> tuple[PyTree, Number]:
         hooks, changes = stepwise(stage), {}
         if set(hooks) & set(continuous.HOOKS):
             changes = continuous.changes(

@@ -6,7 +6,7 @@ cap on the number of spikes, and can be fused.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,46 +14,49 @@ import numpy as np
 from jax import lax
 
 from plasticity_jax.support.tracing import is_traced
+from plasticity_jax.support.types import Array, Indices, Number, Truth
 
-ZERO = cast(jax.Array, np.int32(0))
+T = TypeVar("T")
+
+ZERO = cast(Array, np.int32(0))
 _LANES, _MOST_SLICES = 16, 64
 
 
 class SpikeList(NamedTuple):
     """The neurons `ids[first : first + count]` spiked in this step."""
 
-    ids: Any
-    first: Any
-    count: Any
+    ids: Array
+    first: Array
+    count: Array
 
 
-def get(x: Any, index: Any, axis: int = 0) -> jax.Array:
+def get(x: Number, index: Number | np.integer, axis: int = 0) -> Array:
     """`x[index]` for one index that is known to be in range."""
     return lax.dynamic_index_in_dim(x, _unsigned(index), axis, keepdims=False)
 
 
-def take(x: Any, indices: Any) -> jax.Array:
+def take(x: Number, indices: Indices | tuple[Indices, ...]) -> Array:
     """`x[indices]` for one or several arrays of indices that are known to be in range."""
     return jnp.asarray(x).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _unsigned(index: Any) -> jax.Array:
+def _unsigned(index: Number | np.integer) -> Array:
     return jnp.asarray(index).astype(np.uint32)  # XLA then checks one bound in place of two.
 
 
-def put(x: Any, index: Any, value: Any, axis: int = 0) -> jax.Array:
+def put(x: Number, index: Number | np.integer, value: Number, axis: int = 0) -> Array:
     """`x` with `x[index]` replaced."""
-    value = jnp.asarray(value, x.dtype)
+    value = jnp.asarray(value, jnp.result_type(x))
     return lax.dynamic_update_index_in_dim(x, value, _unsigned(index), axis)
 
 
-def put_shared(x: Any, index: Any, value: Any, axis: int = 0) -> jax.Array:
+def put_shared(x: Number, index: Number | np.integer, value: Number, axis: int = 0) -> Array:
     """`put`, but with no scatter under `vmap` if the batch shares the index. It has no gradient."""
     plain = functools.partial(put, axis=axis)
     shared = jax.custom_batching.custom_vmap(plain)
 
     @shared.def_vmap
-    def over_batch(size: int, batched: list[bool], *args: Any) -> tuple[Any, bool]:
+    def over_batch(size: int, batched: list[bool], *args: Array) -> tuple[Array, bool]:
         x, index, value = (
             a if b else jnp.broadcast_to(a, (size, *jnp.shape(a)))
             for a, b in zip(args, batched, strict=True)
@@ -66,8 +69,8 @@ def put_shared(x: Any, index: Any, value: Any, axis: int = 0) -> jax.Array:
 
 
 def each_spike(
-    spikes: SpikeList, body: Callable[[Any, Any], Any], carry: Any, token: Any = ZERO
-) -> tuple[Any, Any]:
+    spikes: SpikeList, body: Callable[[Array, T], T], carry: T, token: Array = ZERO
+) -> tuple[T, Array]:
     """Fold `body(neuron, carry)` over a list. Return the result and a token.
 
     A compiler may run two operations in either order unless one uses the other's result. If one
@@ -78,15 +81,15 @@ def each_spike(
     if len(spikes.ids) == 1:
         return _if_spiked(spikes.count > 0, body, carry, token)
 
-    def turn(k: Any, carry: Any) -> Any:
+    def turn(k: Array, carry: T) -> T:
         return body(get(spikes.ids, spikes.first + k), carry)
 
     return repeat(spikes.count, turn, carry, token)
 
 
 def repeat(
-    count: Any, body: Callable[[Any, Any], Any], carry: Any, token: Any = ZERO
-) -> tuple[Any, Any]:
+    count: Number | Truth, body: Callable[[Array, T], T], carry: T, token: Array = ZERO
+) -> tuple[T, Array]:
     """Fold `body(k, carry)` over k from 0 to `count - 1`. Return the result and a token."""
     count = jnp.asarray(count).astype(np.int32)
     end, carry = lax.while_loop(
@@ -96,14 +99,14 @@ def repeat(
 
 
 def _if_spiked(
-    spiked: Any, body: Callable[[Any, Any], Any], carry: Any, token: Any
-) -> tuple[Any, Any]:
+    spiked: Array, body: Callable[[Array, T], T], carry: T, token: Array
+) -> tuple[T, Array]:
     """The loop for a single neuron. Under `vmap`, the whole batch takes its one turn together."""
 
-    def keep(new: Any, old: Any) -> Any:
+    def keep(new: Array, old: Array) -> Array:
         return old if new is old else jnp.where(spiked, new, old)
 
-    def turn(k: Any, carry: Any) -> Any:
+    def turn(k: Array, carry: T) -> T:
         # A false dependence on the counter keeps XLA from moving the work out of the loop.
         return jax.tree.map(keep, body(jnp.minimum(k, 0), carry), carry)
 
@@ -111,17 +114,17 @@ def _if_spiked(
 
 
 @jax.custom_batching.custom_vmap
-def anywhere(flag: Any) -> Any:
+def anywhere(flag: Array) -> Array:
     """Return a flag or, under `vmap`, whether it is set anywhere in the batch."""
     return flag
 
 
 @anywhere.def_vmap
-def _across_batch(size: int, batched: Any, flag: Any) -> tuple[Any, bool]:
+def _across_batch(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
     return anywhere(jnp.any(flag)), False
 
 
-def _words(x: Any, test: Callable[[Any], Any]) -> jax.Array:
+def _words(x: Array, test: Callable[[Array], Array]) -> Array:
     """Pack the results of an entrywise test into words, in one pass over the array.
 
     Bit b of word k is entry b * width + k. The last row is moved back to end with the array.
@@ -136,14 +139,14 @@ def _words(x: Any, test: Callable[[Any], Any]) -> jax.Array:
     return words
 
 
-def any_of(x: Any, test: Callable[[Any], Any] = jnp.asarray) -> jax.Array:
+def any_of(x: Number, test: Callable[[Array], Array] = jnp.asarray) -> Array:
     """`jnp.any(test(x))`, for which XLA would take one entry at a time."""
     if jnp.size(x) < 128:
-        return jnp.any(test(x))
+        return jnp.any(test(jnp.asarray(x)))
     return lax.reduce_or(lax.optimization_barrier(_words(jnp.ravel(x), test)), (0,)) != 0
 
 
-def to_list(flags: jax.Array, ids: jax.Array) -> SpikeList:
+def to_list(flags: Array, ids: Array) -> SpikeList:
     """List the true flags in the buffer `ids`, by packing them into words and visiting set bits."""
     if len(flags) == 1:
         return SpikeList(ids, ZERO, flags[0].astype(np.int32))
@@ -151,8 +154,8 @@ def to_list(flags: jax.Array, ids: jax.Array) -> SpikeList:
     width = len(words)
     last = len(flags) - width
 
-    def visit_word(k: Any, listed: tuple[Any, Any]) -> tuple[Any, Any]:
-        def visit_bit(loop: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+    def visit_word(k: Array, listed: tuple[Array, Array]) -> tuple[Array, Array]:
+        def visit_bit(loop: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             word, ids, count = loop
             lowest = lax.population_count(~word & (word - 1)).astype(np.int32)
             neuron = jnp.minimum(lowest * width, last) + k
@@ -164,13 +167,13 @@ def to_list(flags: jax.Array, ids: jax.Array) -> SpikeList:
     return SpikeList(ids, ZERO, count)
 
 
-def counting_order(keys: Any, starts: Any, order: Any, first: Any) -> jax.Array:
+def counting_order(keys: Array, starts: Array, order: Array, first: Array) -> Array:
     """Fill `order` with the indices that sort `keys`: the second pass of a counting sort.
 
     `starts[k]` is where the key k begins among the sorted ones, and `first` is `starts[keys[0]]`.
     """
 
-    def place(k: Any, placed: tuple[Any, ...]) -> tuple[Any, ...]:
+    def place(k: Array, placed: tuple[Array, ...]) -> tuple[Array, ...]:
         cursors, order, position = placed
         cursors = put(cursors, get(keys, k), position + 1)
         return cursors, put(order, position, k), get(cursors, get(keys, k + 1))
@@ -178,7 +181,7 @@ def counting_order(keys: Any, starts: Any, order: Any, first: Any) -> jax.Array:
     return lax.fori_loop(ZERO, np.int32(len(keys)), place, (starts, order, first))[1]
 
 
-def add_spikes(counts: jax.Array, spikes: SpikeList) -> jax.Array:
+def add_spikes(counts: Array, spikes: SpikeList) -> Array:
     """Add each neuron's spikes to an array with one entry per neuron."""
     if not is_traced(spikes.count) and int(spikes.count) == 0:
         return counts
@@ -187,7 +190,7 @@ def add_spikes(counts: jax.Array, spikes: SpikeList) -> jax.Array:
     return each_spike(spikes, lambda i, total: put(total, i, get(total, i) + 1), counts)[0]
 
 
-def total(x: jax.Array) -> jax.Array:
+def total(x: Array) -> Array:
     """Sum a vector. XLA would add one number at a time, but adds halves of it with vectors."""
     x = jnp.pad(x, (0, -len(x) % _LANES))
     while len(x) > _MOST_SLICES * _LANES:

@@ -13,7 +13,7 @@ from plasticity_jax.engines.event import propagator
 from plasticity_jax.engines.event.bounds import Bounds, Lanes, Turns
 from plasticity_jax.engines.event.groups import Group
 from plasticity_jax.engines.event.history import Retracing
-from plasticity_jax.engines.event.learner import Layout, Learner, Own, Pass
+from plasticity_jax.engines.event.learner import Learner, Own, Pass, PerSynapse
 from plasticity_jax.engines.event.propagator import OWN, REST, Propagator
 from plasticity_jax.engines.event.readings import Halfway, Reading, Scaled
 from plasticity_jax.engines.event.symbols import Symbols
@@ -47,13 +47,13 @@ class Affine(Learner):
 
     def __init__(
         self,
-        layout: Layout,
+        per_synapse: PerSynapse,
         symbols: Symbols,
         flow: Flow,
         traces: tuple[Scaled | Halfway, ...],
         shared: Mapping[str, Reading],
     ) -> None:
-        super().__init__(layout)
+        super().__init__(per_synapse)
         self.symbols, self.flow, self.traces, self.shared = symbols, flow, traces, shared
         rule, moves = self.link.rule, "w" in flow.rows
         periods = [x for stage in rule.stages if (x := stages.period(stage, self.dt))]

@@ -1,4 +1,12 @@
-"""The learner for a stage that knows its own change over any time, such as the calcium rule."""
+"""The learner for a stage that knows its own change over any time, such as the calcium rule.
+
+A visit asks the stage for its change since the last one, given the signals as they were then. So
+no signal may jump in between, and a synapse is visited at every spike that moves one of them.
+
+A hard bound spoils that if the weight would have met it on the way and then turned back. The
+stage's `overshoot` says how far the weight can stray beyond its two ends. If even that stays within
+the bounds, the whole time is bridged at once. Otherwise the synapse takes one step and asks again.
+"""
 
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
@@ -8,7 +16,7 @@ from jax import lax
 
 from plasticity_jax.core.rule import defines
 from plasticity_jax.engines import clock
-from plasticity_jax.engines.event.learner import Layout, Learner, Own
+from plasticity_jax.engines.event.learner import Learner, Own, PerSynapse
 from plasticity_jax.engines.event.readings import Reading, Remembered, Timed, pulse_of
 from plasticity_jax.engines.event.work import Settle, Step, Visit, Work
 from plasticity_jax.form import stages
@@ -43,12 +51,12 @@ class ClosedForm(Learner):
 
     def __init__(
         self,
-        layout: Layout,
+        per_synapse: PerSynapse,
         number: int | None,
         recalled: tuple[Remembered | Timed, ...] = (),
         gates: Gates | None = None,
     ) -> None:
-        super().__init__(layout)
+        super().__init__(per_synapse)
         self.number, self.recalled, self.gates = number, recalled, gates
 
     def start(self, work: Work, own: Own, step: Array) -> None:

@@ -1,5 +1,15 @@
 """Groups of synapses that are read, changed and written back together, in place.
 
+A visit is written once, for any group. It `pick`s its entries out of whole arrays, computes on
+them, and has the group `write` the results back. Only those two depend on where the synapses lie:
+
+    Whole    all of them
+    Line     a column or a row of a matrix
+    Block    a window of fixed length into one neuron's part of a list
+    Slab     a window into a list, whichever neurons it covers
+    Listed   a handful from anywhere, by number
+    Single   one synapse
+
 Each group writes inside a loop. That makes the compiler finish all reads first, so that it need
 not copy an array that one write changes and another still depends on.
 """

@@ -1,4 +1,13 @@
-"""The learner: the part of the event engine that keeps the weights and the stages' states."""
+"""The learner: the part of the event engine that keeps the weights and the stages' states.
+
+Whatever a rule does between two visits to a synapse is *pending*. The learners differ in how they
+keep that, and the scheduler sees none of it: `read` always gives the values that the clock has.
+
+    Learner      nothing is ever pending, since the rule acts at spikes alone
+    Affine       a matrix for each target holds it (`affine.py`)
+    ClosedForm   the rule itself can tell it from the time gone by (`closed_form.py`)
+    EveryStep    no short cut is known, so each step passes over all synapses
+"""
 
 import functools
 from collections.abc import Callable, Collection
@@ -32,7 +41,7 @@ class Own(NamedTuple):
     remainder: PyTree  # In float32, what rounding has dropped from `w`.
 
 
-class Layout(NamedTuple):
+class PerSynapse(NamedTuple):
     """What of a projection's rule has an entry for each synapse."""
 
     link: Link
@@ -66,8 +75,8 @@ class Learner:
     traces: tuple[Scaled | Halfway, ...] = ()  # It sees each jump of these, and folds their scales.
     recalled: tuple[Remembered | Timed, ...] = ()  # It must settle before each jump of these.
 
-    def __init__(self, layout: Layout) -> None:
-        self.link, self.dt, self.local, self.entrywise, self.costly = layout
+    def __init__(self, per_synapse: PerSynapse) -> None:
+        self.link, self.dt, self.local, self.entrywise, self.costly = per_synapse
 
     def start(self, work: Work, own: Own, step: Array) -> None:
         """Set up the work for a run that begins after `step` steps."""
@@ -150,8 +159,8 @@ class EveryStep(Learner):
     then writes one array, where a compensated sum would take three passes and a copy.
     """
 
-    def __init__(self, layout: Layout) -> None:
-        super().__init__(layout)
+    def __init__(self, per_synapse: PerSynapse) -> None:
+        super().__init__(per_synapse)
         self.holds = self.link.has_remainder and not stages.having(self.link.rule, "idle")
 
     def read(self, visit: Visit) -> Own:

@@ -1,4 +1,10 @@
-"""Decide how each part of a projection can follow the spikes, or say why it cannot."""
+"""Decide how each part of a projection follows the spikes, or name what prevents it.
+
+A plan has three kinds of part: a learner for the weights, a reading for each signal of the rule,
+and an output for the `synapse`. Each is chosen by tracing the user's equations (`survey.py`), never
+by the class of a rule. The cheapest part is tried first. Each thing that it relies on is a `need`,
+whose message becomes the reason that `Network.engines` gives if no part fits.
+"""
 
 import math
 from collections.abc import Mapping
@@ -25,7 +31,7 @@ from plasticity_jax.core.tick import Tick
 from plasticity_jax.engines.bus import level_of
 from plasticity_jax.engines.event.affine import Affine
 from plasticity_jax.engines.event.closed_form import ClosedForm, Gates
-from plasticity_jax.engines.event.learner import EveryStep, Layout, Learner
+from plasticity_jax.engines.event.learner import EveryStep, Learner, PerSynapse
 from plasticity_jax.engines.event.outputs import Output, Sleeping
 from plasticity_jax.engines.event.readings import (
     Combined,
@@ -97,8 +103,10 @@ def planned(
     need(math.prod(link.shape), "it has no synapses")
     need(not link.repeats, "a neuron can spike more than once in a step")
     survey = Survey(link, levels, dt)
-    layout, at_spikes = _layout(survey, clocked)
-    learner, chosen = (EveryStep(layout), {}) if clocked else _learner(survey, layout, at_spikes)
+    per_synapse, at_spikes = _per_synapse(survey, clocked)
+    learner, chosen = (
+        (EveryStep(per_synapse), {}) if clocked else _learner(survey, per_synapse, at_spikes)
+    )
     output = _output(survey, clocked)
     for key in survey.borrowed & chosen.keys():
         need(isinstance(chosen[key], Stepped), survey.differs(key))
@@ -108,7 +116,7 @@ def planned(
     return Plan(link, dt, binary, learner, readings, output)
 
 
-def _layout(survey: Survey, clocked: bool) -> tuple[Layout, set[str]]:
+def _per_synapse(survey: Survey, clocked: bool) -> tuple[PerSynapse, set[str]]:
     """Check that a visit can apply the hooks of spikes. Also return the signals that they use."""
     link, entrywise, signals, costly = survey.link, set(), set(), False
     hooks = ("absorb", "keeps", *(() if clocked else ("advance",)))
@@ -131,15 +139,17 @@ def _layout(survey: Survey, clocked: bool) -> tuple[Layout, set[str]]:
         found = survey.dependence(lambda rule, _, w, s: stages.bound(rule, w))
         need(not found.problem, f"its bound {found.problem}")
         entrywise |= found.entrywise
-    return Layout(link, survey.dt, local, frozenset(entrywise), costly), signals
+    return PerSynapse(link, survey.dt, local, frozenset(entrywise), costly), signals
 
 
-def _learner(survey: Survey, layout: Layout, at_spikes: set[str]) -> tuple[Learner, Readings]:
+def _learner(
+    survey: Survey, per_synapse: PerSynapse, at_spikes: set[str]
+) -> tuple[Learner, Readings]:
     """Choose the learner, with the readings that it needs."""
     link = survey.link
     stepwise = {k: x for k, stage in enumerate(link.rule.stages) if (x := stages.stepwise(stage))}
     if not stepwise and not any(stages.decaying(link.rule)):
-        return Learner(layout), {}
+        return Learner(per_synapse), {}
     for k, hooks in stepwise.items():
         need("update" not in hooks, f"{survey.name(k)}.update acts in every step")
     for k, stage in enumerate(link.rule.stages if stepwise else ()):
@@ -148,7 +158,7 @@ def _learner(survey: Survey, layout: Layout, at_spikes: set[str]) -> tuple[Learn
     def over_step(rule: Rule, states: States, w: Array, s: PyTree) -> PyTree:
         tick = Tick(0, survey.dt, np.zeros(2, np.uint32))
         new, dw = stages.over_step(rule, states, w, s, link.ties, link.synapses, tick)
-        return [new[k] for k in layout.local], dw
+        return [new[k] for k in per_synapse.local], dw
 
     names = [f"{survey.name(k)}.{hook}" for k, hooks in stepwise.items() for hook in hooks]
     names += [
@@ -160,20 +170,20 @@ def _learner(survey: Survey, layout: Layout, at_spikes: set[str]) -> tuple[Learn
     )
     found = survey.dependence(over_step)
     need(not found.problem, f"{subject or 'a decay'} {found.problem}")
-    layout = layout._replace(entrywise=layout.entrywise | found.entrywise)
+    per_synapse = per_synapse._replace(entrywise=per_synapse.entrywise | found.entrywise)
     try:
-        return _affine(survey, layout, found, at_spikes, subject)
+        return _affine(survey, per_synapse, found, at_spikes, subject)
     except ObstacleError:
         if not stepwise:
-            return ClosedForm(layout, None), {}
+            return ClosedForm(per_synapse, None), {}
         number, *others = stepwise
         if others or not stages.has_closed_form(link.rule.stages[number]):
             raise
-    return _closed_form(survey, layout, number)
+    return _closed_form(survey, per_synapse, number)
 
 
 def _affine(
-    survey: Survey, layout: Layout, found: Dependence, at_spikes: set[str], subject: str
+    survey: Survey, per_synapse: PerSynapse, found: Dependence, at_spikes: set[str], subject: str
 ) -> tuple[Affine, Readings]:
     link, dt = survey.link, survey.dt
     shared: Readings = {}
@@ -197,7 +207,7 @@ def _affine(
 
     chosen = {key: reading(survey.place(key)) for key in survey.signals(found)}
     combined = tuple(x for x in chosen.values() if isinstance(x, Combined))
-    local = {k: survey.states[k] for k in layout.local}
+    local = {k: survey.states[k] for k in per_synapse.local}
     symbols = Symbols(link, dt, local, tuple(survey.within_targets(found)), tuple(owned), combined)
     shapes = {k: (link.sizes["post"],) if x.level == "post" else () for k, x in shared.items()}
 
@@ -218,10 +228,12 @@ def _affine(
     (flow,) = flows
     masked = getattr(link.synapses, "mask", None) is not None
     need(not (flow.feeds and masked), f"in {subject} the weight feeds a variable, under a mask")
-    return Affine(layout, symbols, flow, tuple(owned.values()), shared), chosen
+    return Affine(per_synapse, symbols, flow, tuple(owned.values()), shared), chosen
 
 
-def _closed_form(survey: Survey, layout: Layout, number: int) -> tuple[ClosedForm, Readings]:
+def _closed_form(
+    survey: Survey, per_synapse: PerSynapse, number: int
+) -> tuple[ClosedForm, Readings]:
     link, name = survey.link, survey.name(number)
     hook, gates = (
         f"{name}.{stages.stepwise(link.rule.stages[number])[0]}",
@@ -246,7 +258,7 @@ def _closed_form(survey: Survey, layout: Layout, number: int) -> tuple[ClosedFor
 
     found, recalled = survey.dependence(with_overshoot), {}
     need(not found.problem, f"{hook} {found.problem}")
-    layout = layout._replace(entrywise=layout.entrywise | found.entrywise)
+    per_synapse = per_synapse._replace(entrywise=per_synapse.entrywise | found.entrywise)
     for key in survey.signals(found):
         _, _, source, level, _ = place = survey.place(key)
         known = isinstance(source, SpikeFilter) and sleeps(source) and level != "global"
@@ -255,7 +267,7 @@ def _closed_form(survey: Survey, layout: Layout, number: int) -> tuple[ClosedFor
         need(direct and (level != "synapse" or pulse_of(source)), survey.differs(key))
         recalled[key] = (Timed if level == "synapse" else Remembered)(place)
     if not gates:
-        return ClosedForm(layout, number, tuple(recalled.values())), dict(recalled)
+        return ClosedForm(per_synapse, number, tuple(recalled.values())), dict(recalled)
     found = survey.dependence(lambda rule, _, w, s: stages.gate_factor(rule, gates, s))
     read = {key: _stepped(survey.place(key)) for key in survey.signals(found)}
     levels = {x.level for x in read.values()} | ({"post"} if found.entrywise else set())
@@ -263,7 +275,7 @@ def _closed_form(survey: Survey, layout: Layout, number: int) -> tuple[ClosedFor
     need(shared, f"the gate of {hook} differs between the synapses of a target")
     follows = "w" in survey.dependence(lambda *x: advanced(*x)[0]).used
     gated = Gates(gates, "post" if "post" in levels else "global", follows)
-    return ClosedForm(layout, number, tuple(recalled.values()), gated), {**recalled, **read}
+    return ClosedForm(per_synapse, number, tuple(recalled.values()), gated), {**recalled, **read}
 
 
 def _reading(survey: Survey, place: Place, clocked: bool) -> Reading:

@@ -1,4 +1,16 @@
-"""How the event engine keeps the signals that a rule reads."""
+"""How the event engine keeps the signals that a rule reads.
+
+The clock steps every entry of a signal in every step. That is cheap for one value per neuron, and
+too dear for one per synapse. So `plan.py` picks for each signal the first of these that fits:
+
+    Scaled     an exponential trace: one factor decays for all entries, and a spike touches its own
+    Stepped    anything with a value per neuron, as on the clock
+    Timed      another filter of spikes at each synapse, which sleeps from one spike to the next
+    Combined   arithmetic on any of these, done at the visit
+    Pulse      what the spike itself has brought
+
+The other classes vary these for a learner that has to look back over past steps.
+"""
 
 import abc
 from collections.abc import Callable, Collection, Iterable, Mapping

@@ -1,4 +1,18 @@
-"""One step of the event engine: which synapses are visited, in which order, and what is done."""
+"""One step of the event engine: which synapses are visited, in which order, and what is done.
+
+The step has the clock's list of actions, by default
+
+    send, on_pre, pre,   on_post, post,   step, close
+
+Neighbours that the same spikes trigger form a *round*. The first round here is one loop over the
+sources that spiked. It visits each one's synapses once, and does all three actions in that visit:
+it reads the weights, delivers them, applies `on_pre`, and writes them back. The source's own
+traces jump after its last synapse. The second round does the same for the targets. `step` and
+`close` have no spikes, and touch no synapse unless the learner asks for it.
+
+Python runs all this once, while the step is traced. So an `if` here decides what the compiled step
+contains, and a decision at run time is a loop of no turn or one (`Work.only_if`).
+"""
 
 import functools
 import itertools

@@ -1,4 +1,8 @@
-"""Questions about a projection's hooks and signals, on whose answers its plan rests."""
+"""Questions about a projection's hooks and signals, on whose answers its plan rests.
+
+They are answered from shapes and traced operations alone, so the plan is the same whether the
+parameters are known, swept or differentiated.
+"""
 
 from collections.abc import Callable, Mapping
 from typing import TypeGuard

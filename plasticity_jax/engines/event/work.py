@@ -1,4 +1,9 @@
-"""What the parts of the event engine share: its arrays, a step, and a visit to some synapses."""
+"""What the parts of the event engine share: its arrays, a step, and a visit to some synapses.
+
+These objects are changed in place, which is safe because they live only while a step is traced.
+The arrays in them are JAX's, and never change: assigning to a name merely points it to the next
+value. XLA then reuses the memory of the old value if nothing reads that afterwards.
+"""
 
 import dataclasses
 from collections.abc import Callable, Collection

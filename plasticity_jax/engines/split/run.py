@@ -260,12 +260,12 @@ def _unstacked(tree: PyTree) -> PyTree:
 def _advance(
     job: Job,
     mark: stretch.Bookmark,
-    stop: Array,
+    stop: np.int32,
     mesh: Mesh,
     plan: RunPlan,
     rows: tuple[tuple[str, int], ...],
 ) -> Stretch:
-    def on_one_device(given: tuple[Job, stretch.Bookmark, Array]) -> Stretch:
+    def on_one_device(given: tuple[Job, stretch.Bookmark, np.int32]) -> Stretch:
         job, mark, stop = _unstacked(given)
         result = stretch.advance(job, None, mark, stop, plan, stretch.shapes_of(job, plan), rows)
         return jax.tree.map(lambda x: x[None], result)
