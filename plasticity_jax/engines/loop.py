@@ -4,7 +4,7 @@ A run has three parts (`on_engines`): the engines take over the state, a loop st
 they settle it into a state again. Only the middle one is repeated, so only that is fused into one
 native function. A direct call has the same three parts around another loop (`stretch.py`).
 
-What is traced, and so can change without a new compilation, is the `Job`. The rest is the `RunPlan`.
+The `Job` is traced, and so can change without a new compilation. The `RunPlan` is static.
 """
 
 import functools

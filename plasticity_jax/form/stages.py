@@ -228,9 +228,7 @@ def at_spike(
 ) -> tuple[tuple, Array]:
     """Return the states and the bounded weight after an `on_pre` or `on_post` event."""
 
-    def own(
-        number: int, stage: Rule, state: PyTree, s: Signals, _: Number
-    ) -> tuple[PyTree, Number]:
+    def own(number: int, stage: Rule, state: PyTree, s: Signals, _: Array) -> Own:
         if not defines(stage, hook):
             return state, 0.0
         changes = changes_by_name(stage, hook, getattr(stage, hook)(w, s), w)
@@ -262,9 +260,7 @@ def between_spikes(
 ) -> tuple[tuple, Array]:
     """Return the states and the unbounded change that closed forms give over `elapsed` ms."""
 
-    def own(
-        number: int, stage: Rule, state: PyTree, s: Signals, _: Number
-    ) -> tuple[PyTree, Number]:
+    def own(number: int, stage: Rule, state: PyTree, s: Signals, _: Array) -> Own:
         if not stepwise(stage):
             return state, 0.0
         return advanced(number, stage, state, w, values, ties, elapsed)
@@ -277,9 +273,7 @@ def at_present_rates(
 ) -> tuple[tuple, Array]:
     """Return the states and the unbounded change, if the equations' rates held for some time."""
 
-    def own(
-        number: int, stage: Rule, state: PyTree, s: Signals, _: Number
-    ) -> tuple[PyTree, Number]:
+    def own(number: int, stage: Rule, state: PyTree, s: Signals, _: Array) -> Own:
         rates = continuous.rates(stage, w, _own(number, stage, states[number], values), ties)
         changes = {name: elapsed * x for name, x in rates.items()}
         return _added(stage, state, changes), changes.get("w", 0.0)
@@ -301,9 +295,7 @@ def over_step(
     """Return the states and the unbounded change of one step, apart from spikes and periods."""
     gained: list[dict[str, Number]] = []  # By the variables of each stage, beside their decay.
 
-    def own(
-        number: int, stage: Rule, state: PyTree, s: Signals, sofar: Number
-    ) -> tuple[PyTree, Number]:
+    def own(number: int, stage: Rule, state: PyTree, s: Signals, sofar: Array) -> Own:
         hooks, changes = stepwise(stage), {}
         if set(hooks) & set(continuous.HOOKS):
             changes = continuous.changes(
