@@ -198,7 +198,7 @@ class _Entry:
         self, rule: Rule, data: Measurements, seed: int, ties: str | None, store: Path | None
     ) -> None:
         self.rule, self.data, varied = rule, data, data.varied
-        self.settings = _settings(rule, data, seed) | dict(ties=ties)
+        self.settings: Record = _settings(rule, data, seed) | dict(ties=ties)
         measured = data.protocols, data.dw, data.sem, data.n, data.groups, data.labels, varied
         nesting = data.animals, list(map(tuple, data.cells))
         self.key = identify(__version__, rule, measured, nesting, varied, self.settings).digest[:32]

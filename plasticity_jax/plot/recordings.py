@@ -85,12 +85,12 @@ def time_course(
         binned = own.assign(bin=np.floor(own["time_min"] / bin + 1e-9))
         cells = pd.DataFrame(binned.groupby(["bin", "row"]).mean())
         percent = (100 * cells["ratio"]).groupby("bin")
-        times = cells["time_min"].groupby("bin").mean()
+        times = np.asarray(cells["time_min"].groupby("bin").mean())
         if not timed:
             lines = 100 * cells["ratio"].unstack()
             ax.plot(times, lines, color=colour, linewidth=0.6, alpha=0.4)
         name = f"{label}n = {own['row'].nunique()}".lstrip("_")
-        bars = times, percent.mean(), percent.sem()
+        bars = times, np.asarray(percent.mean()), np.asarray(percent.sem())
         ax.errorbar(*bars, label=name, fmt=marker, color=colour, ms=3.5, elinewidth=0.8, capsize=0)
     ax.axhline(100, color=GREY, linewidth=0.6, zorder=0)
     for window in filter(None, (result.baseline, result.after)):

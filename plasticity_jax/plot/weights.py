@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -33,8 +34,8 @@ def weight_matrix(weights: Weights, name: str | None = None, *, ax: Axes | None 
         name: The projection. Not needed if there is only one.
     """
     found, unit = reading.matrix(weights, name)
-    (n_post, n_pre), values = found.shape, _finite(found.data)
-    height, width = (math.ceil(n / _MOST_PIXELS) for n in found.shape)
+    (n_post, n_pre), values = cast(tuple[int, int], found.shape), _finite(found.data)
+    height, width = (math.ceil(n / _MOST_PIXELS) for n in (n_post, n_pre))
     shape = math.ceil(n_post / height), math.ceil(n_pre / width)
     pixels = found.row // height * shape[1] + found.col // width
     total, count = (np.bincount(pixels, x, math.prod(shape)) for x in (values, None))
@@ -98,7 +99,8 @@ def receptive_fields(
         neurons: The targets. The default is the first 25 (as lines, 6) that have synapses.
     """
     found, unit = reading.matrix(weights, name)
-    (n_post, n_pre), side = found.shape, math.isqrt(found.shape[1])
+    n_post, n_pre = cast(tuple[int, int], found.shape)
+    side = math.isqrt(n_pre)
     shape = ((side, side) if side**2 == n_pre else (n_pre,)) if shape is None else tuple(shape)
     fits = len(shape) in (1, 2) and min(shape) > 0 and math.prod(shape) == n_pre
     require(fits, f"shape must be (rows, columns) or (n,), for {n_pre} sources: {shape}.")

@@ -129,6 +129,6 @@ class Protocol(Module):
     def _last_event(self) -> Number:
         samples = [x.times for x in self.signals.values() if isinstance(x, Samples)]
         events = (self.pre, self.post, *samples)
-        xp: ModuleType = jnp if is_traced(events) else np
+        xp = cast(ModuleType, jnp if is_traced(events) else np)
         times = xp.concatenate([xp.ravel(xp.asarray(x)) for x in events])
         return xp.max(xp.where(xp.isfinite(times), times, 0), initial=0.0)

@@ -19,7 +19,7 @@ memory of the spikes, and the last values of the signals. If the control drifts,
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from types import ModuleType
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -89,9 +89,9 @@ def outlook(
     """Look ahead, or return None if the weight is certain to be read at the protocol's end."""
     if protocol.duration is not None or not (has_neuron or lingers(rule)):
         return None
-    xp: ModuleType = jnp if is_traced((rule, protocol, delays)) else np
+    xp = cast(ModuleType, jnp if is_traced((rule, protocol, delays)) else np)
 
-    def largest(values: list[ArrayLike]) -> Number:
+    def largest(values: Iterable[ArrayLike]) -> Number:
         joined = xp.concatenate([xp.ravel(xp.asarray(x, float)) for x in (0.0, *values)])
         return xp.where(xp.isfinite(joined), joined, 0).max()
 
@@ -178,7 +178,7 @@ def in_closed_form(
 ) -> tuple[Array, Array, Array]:
     """Return how long the exact engine waits after `end`, and `later` and `settled` of a `Reading`.
 
-    `own(time)` and `control(time)` are the changes of the two synapses in a time after `end`. Any
+    `own(time)` and `control(time)` are the changes of the two synapses in a time after `end`. Each
     time costs the same here, so in place of windows the weight is read at times that double.
     """
     changes, drift = jax.vmap(own)(_LADDER), control(WINDOW)
@@ -242,9 +242,9 @@ def on_the_clock(
         link = first._replace(w=state.weights(SYNAPSE))
         return state._replace(step=step, projections={SYNAPSE: link})
 
-    def going(x: _Tail) -> Truth:
+    def going(x: _Tail) -> Array:
         now = xp.asarray(x.state.step)
-        return ((now < faded) | (now < x.moved + still)) & ~x.forgets & ~x.failed
+        return cast(Array, ((now < faded) | (now < x.moved + still)) & ~x.forgets & ~x.failed)
 
     def turn(x: _Tail) -> _Tail:
         now, w = xp.asarray(x.state.step), weight(x.state)
@@ -276,4 +276,4 @@ def on_the_clock(
         x = while_loop(going, turn, x, max_steps=_MOST_WINDOWS, kind="bounded", base=128)
     while not traced and going(x):
         x = turn(x)
-    return Reading(weight(x.state), (x.moved - end) * dt, ~x.failed & ~going(x))
+    return Reading(weight(x.state), (x.moved - end) * dt, ~going(x) & ~x.failed)

@@ -12,6 +12,7 @@ from typing import cast
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from plasticity_jax.core.limits import checked
 from plasticity_jax.core.tick import seed_bits
@@ -70,7 +71,8 @@ def _repeated(
     signals: dict[str, Varying] | None = None,
 ) -> Protocol:
     repeats, period = _count(n, "n", least=1), _interval(frequency)
-    return Protocol(pre, post, repeats, period, duration, signals or {})
+    trains = cast(tuple[ArrayLike, ArrayLike], (pre, post))
+    return Protocol(*trains, repeats, period, duration, signals or {})
 
 
 def pairing(lag: Number, n: int = 60, frequency: Number = 1.0) -> Protocol:

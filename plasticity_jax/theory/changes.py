@@ -286,7 +286,7 @@ def drift(
                 raise NotPolynomialError(f"This rule has no exact drift: {error}.") from None
             reason = str(error)
 
-    x, y, _, lags = known(trains)
+    x, y, _, lags = (np.asarray(x) for x in known(trains))
     rate = max(np.max(np.where(np.isfinite(r), r, max_rate)) for r in (x, y))
     longest = np.max(np.where(np.isfinite(lags), abs(lags), 0))
     plan = effort(rule, Trains(rate, rate, float(paired), longest), trials, duration, dt)
