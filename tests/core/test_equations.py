@@ -10,6 +10,7 @@ from scipy.optimize import brentq
 
 import plasticity_jax as pj
 from plasticity_jax.form.linear import exact_change, linear_part
+from plasticity_jax.neurons.integration import effective_step
 
 
 def neuron(start, continuous, threshold=None, reset=None, **others):
@@ -365,3 +366,9 @@ def test_a_negative_weight_onto_a_conductance_is_refused():
     cell = pj.CurrentLIF(receptors=dict(gaba=pj.Receptor(5.0, reversal=-80.0)))
     with pytest.raises(pj.InputError, match="negative"):
         course(cell, 1.0, 0.1, "v", spikes=dict(gaba=([0.0], -1.0)))
+
+
+def test_the_series_for_a_damped_step_is_the_exponential(x64):
+    x = np.geomspace(1e-12, 1e12, 2000)
+    error = abs(effective_step(x, 1.0) * x / -np.expm1(-x) - 1)
+    assert error[x <= 1].max() < 1e-13 and error.max() < 1e-8

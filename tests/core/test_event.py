@@ -428,3 +428,31 @@ def test_one_delay_on_many_neurons_split_and_swept():
     swept = jax.vmap(lambda x: run("event", x).weights("p"))(np.array([0.0, 1.5]))
     assert_close(swept, np.stack([run("clock", 0.0).weights("p"), clock.weights("p")]), 1e-9)
     assert abs(swept[0] - swept[1]).max() > 0.01
+
+
+class Resetting(pj.Neuron):
+    """Its resets are shared, read by another variable, per neuron, and of whole numbers."""
+
+    sites = ("soma",)
+
+    def init(self, tick):
+        zero = jnp.zeros(self.n)
+        floats = dict.fromkeys(("v", "twin", "after", "before", "own"), zero)
+        return floats | dict(last=zero.astype(np.int32), spike=zero > 0)
+
+    def step(self, state, inputs, tick):
+        free = state["v"] + jnp.linspace(0.02, 0.1, self.n) + 0.01 * inputs["soma"] + state["own"]
+        spike = (free > 1) & (tick.step >= state["last"] + 12)
+        v, own = jnp.where(spike, -0.5, free), jnp.where(spike, 0.01 * free, 0.9 * state["own"])
+        sums = dict(after=state["after"] + v, before=state["before"] + free)
+        last = jnp.where(spike, tick.step, state["last"])
+        return sums | dict(v=v, twin=v, own=own, last=last, spike=spike)
+
+
+def test_resets_at_the_listed_spikes_equal_the_plain_step():
+    links = dict(p=pj.Projection("a", "a", 0.5, STDP, pj.Connect(0.2)))
+    model = pj.Network(dict(a=Resetting(70)), links, DT)
+    fast = pj.simulate(model, 100.0, record="a.v")
+    plain = pj.simulate(pj.replace(model, engine="clock"), 100.0, record="a.v", fuse=False)
+    assert_close((shared(fast.state), fast.records), (shared(plain.state), plain.records), 1e-9)
+    assert plain.state.populations["a"]["last"].min() > 100

@@ -46,3 +46,15 @@ def test_no_bundled_protocol_rests_on_the_order_of_a_tie(name):
     for protocol in pj.dataset(name).protocols:
         pre, post = (protocol.train(side).total for side in ("pre", "post"))
         assert abs(pre[:, None] - post).min(initial=1) > 1e-3
+
+
+def test_a_schedule_with_silent_rows_draws_the_spikes_of_a_function():
+    schedule = pj.Schedule([0.0, 2.0, 4.0], np.outer([1, 0, 1], [0, 900, 2000]))
+
+    def spikes(rate):
+        network = pj.Network(dict(a=pj.Poisson(3, rate)), {})
+        return np.asarray(pj.simulate(network, 6.0, record="a.spike").records["a.spike"])
+
+    found = spikes(schedule)
+    np.testing.assert_array_equal(found, spikes(lambda t: schedule(t + 0.01)))
+    assert found[:20].any() and not found[20:40].any() and found[40:].any()
