@@ -1,4 +1,8 @@
-"""The papers, experiments and rules that can be asked for by name. Each loads on first use."""
+"""The papers, experiments and rules that can be asked for by name. Each loads on first use.
+
+An entry is `module:attribute` within the package. Since it is only text, this low layer can name
+what lies above it, and the command line can list everything without importing JAX.
+"""
 
 import importlib
 from typing import Any

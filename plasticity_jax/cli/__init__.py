@@ -1,10 +1,22 @@
-"""The `plasticity-jax` command. Commands import JAX only when they run, so `--help` is instant."""
+"""The `plasticity-jax` command, a thin layer over the Python API.
+
+Each command is the function `command` of one module, whose signature and docstring Typer turns into
+its options and its help. The other modules are shared:
+
+- `options` declares options, and `values` reads words such as `tau=20` and `lag=-50:50:101`.
+- `rules`, `experiments` and `tables` turn words into the rule, experiment or table that they name.
+  `synapse` adds the spike trains of `drift` and `portrait`.
+- `inputs` keeps a command from writing over a file that it was given.
+
+So that `--help` is instant, no module here imports JAX before a command runs. Public names come
+through `pj.`, which loads them on first use, and any other import stands inside its function.
+"""
 
 import importlib
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Annotated, Any, NoReturn
+from typing import Annotated, NoReturn
 
 import typer
 
@@ -58,7 +70,7 @@ def _build() -> typer.Typer:
     return app
 
 
-def _show_warning(message: Warning | str, *where: Any, **details: Any) -> None:
+def _show_warning(message: Warning | str, *where: object, **details: object) -> None:
     print("Warning:", *str(message).split(), file=sys.stderr)
 
 

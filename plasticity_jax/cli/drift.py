@@ -3,10 +3,9 @@
 import json
 from typing import Annotated
 
-import typer
-
 import plasticity_jax as pj
 from plasticity_jax.cli import synapse
+from plasticity_jax.cli.options import Json, flag
 
 
 def command(
@@ -16,12 +15,10 @@ def command(
     values: synapse.Values = None,
     correlation: synapse.Correlation = 0.0,
     lag: synapse.Lag = None,
-    simulate: Annotated[
-        bool, typer.Option("--simulate", help="Simulate an exact rule too.")
-    ] = False,
+    simulate: Annotated[bool, flag("--simulate", "Simulate an exact rule too.")] = False,
     trials: synapse.Trials = None,
     seed: synapse.Seed = 0,
-    as_json: Annotated[bool, typer.Option("--json", help="Print a JSON object.")] = False,
+    as_json: Json = False,
 ) -> None:
     """Print a rule's drift and diffusion under Poisson trains."""
     from plasticity_jax.plot.page import strict

@@ -6,27 +6,18 @@ import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from typing import Annotated, Any
+from typing import Annotated
 
-import typer
-
+from plasticity_jax.cli.options import argument, option
 from plasticity_jax.cli.rules import from_file
 
-Experiment = Annotated[
-    str, typer.Argument(metavar="EXPERIMENT", help="One that `list` shows, or FILE.py:NAME.")
-]
-Store = Annotated[
-    str | None,
-    typer.Option(metavar="DIR", help="Keep finished runs here. The same command resumes."),
-]
-Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
+Experiment = Annotated[str, argument("EXPERIMENT", "One that `list` shows, or FILE.py:NAME.")]
+Store = Annotated[str | None, option("DIR", "Keep finished runs here. The same command resumes.")]
+Scheduler = Annotated[str | None, option("ADDRESS", "Run on this Dask cluster.")]
 Precision = Annotated[
-    str | None,
-    typer.Option(metavar="TYPE", help="float32 or float64. By default, the experiment's own."),
+    str | None, option("TYPE", "float32 or float64. By default, the experiment's own.")
 ]
-Workers = Annotated[
-    int | None, typer.Option(metavar="N", help="Local threads. By default, one for each core.")
-]
+Workers = Annotated[int | None, option("N", "Local threads. By default, one for each core.")]
 
 
 def load(name: str) -> Callable[..., object]:
@@ -37,17 +28,24 @@ def load(name: str) -> Callable[..., object]:
 
 
 @contextlib.contextmanager
-def saving(save: Callable[[dict[str, Any]], None], advice: str = "") -> Iterator[None]:
-    """Hand `save` the attributes of an exception, which hold the work done. Exit after Ctrl-C.
+def saving(
+    advice: str = "", save: Callable[[BaseException], None] = lambda error: None
+) -> Iterator[None]:
+    """Keep the work of a command that is cut short, and exit at once after Ctrl-C.
 
     SIGTERM, with which a cluster ends a job, counts as Ctrl-C.
+
+    Args:
+        advice: What to tell the user after an interruption.
+        save: Is given any exception. The library's long functions attach their work to it, as
+            `result` or `fit`. `atlas` and `reproduce` save by themselves, and need none.
     """
     ours = threading.current_thread() is threading.main_thread()
     before = signal.signal(signal.SIGTERM, signal.default_int_handler) if ours else None
     try:
         yield
     except BaseException as error:
-        save(vars(error))
+        save(error)
         if not isinstance(error, KeyboardInterrupt):
             raise
         sys.stdout.flush()

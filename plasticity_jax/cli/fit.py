@@ -1,4 +1,8 @@
-"""The `fit` command."""
+"""The `fit` command.
+
+With several rules, each is fitted and saved in turn, and they are compared at the end. A rule that
+fails does not stop the others: its error is raised once their reports are written.
+"""
 
 import importlib
 import re
@@ -6,82 +10,65 @@ import sys
 from pathlib import Path
 from typing import Annotated, Any
 
-import typer
-
 import plasticity_jax as pj
 from plasticity_jax.cli import tables
 from plasticity_jax.cli.experiments import saving
-from plasticity_jax.cli.rules import LIMITS, configured, load
-from plasticity_jax.cli.values import argument, assignments
+from plasticity_jax.cli.options import Words, argument, option, repeated
+from plasticity_jax.cli.rules import (
+    DELAYS,
+    LIMITS,
+    SHAPING,
+    configured,
+    is_parameter,
+    load,
+    sort_words,
+)
 from plasticity_jax.support.errors import DivergenceError, InputError, unknown
 
-_SYNAPSE = ("w0", "axonal_delay", "dendritic_delay", "dt", "ties", "neuron", "site")
-_NUMBERS = (*_SYNAPSE[:4], "w_min", "w_max")
-_SETTINGS = (*_NUMBERS, "ties", "neuron", "site", "bounds", "preset")
+_SYNAPSE = ("w0", *DELAYS, "dt", "ties", "neuron", "site")
+_SETTINGS = (*_SYNAPSE, *SHAPING)
 _IMPORT_SECONDS = 60.0
 
 
 def command(
-    rule: Annotated[
-        str,
-        typer.Argument(metavar="RULE", help="One that `list` shows, or several to compare: a,b."),
-    ],
+    rule: Annotated[str, argument("RULE", "One that `list` shows, or several to compare: a,b.")],
     data: Annotated[
-        str,
-        typer.Argument(
-            metavar="DATA", help="A bundled data set, a table, or a pattern for several."
-        ),
+        str, argument("DATA", "A bundled data set, a table, or a pattern for several.")
     ],
     values: Annotated[
-        list[str] | None,
+        Words,
         argument(
+            "name=value",
             "A fixed value or, for a parameter named in --free, its start. Also: "
             f"{', '.join(_SETTINGS)}. Write RULE.name for just one of several rules. "
-            "Further tables may stand here too."
+            "Further tables may stand here too.",
         ),
     ] = None,
     free: Annotated[
         str | None,
-        typer.Option(
-            metavar="name,...",
-            help="The parameters to fit, or none. By default, those not given a value.",
-        ),
+        option("name,...", "The parameters to fit, or none. By default, those not given a value."),
     ] = None,
-    limit: Annotated[
-        list[str] | None,
-        typer.Option(metavar="name=low:high", help="Bound a free parameter. May be repeated."),
-    ] = None,
+    limit: Annotated[Words, repeated("name=low:high", "Bound a free parameter.")] = None,
     column: tables.Columns = None,
     constant: tables.Constants = None,
     where: tables.Where = None,
     by: tables.By = None,
     separate: Annotated[
-        str | None,
-        typer.Option(metavar="name,...", help="Parameters fitted per group. By default, all."),
+        str | None, option("name,...", "Parameters fitted per group. By default, all.")
     ] = None,
-    shared: Annotated[
-        str | None, typer.Option(metavar="name,...", help="Parameters common to all groups.")
-    ] = None,
-    out: Annotated[
-        Path, typer.Option(metavar="DIR", help="The folder for index.html and fit.json.")
-    ] = Path("fit_report"),
-    starts: Annotated[int, typer.Option(metavar="N", help="Starting points to try.")] = 16,
-    bootstrap: Annotated[
-        int, typer.Option(metavar="N", help="Refits for confidence intervals; 0 for none.")
-    ] = 200,
-    seed: Annotated[int, typer.Option(metavar="N", help="Seeds the starts and bootstrap.")] = 0,
-    power: Annotated[
-        float, typer.Option(metavar="SHARE", help="How often the next experiment should decide.")
-    ] = 0.8,
+    shared: Annotated[str | None, option("name,...", "Parameters common to all groups.")] = None,
+    out: Annotated[Path, option("DIR", "For index.html and fit.json.")] = Path("fit_report"),
+    starts: Annotated[int, option("N", "Starting points to try.")] = 16,
+    bootstrap: Annotated[int, option("N", "Refits for confidence intervals; 0 for none.")] = 200,
+    seed: Annotated[int, option("N", "Seeds the starts and bootstrap.")] = 0,
+    power: Annotated[float, option("SHARE", "How often the next experiment should decide.")] = 0.8,
     cells_per_animal: Annotated[
-        int, typer.Option(metavar="N", help="The cells that each animal will give to it.")
+        int, option("N", "The cells that each animal will give to it.")
     ] = 1,
     cell_sd: Annotated[
-        float | None, typer.Option(metavar="FRACTION", help="Their s.d., if not as in the data.")
+        float | None, option("FRACTION", "Their s.d., if not as in the data.")
     ] = None,
-    animal_sd: Annotated[
-        float | None, typer.Option(metavar="FRACTION", help="The same between animals.")
-    ] = None,
+    animal_sd: Annotated[float | None, option("FRACTION", "The same between animals.")] = None,
     sem: tables.Sem = None,
     sheet: tables.Sheet = None,
     decimal: tables.Decimal = None,
@@ -108,17 +95,17 @@ def command(
     background = Pool[None, object](1)
     background.submit(None, lambda: importlib.import_module("matplotlib.figure"))
 
-    def keep(work: dict[str, Any]) -> None:
+    def keep(error: BaseException) -> None:
         """Save an unfinished fit in a folder of its own, so that it replaces no finished one."""
         background.close(_IMPORT_SECONDS)
-        if (unfinished := work.get("fit")) is not None:
+        if (unfinished := getattr(error, "fit", None)) is not None:
             _deliver(unfinished, out / "partial" / _folder(unfinished.name))
 
     fits, failures = [], []
     for job in jobs:
         print(f"Fitting {job['name']} to {table.name} ...", file=sys.stderr)
         try:
-            with saving(keep):
+            with saving(save=keep):
                 fits.append(
                     pj.fit(data=table, starts=starts, bootstrap=bootstrap, seed=seed, **job)
                 )
@@ -155,51 +142,47 @@ def _jobs(
     """Return the arguments of `fit` for each rule. A word applies to every rule that knows it."""
     if len(set(names)) < len(names):
         raise InputError("A rule is named twice. To compare its variants, use compare in Python.")
-    kinds = {name: load(name) for name in names}
-    known = {name: [*pj.parameters(kind()), *_SETTINGS] for name, kind in kinds.items()}
+    rules = {name: load(name) for name in names}
 
     def share(words: list[str]) -> dict[str, list[str]]:
+        """Return the words of each rule. `RULE.name=value` is for that rule alone."""
         shared: dict[str, list[str]] = {name: [] for name in names}
         for word in words:
             owner, _, rest = word.partition(".")
             among, word = ([owner], rest) if owner in names else (names, word)
             key = word.partition("=")[0].strip()
-            users = [n for n in among if any(f".{p}".endswith(f".{key}") for p in known[n])]
+            users = [name for name in among if key in _SETTINGS or is_parameter(rules[name], key)]
             if not users:
-                offer = dict.fromkeys(path for name in among for path in known[name])
-                raise unknown(f"{' or '.join(among)} parameter", key, offer)
+                offer = dict.fromkeys(path for name in among for path in pj.parameters(rules[name]))
+                raise unknown(f"{' or '.join(among)} parameter", key, [*offer, *_SETTINGS])
             for name in users:
                 shared[name].append(word)
         return shared
 
     def listed(text: str | None) -> list[str]:
-        return [
-            word.strip() for word in (text or "").split(",") if word.strip() not in ("", "none")
-        ]
+        return [x for x in map(str.strip, (text or "").split(",")) if x not in ("", "none")]
 
     given, freed, limited = share(values), share(listed(free)), share(limits)
     apart = {key: share(listed(text)) for key, text in grouping.items() if text is not None}
     nothing = free is not None and not listed(free)
     return [
-        _job(kind, given[name])
+        _job(name, rule, given[name])
         | dict(name=name, bounds=dict(map(_limit, limited[name])))
         | {key: words[name] for key, words in apart.items()}
         | (dict(free=freed[name], fixed=()) if freed[name] or nothing else {})
-        for name, kind in kinds.items()
+        for name, rule in rules.items()
     ]
 
 
-def _job(kind: Any, words: list[str]) -> dict[str, Any]:
-    changes = assignments(words, kind())
-    for key in _NUMBERS:
-        if type(changes.get(key, 0)) not in (int, float):
-            raise InputError(f"{key} must be a number, got {changes[key]!r}.")
-    job = {key: changes.pop(key) for key in _SYNAPSE if key in changes}
+def _job(name: str, rule: object, words: list[str]) -> dict[str, object]:
+    """Return the arguments that `name=value` words give. A parameter with a value is fixed."""
+    changes, job, _ = sort_words(name, rule, words, _SYNAPSE)
     if "neuron" in job:
         job["neuron"] = _neuron(job["neuron"])
     if changes.get("bounds", "none") != "none" or changes.keys() & LIMITS:
+        # The usual weight of 1 would start at the upper bound, and could not grow.
         job.setdefault("w0", 1.0 if changes.get("w_max", 1.0) > 1 else 0.5)
-    rule = configured(kind(), changes)
+    rule = configured(rule, changes)
     return job | dict(rule=rule, fixed=list(changes))
 
 
@@ -211,6 +194,7 @@ def _neuron(name: str) -> object:
 
 
 def _limit(word: str) -> tuple[str, tuple[float | None, float | None]]:
+    """Read `name=low:high`. An end that is left out is None."""
     name, _, text = word.replace("−", "-").partition("=")
     try:
         low, high = (float(end) if end.strip() else None for end in text.split(":"))

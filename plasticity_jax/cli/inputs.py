@@ -1,11 +1,14 @@
-"""The guard that keeps every command from writing over a file that its own words name."""
+"""The guard that keeps every command from writing over a file that its own words name.
+
+`outcomes cells.csv --out cells.csv` would destroy its own data. No command lists its inputs for
+that: every word that leads to a file counts as one, unless its option is among `_OUTPUTS`.
+"""
 
 import functools
 import glob
 import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
 
 from plasticity_jax.support.atomic import protected, refuse_input
 from plasticity_jax.support.errors import InputError
@@ -23,11 +26,11 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
     """
 
     @functools.wraps(command)
-    def run(**options: Any) -> None:
+    def run(**options: object) -> None:
         given = {name: x for name, x in options.items() if x and name not in _OUTPUTS}
         with protected(file for name, x in given.items() for file in _files(name, x)):
             for output in filter(None, map(options.get, _OUTPUTS)):
-                refuse_input(Path(output).expanduser())
+                refuse_input(Path(str(output)).expanduser())
             command(**options)
 
     return run

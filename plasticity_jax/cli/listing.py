@@ -5,56 +5,47 @@ import inspect
 import math
 import shutil
 import textwrap
-from collections.abc import Sequence
-from typing import Annotated, Any
+from collections.abc import Iterable, Sequence
+from typing import Annotated
 
-import typer
-
+import plasticity_jax as pj
 from plasticity_jax import registry
+from plasticity_jax.cli.options import argument
 from plasticity_jax.cli.rules import SHORT_TERM, load
 from plasticity_jax.support.errors import InputError
 from plasticity_jax.support.paths import Parameter, parameters
 
 
 def command(
-    name: Annotated[
-        str | None, typer.Argument(metavar="NAME", help="A paper, experiment, rule or data set.")
-    ] = None,
+    name: Annotated[str | None, argument("NAME", "A paper, experiment, rule or data set.")] = None,
 ) -> None:
     """List papers, experiments, rules and data sets, or describe one."""
+    from plasticity_jax.data.datasets import DATASETS
+
+    catalogue: dict[str, Iterable[str]] = {
+        "Papers (reproduce)": registry.REPORTS,
+        "Experiments (sweep, tune)": registry.EXPERIMENTS,
+        "Rules (induce, fit, export)": registry.RULES,
+        "Short-term dynamics (fit)": SHORT_TERM,
+        "Data sets (fit, atlas)": DATASETS,
+    }
     if name in registry.REPORTS:
         _paper(registry.load("paper", name))
     elif name in registry.EXPERIMENTS:
         _model(name, registry.load("experiment", name)())
     elif name in registry.RULES or name in SHORT_TERM:
-        _model(name, load(name)())
+        _model(name, load(name))
     elif name is None:
-        for heading, names in _catalogue().items():
+        for heading, names in catalogue.items():
             print(heading, *(f"  {entry}" for entry in names), "", sep="\n")
         print("For parameters, units and defaults: plasticity-jax list NAME")
-    elif dataset := _datasets().get(name):
+    elif dataset := DATASETS.get(name):
         _paragraphs(f"{name}: {dataset.description}", dataset.citation)
     else:
-        everything = [entry for names in _catalogue().values() for entry in names]
+        everything = [entry for names in catalogue.values() for entry in names]
         nearest = difflib.get_close_matches(name.lower(), everything, n=1, cutoff=0.5)
         hint = f"Did you mean {nearest[0]!r}? " if nearest else ""
         raise InputError(f"Unknown name {name!r}. {hint}`plasticity-jax list` shows all names.")
-
-
-def _datasets() -> dict[str, Any]:
-    from plasticity_jax.data.datasets import DATASETS
-
-    return DATASETS
-
-
-def _catalogue() -> dict[str, Any]:
-    return {
-        "Papers (reproduce)": registry.REPORTS,
-        "Experiments (sweep, tune)": registry.EXPERIMENTS,
-        "Rules (induce, fit, export)": registry.RULES,
-        "Short-term dynamics (fit)": SHORT_TERM,
-        "Data sets (fit, atlas)": _datasets(),
-    }
 
 
 def _paragraphs(*texts: str) -> None:
@@ -68,7 +59,7 @@ def _columns(rows: Sequence[Sequence[str]]) -> None:
     print(f"\n{aligned(rows)}")
 
 
-def _paper(paper: Any) -> None:
+def _paper(paper: "pj.Paper") -> None:
     _paragraphs(f"{paper.name}: {paper.title}", paper.citation, paper.model)
     runs = [(s.name, "with --extensions" if s.extension else "always") for s in paper.studies]
     _columns([("Study", "Runs"), *runs])
@@ -77,7 +68,8 @@ def _paper(paper: Any) -> None:
         print(f"\nIts parameters are those of its experiments: {', '.join(own)}")
 
 
-def _model(name: str, model: Any) -> None:
+def _model(name: str, model: object) -> None:
+    """Print a model's docstring without its examples, then its parameters, presets and outputs."""
     paragraphs = (inspect.getdoc(model) or "").split("\n\n")
     print(f"{name}:", "\n\n".join(text for text in paragraphs if ">>>" not in text))
     found = parameters(model).items()
@@ -92,9 +84,9 @@ def _model(name: str, model: Any) -> None:
         _columns([("Output", "Unit"), *outputs.items()])
 
 
-def _default(value: Any) -> str:
-    if getattr(value, "ndim", 0):
-        return f"array of {' x '.join(map(str, value.shape))}"
+def _default(value: object) -> str:
+    if shape := getattr(value, "shape", ()):
+        return f"array of {' x '.join(map(str, shape))}"
     if value is None or isinstance(value, bool):
         return str(value).lower()
     if callable(value):

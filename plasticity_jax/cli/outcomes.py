@@ -3,53 +3,44 @@
 import io
 import sys
 from pathlib import Path
-from typing import Annotated, Any
-
-import typer
+from typing import Annotated
 
 import plasticity_jax as pj
 from plasticity_jax.cli import tables
-from plasticity_jax.cli.values import argument
+from plasticity_jax.cli.options import Words, argument, option, repeated
+from plasticity_jax.cli.values import pairs
 from plasticity_jax.support import atomic
 from plasticity_jax.support.errors import InputError, unknown
 
 _PICTURES = (".png", ".pdf", ".svg")
 
 
-def _option(metavar: str, text: str) -> Any:
-    return typer.Option(metavar=metavar, help=text, show_default=False)
-
-
-def _numbers(text: str, flag: str, form: str) -> Any:
-    """Read as many numbers as `form` has parts."""
+def _window(text: str | None, flag: str) -> tuple[float, float] | None:
+    if not text:
+        return None
     try:
-        parts = zip(text.replace("−", "-").split(":"), form.split(":"), strict=True)
-        return tuple(float(x) for x, _ in parts)
+        start, end = map(float, text.replace("−", "-").split(":"))
     except ValueError:
-        raise InputError(f"{flag} takes {form}, got {text!r}.") from None
+        raise InputError(f"{flag} takes START:END, got {text!r}.") from None
+    return start, end
 
 
 def command(
-    table: Annotated[list[str], argument("Time courses, or responses before and after.", "TABLE")],
-    baseline: Annotated[str | None, _option("START:END", "In minutes; 0 is the induction.")] = None,
-    after: Annotated[str | None, _option("START:END", "The window of the outcome.")] = None,
-    out: Annotated[Path | None, _option("FILE", "Write the table here, as CSV.")] = None,
-    figure: Annotated[Path | None, _option("FILE", "Draw the time course: png, pdf, svg.")] = None,
-    excluded: Annotated[Path | None, _option("FILE", "List the excluded cells, as CSV.")] = None,
+    table: Annotated[list[str], argument("TABLE", "Time courses, or responses before and after.")],
+    baseline: Annotated[str | None, option("START:END", "In minutes; 0 is the induction.")] = None,
+    after: Annotated[str | None, option("START:END", "The window of the outcome.")] = None,
+    out: Annotated[Path | None, option("FILE", "Write the table here, as CSV.")] = None,
+    figure: Annotated[Path | None, option("FILE", "Draw the time course: png, pdf, svg.")] = None,
+    excluded: Annotated[Path | None, option("FILE", "List the excluded cells, as CSV.")] = None,
     max_drift: Annotated[
-        float | None, _option("FRACTION", "Exclude a baseline that drifts more.")
+        float | None, option("FRACTION", "Exclude a baseline that drifts more.")
     ] = None,
     max_change: Annotated[
-        list[str] | None,
-        tables.repeated("--max-change", "COLUMN=FRACTION", "Exclude a cell if this changes more."),
+        Words, repeated("COLUMN=FRACTION", "Exclude a cell if this changes more.")
     ] = None,
-    min_responses: Annotated[int, _option("N", "Exclude a cell with fewer in a window.")] = 1,
-    exclude: Annotated[
-        list[str] | None, tables.repeated("--exclude", "CELL=REASON", "Exclude this cell.")
-    ] = None,
-    by: Annotated[
-        list[str] | None, tables.repeated("--by", "COLUMN", "Divide each cell by this column.")
-    ] = None,
+    min_responses: Annotated[int, option("N", "Exclude a cell with fewer in a window.")] = 1,
+    exclude: Annotated[Words, repeated("CELL=REASON", "Exclude this cell.")] = None,
+    by: Annotated[Words, repeated("COLUMN", "Divide each cell by this column.")] = None,
     column: tables.Columns = None,
     constant: tables.Constants = None,
     where: tables.Where = None,
@@ -64,15 +55,19 @@ def command(
     paths = [x.expanduser().resolve() for x in (out, figure, excluded) if x]
     if len(set(paths)) < len(paths):
         raise InputError("--out, --figure and --excluded each need a file of their own.")
-    limits = tables.pairs(max_change, "--max-change")
+    changes = pairs(max_change, "--max-change")
+    try:
+        limits = {name: float(x) for name, x in changes}
+    except ValueError:
+        raise InputError(f"--max-change takes COLUMN=FRACTION, got {max_change}.") from None
     result = pj.outcomes(
         table if len(table) > 1 else table[0],
-        _numbers(baseline, "--baseline", "START:END") if baseline else None,
-        _numbers(after, "--after", "START:END") if after else None,
+        _window(baseline, "--baseline"),
+        _window(after, "--after"),
         max_drift=max_drift,
-        max_change={name: _numbers(x, "--max-change", "FRACTION")[0] for name, x in limits},
+        max_change=limits,
         min_responses=min_responses,
-        exclude=dict(tables.pairs(exclude, "--exclude")),
+        exclude=dict(pairs(exclude, "--exclude")),
         by=by or (),
         decimal=decimal,
         **tables.mapping(table, column, constant, where, sheet),

@@ -4,10 +4,9 @@ import sys
 from pathlib import Path
 from typing import Annotated
 
-import typer
-
 import plasticity_jax as pj
 from plasticity_jax.cli import synapse
+from plasticity_jax.cli.options import option
 from plasticity_jax.cli.values import ranges
 
 
@@ -18,14 +17,12 @@ def command(
     post_rate: synapse.PostRate = 10.0,
     correlation: synapse.Correlation = 0.0,
     lag: synapse.Lag = None,
-    between: Annotated[
-        str | None, typer.Option(metavar="LOW:HIGH", help="The weights, if not the bounds.")
-    ] = None,
+    between: Annotated[str | None, option("LOW:HIGH", "The weights, if not the bounds.")] = None,
     trials: synapse.Trials = None,
     seed: synapse.Seed = 0,
-    out: Annotated[
-        Path, typer.Option(metavar="DIR", help="The folder for index.html and portrait.json.")
-    ] = Path("portrait"),
+    out: Annotated[Path, option("DIR", "The folder for index.html and portrait.json.")] = Path(
+        "portrait"
+    ),
 ) -> None:
     """Write one page on a rule, with theory drawn over simulation."""
     from plasticity_jax.plot.page import output_folder

@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from plasticity_jax.cli.experiments import saving
+from plasticity_jax.cli.options import Words, argument, flag, option
 from plasticity_jax.registry import PAPERS, REPORTS
 
 _CHOICES = (
@@ -16,28 +17,24 @@ _CHOICES = (
 
 
 def command(
-    papers: Annotated[
-        list[str] | None,
-        typer.Argument(metavar="PAPER", help=_CHOICES),
-    ] = None,
+    papers: Annotated[Words, argument("PAPER", _CHOICES)] = None,
     quick: Annotated[
-        bool, typer.Option("--quick", help="Use fewer seeds. The verdicts are provisional.")
+        bool, flag("--quick", "Use fewer seeds. The verdicts are provisional.")
     ] = False,
     extensions: Annotated[
-        bool, typer.Option("--extensions", help="Add long studies and those beyond the papers.")
+        bool, flag("--extensions", "Add long studies and those beyond the papers.")
     ] = False,
-    seed: Annotated[int, typer.Option(metavar="N", help="The first seed.")] = 0,
-    out: Annotated[Path, typer.Option(metavar="DIR", help="The report's folder.")] = Path("report"),
+    seed: Annotated[int, option("N", "The first seed.")] = 0,
+    out: Annotated[Path, option("DIR", "The report's folder.")] = Path("report"),
     workers: Annotated[
-        int | None,
-        typer.Option(metavar="N", help="Studies run at once. Default: one per core, up to 4."),
+        int | None, option("N", "Studies run at once. Default: one per core, up to 4.")
     ] = None,
 ) -> None:
     """Check published models claim by claim, and write a report."""
     from plasticity_jax.claims.reproduce import StudyError, reproduce
 
     try:
-        with saving(lambda work: None):  # `reproduce` writes what it has found by itself.
+        with saving():
             reproduce(
                 papers or (),
                 quick=quick,

@@ -3,14 +3,13 @@
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
-
-import typer
+from typing import TYPE_CHECKING, Annotated
 
 import plasticity_jax as pj
 from plasticity_jax.cli import experiments
 from plasticity_jax.cli.inputs import require_apart
-from plasticity_jax.cli.values import argument, grid, ranges
+from plasticity_jax.cli.options import Words, argument, option
+from plasticity_jax.cli.values import Value, grid, ranges
 from plasticity_jax.support.errors import InputError, unknown, warn
 
 if TYPE_CHECKING:
@@ -23,21 +22,17 @@ _MOST_TABLE_ROWS = 200
 def command(
     experiment: experiments.Experiment,
     values: Annotated[
-        list[str] | None,
-        argument("One value, a comma-separated list, or start:stop:count.", "name=VALUES"),
+        Words, argument("name=VALUES", "One value, a comma-separated list, or start:stop:count.")
     ] = None,
     points: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE", help="Run the rows of this table, in their order."),
+        Path | None, option("FILE", "Run the rows of this table, in their order.")
     ] = None,
     draw: Annotated[
-        int | None,
-        typer.Option(metavar="N", help="Run N quasi-random points from each name=LOW:HIGH[:log]."),
+        int | None, option("N", "Run N quasi-random points from each name=LOW:HIGH[:log].")
     ] = None,
-    seeds: Annotated[int, typer.Option(metavar="N", help="Run the seeds 0 to N - 1.")] = 1,
+    seeds: Annotated[int, option("N", "Run the seeds 0 to N - 1.")] = 1,
     out: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE", help="A .csv file (a row for each run) or a .nc file (all)."),
+        Path | None, option("FILE", "A .csv file (a row for each run) or a .nc file (all).")
     ] = None,
     store: experiments.Store = None,
     scheduler: experiments.Scheduler = None,
@@ -46,13 +41,13 @@ def command(
 ) -> None:
     """Run an experiment over a grid, a table or drawn points."""
 
-    def save(work: dict[str, Any]) -> None:
-        if (result := work.get("result")) is not None:
+    def save(error: BaseException) -> None:
+        if (result := getattr(error, "result", None)) is not None:
             count, size = int(result["finished"].sum()), result["finished"].size
             print(f"{count:,} of {size:,} runs had finished.", file=sys.stderr)
             deliver_partial(result, out)
 
-    with experiments.saving(save, experiments.resuming(store)):
+    with experiments.saving(experiments.resuming(store), save):
         from plasticity_jax.sweeps.files import check_destination
         from plasticity_jax.sweeps.target import takes_seed
 
@@ -78,8 +73,11 @@ def command(
 
 def _space(
     target: Callable[..., object], words: list[str], points: Path | None, draw: int | None
-) -> tuple["pd.DataFrame | None", dict[str, list[Any]]]:
-    """Return the table of points, if there is one, and the axes."""
+) -> tuple["pd.DataFrame | None", dict[str, list[Value]]]:
+    """Return the table of points, if there is one, and the axes.
+
+    With `--draw`, a word with two ends is a range to draw from, and one with a count is an axis.
+    """
     from plasticity_jax.sweeps.points import read_frame
     from plasticity_jax.sweeps.target import Settable
 

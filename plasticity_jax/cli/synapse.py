@@ -2,69 +2,61 @@
 
 from typing import Annotated, Any
 
-import typer
-
-import plasticity_jax as pj
-from plasticity_jax.cli.rules import LIMITS, configured, load
-from plasticity_jax.cli.values import argument, assignments
+from plasticity_jax.cli.options import Words, argument, option
+from plasticity_jax.cli.rules import (
+    DELAYS,
+    LIMITS,
+    configured,
+    is_parameter,
+    learning_rule,
+    load,
+    sort_words,
+)
 from plasticity_jax.support.errors import InputError, unknown
 
-_NUMBERS = ("w0", "axonal_delay", "dendritic_delay", "dt", "duration")
+_NUMBERS = ("w0", *DELAYS, "dt", "duration")
 
-Rule = Annotated[
-    str, typer.Argument(metavar="RULE", help="One that `list` shows, or FILE.py:NAME.")
-]
+Rule = Annotated[str, argument("RULE", "One that `list` shows, or FILE.py:NAME.")]
 Values = Annotated[
-    list[str] | None,
+    Words,
     argument(
+        "name=value",
         f"The rule's parameters, preset, bounds, ties, {', '.join(LIMITS + _NUMBERS)}, or a "
-        "constant signal such as post.v=-30."
+        "constant signal such as post.v=-30.",
     ),
 ]
-PreRate = Annotated[float, typer.Option(metavar="HZ", help="The rate of the pre spikes.")]
-PostRate = Annotated[float, typer.Option(metavar="HZ", help="The rate of the post spikes.")]
+PreRate = Annotated[float, option("HZ", "The rate of the pre spikes.")]
+PostRate = Annotated[float, option("HZ", "The rate of the post spikes.")]
 Correlation = Annotated[
-    float, typer.Option(metavar="SHARE", help="The share of pre spikes with a post spike at --lag.")
+    float, option("SHARE", "The share of pre spikes with a post spike at --lag.")
 ]
-Lag = Annotated[float | None, typer.Option(metavar="MS", help="Post minus pre, in those pairs.")]
-Trials = Annotated[int | None, typer.Option(metavar="N", help="The synapses of a simulation.")]
-Seed = Annotated[int, typer.Option(metavar="N", help="Seeds a simulation.")]
+Lag = Annotated[float | None, option("MS", "Post minus pre, in those pairs.")]
+Trials = Annotated[int | None, option("N", "The synapses of a simulation.")]
+Seed = Annotated[int, option("N", "Seeds a simulation.")]
 
 
 def arguments(
-    name: str, words: list[str] | None, correlation: float, lag: float | None, bounds: str
+    name: str, words: Words, correlation: float, lag: float | None, bounds: str
 ) -> dict[str, Any]:
-    """Return the rule, and the other arguments that the words give. `bounds` is their default."""
-    from plasticity_jax.form.stages import TIES
-    from plasticity_jax.protocols.clocked import names_read
+    """Return the rule, and the other arguments that the words give. `bounds` is their default.
 
-    rule = load(name)()
-    if not isinstance(rule, pj.Rule):
-        raise InputError(f"{type(rule).__name__} is no learning rule, so it has no drift.")
-    changes, paths = assignments(words, rule), pj.parameters(rule)
-    own = {key for key in changes if any(f".{path}".endswith(f".{key}") for path in paths)}
-    owners = {"pre", "post", "site", *(x.partition(".")[0] for x in names_read(rule))}
-    signals = [key for key in changes if "." in key and key.partition(".")[0] in owners]
-    for key in (*_NUMBERS, *LIMITS, *signals):
-        if type(changes.get(key, 0)) not in (int, float):
-            raise InputError(f"{key} must be a number, got {changes[key]!r}.")
-    found: dict[str, Any] = {
-        key: changes.pop(key) for key in _NUMBERS if key in changes.keys() - own
-    }
-    found["signals"] = {key: changes.pop(key) for key in signals if key not in own}
-    if (ties := changes.pop("ties", "pre_first")) not in TIES:
+    The theory knows no delays. They do nothing to independent Poisson trains, and move each
+    correlated pair by the same time, so they are added to the lag.
+    """
+    from plasticity_jax.form.stages import TIES
+
+    rule = learning_rule(load(name), "it has no drift")
+    taken = ["ties", *(key for key in _NUMBERS if not is_parameter(rule, key))]
+    own, settings, signals = sort_words(name, rule, words, taken, signals=True)
+    if (ties := settings.pop("ties", "pre_first")) not in TIES:
         raise unknown("tie convention", ties, TIES)
-    for key in changes.keys() - own - {"preset", "bounds", *LIMITS}:
-        raise unknown(
-            f"{name} parameter", key, [*paths, "preset", "bounds", "ties", *LIMITS, *_NUMBERS]
-        )
     if (lag is None) != (correlation == 0):
         raise InputError("--lag and a --correlation above 0 go together: give both, or neither.")
-    axonal, dendritic = (found.pop(f"{side}_delay", 0.0) for side in ("axonal", "dendritic"))
+    axonal, dendritic = (settings.pop(key, 0.0) for key in DELAYS)
     if min(axonal, dendritic) < 0:
         raise InputError("A delay cannot be negative.")
     lag = 0.0 if lag is None else lag + dendritic - axonal
     if correlation and lag == 0 and ties != "pre_first":
         raise InputError("Here a tie counts as pre_first. For post first, use a lag of -0.001.")
-    rule = configured(rule, changes, "none" if ".py:" in name else bounds)
-    return dict(rule=rule, correlation=correlation, lag=lag, **found)
+    rule = configured(rule, own, "none" if ".py:" in name else bounds)
+    return dict(rule=rule, correlation=correlation, lag=lag, signals=signals, **settings)

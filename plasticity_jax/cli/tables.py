@@ -4,63 +4,36 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-import typer
-
+import plasticity_jax as pj
+from plasticity_jax.cli.options import Words, option, repeated
+from plasticity_jax.cli.values import pairs
 from plasticity_jax.support.errors import InputError
 
 if TYPE_CHECKING:
-    from plasticity_jax.io.measurements import Measurements
-
-
-def repeated(flag: str, metavar: str, text: str) -> Any:
-    """Declare an option that may be given several times."""
-    return typer.Option(flag, metavar=metavar, help=f"{text} May be repeated.", show_default=False)
+    from plasticity_jax.io.mapping import Choice
 
 
 Columns = Annotated[
-    list[str] | None,
-    repeated("--column", "OURS=THEIRS", "Read OURS from your column: its name, or number from 1."),
+    Words, repeated("OURS=THEIRS", "Read OURS from your column: its name, or number from 1.")
 ]
 Constants = Annotated[
-    list[str] | None,
-    repeated(
-        "--set",
-        "NAME=VALUE",
-        "Supply a missing column; a,b gives each table its own value.",
-    ),
+    Words,
+    repeated("NAME=VALUE", "Supply a missing column; a,b gives each table its own value.", "--set"),
 ]
 Where = Annotated[
-    list[str] | None,
-    repeated("--where", "COLUMN=VALUE", "Keep these rows, or with != drop them. * is any text."),
+    Words, repeated("COLUMN=VALUE", "Keep these rows, or with != drop them. * is any text.")
 ]
-By = Annotated[list[str] | None, repeated("--by", "COLUMN", "Sort the rows into groups.")]
-Sem = Annotated[
-    float | None,
-    typer.Option(metavar="FRACTION", help="The s.e.m. to assume where a row has none."),
-]
-Sheet = Annotated[
-    list[str] | None, repeated("--sheet", "NAME", "A workbook's sheet, or a MATLAB file's struct.")
-]
-Decimal = Annotated[
-    str | None, typer.Option(metavar="MARK", help="The file's decimal mark, if in doubt.")
-]
+By = Annotated[Words, repeated("COLUMN", "Sort the rows into groups.")]
+Sem = Annotated[float | None, option("FRACTION", "The s.e.m. to assume where a row has none.")]
+Sheet = Annotated[Words, repeated("NAME", "A workbook's sheet, or a MATLAB file's struct.")]
+Decimal = Annotated[str | None, option("MARK", "The file's decimal mark, if in doubt.")]
 
 
-def pairs(words: list[str] | None, flag: str, once: bool = True) -> list[tuple[str, str]]:
-    """Split each word of a repeated option at its `=`."""
-    found: list[tuple[str, str]] = []
-    for word in words or ():
-        name, equals, value = (part.strip() for part in word.partition("="))
-        if not (name and equals and (value or not once)):
-            raise InputError(f"{flag} takes name=value, got {word!r}.")
-        if once and name in dict(found):
-            raise InputError(f"{flag} gives {name} twice.")
-        found.append((name, value))
-    return found
+def _choices(words: Words) -> "dict[str, Choice]":
+    """Read `--where`. Values for one column are alternatives, and all columns must agree.
 
-
-def _choices(words: list[str] | None) -> dict[str, Any]:
-    """Values for one column are alternatives. All columns must agree."""
+    `drug!=APV` splits into the name `drug!` and its value, so a final `!` means "none of these".
+    """
     from plasticity_jax.io.mapping import Except
 
     wanted: dict[str, list[str]] = {}
@@ -69,17 +42,20 @@ def _choices(words: list[str] | None) -> dict[str, Any]:
     for name in wanted:
         if f"{name}!" in wanted:
             raise InputError(f"--where takes either = or != for the column {name}.")
-    return {k.rstrip("! "): Except(tuple(x)) if k.endswith("!") else x for k, x in wanted.items()}
+    return {k.rstrip("! "): Except(x) if k.endswith("!") else x for k, x in wanted.items()}
 
 
 def mapping(
     files: list[str],
-    columns: list[str] | None,
-    constants: list[str] | None,
-    where: list[str] | None,
-    sheets: list[str] | None,
+    columns: Words,
+    constants: Words,
+    where: Words,
+    sheets: Words,
 ) -> dict[str, Any]:
-    """Return `--column`, `--set`, `--where` and `--sheet` as the readers take them."""
+    """Return `--column`, `--set`, `--where` and `--sheet` as the readers take them.
+
+    A comma in `--set` separates the values of several tables. With one table it stays in the value.
+    """
     several = max(len(files), len(sheets or ())) > 1 or (
         "*" in files[0] and not Path(files[0]).exists()
     )
@@ -95,15 +71,15 @@ def mapping(
 
 def read(
     files: list[str],
-    columns: list[str] | None,
-    constants: list[str] | None,
-    where: list[str] | None,
-    by: list[str] | None,
+    columns: Words,
+    constants: Words,
+    where: Words,
+    by: Words,
     sem: float | None,
-    sheet: list[str] | None,
+    sheet: Words,
     decimal: str | None,
     parameters: Collection[str] = (),
-) -> "Measurements":
+) -> "pj.Measurements":
     """Read one data set from the words of a command line."""
     from plasticity_jax.fitting.fit import as_measurements
 

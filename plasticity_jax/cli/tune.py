@@ -3,14 +3,13 @@
 import json
 import sys
 from pathlib import Path
-from typing import Annotated, Any
-
-import typer
+from typing import Annotated
 
 import plasticity_jax as pj
 from plasticity_jax.cli import experiments
+from plasticity_jax.cli.options import Json, Words, argument, option, repeated
 from plasticity_jax.cli.sweep import deliver_partial
-from plasticity_jax.cli.values import argument, assignments, ranges
+from plasticity_jax.cli.values import assignments, ranges
 from plasticity_jax.support.atomic import refuse_input
 from plasticity_jax.support.errors import InputError
 
@@ -18,57 +17,33 @@ from plasticity_jax.support.errors import InputError
 def command(
     experiment: experiments.Experiment,
     values: Annotated[
-        list[str] | None,
-        argument("Fixed values or, for a free parameter, where the search starts."),
+        Words,
+        argument("name=value", "Fixed values or, for a free parameter, where the search starts."),
     ] = None,
     free: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="name=LOW:HIGH",
-            help="A parameter to search, and its range. Add :log or :whole. May be repeated.",
-        ),
+        Words,
+        repeated("name=LOW:HIGH", "A parameter to search, and its range. Add :log or :whole."),
     ] = None,
     target: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="output=VALUE",
-            help="The mean that an output should have, or LOW:HIGH. May be repeated.",
-        ),
+        Words, repeated("output=VALUE", "The mean that an output should have, or LOW:HIGH.")
     ] = None,
-    minimise: Annotated[
-        str | None, typer.Option(metavar="OUTPUT", help="An output to make small.")
-    ] = None,
-    maximise: Annotated[
-        str | None, typer.Option(metavar="OUTPUT", help="An output to make large.")
-    ] = None,
+    minimise: Annotated[str | None, option("OUTPUT", "An output to make small.")] = None,
+    maximise: Annotated[str | None, option("OUTPUT", "An output to make large.")] = None,
     tolerance: Annotated[
-        float, typer.Option(metavar="SHARE", help="The relative error allowed for a target VALUE.")
+        float, option("SHARE", "The relative error allowed for a target VALUE.")
     ] = 0.05,
-    seeds: Annotated[
-        int | None, typer.Option(metavar="N", help="Seeds for each candidate. By default 4.")
-    ] = None,
-    held_out: Annotated[
-        int | None, typer.Option(metavar="N", help="Fresh seeds to test the result.")
-    ] = None,
+    seeds: Annotated[int | None, option("N", "Seeds for each candidate. By default 4.")] = None,
+    held_out: Annotated[int | None, option("N", "Fresh seeds to test the result.")] = None,
     generations: Annotated[
-        int | None,
-        typer.Option(
-            metavar="N", help="The most to run. By default 20, plus 10 per free parameter."
-        ),
+        int | None, option("N", "The most to run. By default 20, plus 10 per free parameter.")
     ] = None,
     population: Annotated[
-        int | None,
-        typer.Option(metavar="N", help="Candidates in a generation. By default 8 or more."),
+        int | None, option("N", "Candidates in a generation. By default 8 or more.")
     ] = None,
-    spread: Annotated[
-        float,
-        typer.Option(metavar="SHARE", help="Initial standard deviation, per unit range."),
-    ] = 0.25,
-    search_seed: Annotated[int, typer.Option(metavar="N", help="The seed of the optimiser.")] = 0,
-    as_json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
-    out: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Write the result, its figure and its data.")
-    ] = None,
+    spread: Annotated[float, option("SHARE", "Initial standard deviation, per unit range.")] = 0.25,
+    search_seed: Annotated[int, option("N", "The seed of the optimiser.")] = 0,
+    as_json: Json = False,
+    out: Annotated[Path | None, option("DIR", "Write the result, its figure and its data.")] = None,
     store: experiments.Store = None,
     scheduler: experiments.Scheduler = None,
     precision: experiments.Precision = None,
@@ -76,7 +51,8 @@ def command(
 ) -> None:
     """Search for parameters that make an experiment meet targets."""
 
-    def save(work: dict[str, Any]) -> None:
+    def save(error: BaseException) -> None:
+        work = vars(error)
         if work.get("history") is not None:
             best = " ".join(f"{name}={x:.10g}" for name, x in work["parameters"].items())
             print(f"The best candidate so far: {best}", file=sys.stderr)
@@ -84,7 +60,7 @@ def command(
         if out is not None and work.get("result") is not None:
             deliver_partial(work["result"], out / "round.nc")
 
-    with experiments.saving(save, experiments.resuming(store)):
+    with experiments.saving(experiments.resuming(store), save):
         from plasticity_jax.plot.page import output_folder
         from plasticity_jax.tuning.result import FILES
 

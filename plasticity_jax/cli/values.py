@@ -1,24 +1,24 @@
-"""Read the `name=value` and `name=VALUES` words of a command line."""
+"""Read the `name=value` and `name=VALUES` words of a command line.
+
+A value takes the type of its parameter's default: `size=1e3` is the whole number 1000 if `size` is
+an int, and `bounds=none` stays a word while `cap=none` is None. With no parameter to go by, a value
+is read by its look: as a whole number, a float, true or false, or else as text.
+"""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from decimal import Decimal
 from fractions import Fraction
 from typing import Any
 
-import typer
-
 from plasticity_jax.support.errors import InputError, suggest
 from plasticity_jax.support.paths import Parameter, parameters, resolve
+
+Value = bool | int | float | str | None
 
 _FLAGS = {"true": True, "false": False}
 _MOST_POINTS = 1_000_000
 _LARGEST_EXPONENT = 307
-
-
-def argument(text: str, metavar: str = "name=value") -> Any:
-    """Declare the words that follow a command's first argument. `text` is their help."""
-    return typer.Argument(metavar=metavar, help=text, show_default=False)
 
 
 def assignments(words: Sequence[str] | None, model: object = None) -> dict[str, Any]:
@@ -30,17 +30,17 @@ def assignments(words: Sequence[str] | None, model: object = None) -> dict[str, 
     >>> assignments(["tau=20", "a=-1e-3", "bounds=none", "top_down=true"])
     {'tau': 20, 'a': -0.001, 'bounds': 'none', 'top_down': True}
     """
-    return {name: _value(name, text, _find(model, name)) for name, text in _pairs(words)}
+    return {name: _value(name, text, _find(model, name)) for name, text in pairs(words)}
 
 
-def grid(words: Sequence[str] | None, model: object = None) -> dict[str, list[Any]]:
+def grid(words: Sequence[str] | None, model: object = None) -> dict[str, list[Value]]:
     """Read `name=VALUES` words: one value, a comma-separated list, or `start:stop:count`.
 
     >>> grid(["lag=-10:10:3", "p=0:0.3:4", "order=random,round_robin"])
     {'lag': [-10, 0, 10], 'p': [0.0, 0.1, 0.2, 0.3], 'order': ['random', 'round_robin']}
     """
     found = {}
-    for name, text in _pairs(words):
+    for name, text in pairs(words):
         parameter, items = _find(model, name), []
         for item in text.split(","):
             items += _span(name, item) if ":" in item else [item]
@@ -62,7 +62,7 @@ def ranges(words: Sequence[str] | None, form: str, single: bool = False) -> dict
     if wrong := [item for item in items if not all(item.partition("="))]:
         raise InputError(f"Expected {form}, with no spaces, got {wrong[0]!r}.")
     found = {}
-    for name, text in _pairs(items):
+    for name, text in pairs(items):
         parts = text.split(":")
         ends = zip(parts, ("-inf", "inf") if single else ("", ""), strict=False)
         numbers = [_by_look(part or open_end) for part, open_end in ends]
@@ -74,19 +74,25 @@ def ranges(words: Sequence[str] | None, form: str, single: bool = False) -> dict
     return found
 
 
-def _pairs(words: Sequence[str] | None) -> Iterator[tuple[str, str]]:
-    seen = set()
+def pairs(words: Sequence[str] | None, flag: str = "", once: bool = True) -> list[tuple[str, str]]:
+    """Split each word at its first `=`.
+
+    Args:
+        flag: The option that the words belong to, for messages.
+        once: Whether each name needs one value. If not, it may be repeated, or left blank.
+    """
+    found, place = [], flag and f" after {flag}"
     for word in words or ():
         name, equals, text = (part.strip() for part in word.replace("−", "-").partition("="))
-        if not (name and equals and text):
-            raise InputError(f"Expected name=value, with no spaces, got {word!r}.")
-        if name in seen:
-            raise InputError(f"{name} is given twice.")
-        seen.add(name)
-        yield name, text
+        if not (name and equals and (text or not once)):
+            raise InputError(f"Expected name=value{place}, as one word, got {word!r}.")
+        if once and name in dict(found):
+            raise InputError(f"{name} is given twice{place}.")
+        found.append((name, text))
+    return found
 
 
-def _find(model: Any, name: str) -> Parameter | None:
+def _find(model: object, name: str) -> Parameter | None:
     try:
         return parameters(model).get(resolve(model, name))
     except InputError:
@@ -94,7 +100,7 @@ def _find(model: Any, name: str) -> Parameter | None:
 
 
 def _span(name: str, text: str) -> list[str]:
-    # Exact fractions, so that 0:0.3:4 holds 0.1 and not 0.09999999999999999.
+    """Spell out `start:stop:count`, in fractions: 0:0.3:4 holds 0.1, not 0.09999999999999999."""
     try:
         first, last, length = text.split(":")
         start, stop, count = _exact(first), _exact(last), int(length)
@@ -116,7 +122,7 @@ def _exact(text: str) -> Fraction:
     return Fraction(text)
 
 
-def _by_look(text: str) -> Any:
+def _by_look(text: str) -> bool | int | float | str:
     for number in (int, float):
         try:
             return number(text)
@@ -125,7 +131,7 @@ def _by_look(text: str) -> Any:
     return _FLAGS.get(text.lower(), text)
 
 
-def _value(name: str, text: str, parameter: Parameter | None) -> Any:
+def _value(name: str, text: str, parameter: Parameter | None) -> Value:
     text = text.strip()
     value = _by_look(text)
     if not text:

@@ -43,10 +43,11 @@ class _Section(NamedTuple):
     sphere: bool = False
 
     def turned(self) -> "_Section":
+        """Return the same section, walked from its other end."""
         return self._replace(xyzr=self.xyzr[::-1], start=self.end, end=self.start)
 
 
-def _along(xyzr: np.ndarray) -> np.ndarray:
+def along_trace(xyzr: np.ndarray) -> np.ndarray:
     """Return each point's distance from the first, along the trace."""
     return np.r_[0, np.linalg.norm(np.diff(xyzr[:, :3], axis=0), axis=1).cumsum()]
 
@@ -71,7 +72,7 @@ def _sections(points: Points) -> list[_Section]:
             trace[0, 3] = trace[1, 3]
             if not is_end and set(types[children[first]]) == {kind}:
                 trace = trace[1:]
-        if _along(trace)[-1] < _SHORTEST:
+        if along_trace(trace)[-1] < _SHORTEST:
             joints[rows[-1]] = joints[start]
         else:
             joints[rows[-1]] = rows[-1]
@@ -85,7 +86,7 @@ def _sections(points: Points) -> list[_Section]:
 
 def _pieces(section: _Section, resolution: float) -> Iterator[tuple[np.ndarray, int]]:
     """Cut a section at traced points, into pieces of about two compartments."""
-    along = _along(section.xyzr)
+    along = along_trace(section.xyzr)
     cuts = np.flatnonzero(np.diff(along // (2 * resolution)))
     cuts = cuts[(along[cuts] >= _SHORTEST) & (along[cuts] <= along[-1] - _SHORTEST)]
     for a, b in itertools.pairwise([0, *cuts, len(along) - 1]):
@@ -100,7 +101,7 @@ def branches(points: Points, resolution: float) -> list[Branch]:
     order is that of a depth-first walk from the tip with the lowest number.
     """
     sections = _sections(points)
-    if (length := sum(_along(x.xyzr)[-1] for x in sections)) > _MOST_COMPARTMENTS * resolution:
+    if (length := sum(along_trace(x.xyzr)[-1] for x in sections)) > _MOST_COMPARTMENTS * resolution:
         raise InputError(
             f"A cell of {length:.3g} µm in all needs over {_MOST_COMPARTMENTS:,} compartments of "
             f"{resolution:g} µm. Check its scale, or give a greater resolution."
@@ -126,13 +127,13 @@ def geometry(branch: Branch) -> dict[str, np.ndarray]:
     The trace gets a point at the centre and the ends of each compartment. A half of a compartment
     is then a row of whole cones, whose areas, volumes and resistive loads (∫ dx / π r²) add up.
     """
-    along, count = _along(branch.xyzr), branch.compartments
+    along, count = along_trace(branch.xyzr), branch.compartments
     cuts = np.linspace(0, along[-1], 2 * count + 1)[1:-1]
     added = np.stack([np.interp(cuts, along, column) for column in branch.xyzr.T], axis=1)
     places = np.searchsorted(along, cuts, "right")
     xyzr = np.insert(branch.xyzr, places, added, axis=0)
     starts = np.r_[0, places + np.arange(len(places))]
-    length, a, b = np.diff(_along(xyzr)), xyzr[:-1, 3], xyzr[1:, 3]
+    length, a, b = np.diff(along_trace(xyzr)), xyzr[:-1, 3], xyzr[1:, 3]
 
     def halves(of_cones: np.ndarray) -> np.ndarray:
         return np.add.reduceat(of_cones, starts).reshape(count, 2)

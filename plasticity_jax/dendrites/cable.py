@@ -1,10 +1,19 @@
-"""A private copy of a Jaxley cell, as pure functions of its state and parameters."""
+"""A private copy of a Jaxley cell, as pure functions of its state and parameters.
+
+A Jaxley cell is a mutable object, and Jaxley runs it in a loop of its own. A network needs one step
+at a time, with parameters that can be traced. So the cell is copied, its first state and its
+parameters are taken out as NumPy arrays, and each step goes through Jaxley's step function.
+
+Jaxley's own synapses join Jaxley cells. Ours enter as one more channel, whose conductance is set
+anew in each step. It is then part of the implicit solve, as the leak is.
+"""
 
 import contextlib
 import copy
 import importlib
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +22,11 @@ from jax.core import eval_context
 
 from plasticity_jax.dendrites.tree import Tree
 from plasticity_jax.support.errors import InputError, unknown
-from plasticity_jax.support.types import Array, Number
+from plasticity_jax.support.types import Array, Number, PyTree
+
+if TYPE_CHECKING:
+    import jaxley
+    from jaxley.channels import Channel
 
 Values = Mapping[str, Mapping[str, Number]]
 """Parameters under Jaxley's names, for each group of compartments."""
@@ -25,7 +38,7 @@ _SHAPE = ("radius", "length", "area", "volume", "resistive_load_in", "resistive_
 _G, _G_E = "Synapses_g", "Synapses_g_e"  # The sums of g and of g E over the synapses.
 
 
-def import_extra(name: str) -> Any:
+def import_extra(name: str) -> ModuleType:
     """Import a module of the optional extra `dendrites`, or say how to install it."""
     try:
         return importlib.import_module(name)
@@ -43,7 +56,7 @@ def building() -> Iterator[None]:
         yield
 
 
-def _synapses() -> Any:
+def _synapses() -> "Channel":
     """Return a channel with a given conductance, so that synapses are integrated implicitly."""
 
     class Synapses(import_extra("jaxley.channels").Channel):
@@ -62,7 +75,7 @@ def _synapses() -> Any:
     return Synapses()
 
 
-def _to_numpy(tree: Any) -> Any:
+def _to_numpy(tree: PyTree) -> PyTree:
     """Turn JAX arrays into NumPy's, and indices into int32: those work with and without x64."""
     if isinstance(tree, dict):
         return {key: _to_numpy(x) for key, x in tree.items()}
@@ -92,19 +105,20 @@ class Cable:
             cell.insert(_synapses())
 
             @jax.jit  # Operation by operation, this would compile for seconds.
-            def defaults() -> tuple[dict[str, Array], dict[str, Any]]:
+            def defaults() -> tuple[dict[str, Array], PyTree]:
                 cell.to_jax()
                 return _init_and_step(cell)[0]([])
 
             states, params = defaults()
             cell.jaxnodes, cell.jaxedges = {}, {}
-            self.tree = Tree(cell, import_extra("jaxley.modules.base").to_graph(cell))
+            self.tree = Tree(cell)
         # Jaxley marks with NaN the compartments that lack a channel. It never reads those.
         self._states, self._params = jax.tree.map(np.nan_to_num, jax.device_get((states, params)))
         vars(cell).update(_to_numpy(vars(cell)))
         self.size = len(self.tree.lengths)
         self._area = self._params["area"][: self.size]
         fixed = {*_SHAPE, _G, _G_E, "axial_conductances", *cell.membrane_current_names}
+        # For each value that a user may set, the compartments that have it.
         self._has = {
             name: cell.nodes[name].notna().to_numpy()
             for name in [*self._params, *self._states]
@@ -147,9 +161,11 @@ class Cable:
                 free[name] = free[name] & ~members
 
     def _padded(self, x: Array | np.ndarray) -> Array:
+        """Extend a value for each compartment by zeros for the branch points."""
         return jnp.pad(x, (0, len(self._states["v"]) - self.size))
 
-    def _overridden(self, arrays: dict[str, Any], values: Values) -> dict[str, Any]:
+    def _overridden(self, arrays: PyTree, values: Values) -> PyTree:
+        """Return the states or the parameters, with those among `values` put in their places."""
         arrays = jax.tree.map(lambda x: jnp.asarray(x.copy(), float), arrays)
         for group, name, where in self._places(values):
             if name in arrays:
@@ -162,11 +178,12 @@ class Cable:
         """Return the initial state."""
         return self._overridden(self._states, values)
 
-    def parameters(self, values: Values) -> dict[str, Any]:
+    def parameters(self, values: Values) -> PyTree:
         """Return all parameters, in the form that `step` takes."""
         params = self._overridden(self._params, values)
         if not any(name.startswith(AXIAL) for named in values.values() for name in named):
             return params
+        # The coupling between compartments follows from these values, so Jaxley derives it anew.
         copied = copy.copy(self._cell)  # Other threads may be tracing the same cell.
         copied.base, copied.jaxnodes = copied, params
         return _init_and_step(copied)[0]([], all_states={})[1]
@@ -174,7 +191,7 @@ class Cable:
     def step(
         self,
         states: dict[str, Array],
-        params: dict[str, Any],
+        params: PyTree,
         g: Array,
         g_e: Array,
         current: Array,
@@ -195,7 +212,7 @@ class Cable:
         soma = dict(i=jnp.array([self.tree.soma]))
         offset = jax.lax.stop_gradient(states["v"][self.tree.soma])
 
-        def channels_then_shift(states: dict[str, Array], *rest: Any) -> Any:
+        def channels_then_shift(states: dict[str, Array], *rest: object) -> PyTree:
             """Jaxley's channels see the true voltage, and give their current as b - a v."""
             states, (a, b) = self._cell._step_channels(states, *rest)
             shifted = b | dict(v=b["v"] - a["v"] * offset)
@@ -208,5 +225,6 @@ class Cable:
         return new | dict(v=new["v"] + offset)
 
 
-def _init_and_step(cell: Any) -> tuple[Any, Any]:
+def _init_and_step(cell: "jaxley.Module") -> tuple[Callable[..., PyTree], Callable[..., PyTree]]:
+    """Return Jaxley's two functions: for the first states and the parameters, and for a step."""
     return import_extra("jaxley.integrate").build_init_and_step_fn(cell)

@@ -1,9 +1,15 @@
-"""A neuron that wraps any Jaxley cell."""
+"""A neuron that wraps any Jaxley cell.
+
+The state has Jaxley's own arrays under `_cable`, and a `[neuron, compartment]` array for each
+conductance. Projections add their spikes straight into `_ampa` and `_gaba`. What is meant for `exc`
+and `nmda` waits in `_to_exc` and `_to_nmda` until the next step, which shares it out: the NMDA
+conductance is the difference of two exponentials, and both must jump.
+"""
 
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -19,7 +25,7 @@ from plasticity_jax.dendrites.tree import Groups
 from plasticity_jax.signals.nmda import NMDA
 from plasticity_jax.support.errors import InputError
 from plasticity_jax.support.tracing import is_traced, require
-from plasticity_jax.support.types import Array, Number, Truth
+from plasticity_jax.support.types import Array, Number, PyTree, Truth
 
 # The sites that exist in every compartment, and the state that collects the input to each.
 _DISTRIBUTED = dict(exc="_to_exc", ampa="_ampa", nmda="_to_nmda", gaba="_gaba")
@@ -27,11 +33,11 @@ _CALCIUM = "CaCon_i"  # Jaxley's name for the concentration inside, in mM.
 _FORCE_TIME, _FORCE_REVERSAL = 0.3, 20.0  # ms, mV
 
 
-def _as_cable(cell: Any) -> Cable:
+def _as_cable(cell: object) -> Cable:
     return cell if isinstance(cell, Cable) else Cable(cell)
 
 
-def as_values(values: Any) -> Any:
+def as_values(values: PyTree) -> PyTree:
     """Copy nested parameters, as floats: an integer would have no gradient."""
     if isinstance(values, Mapping):
         return {key: as_values(x) for key, x in values.items()}
@@ -111,7 +117,7 @@ class JaxleyCell(Neuron):
                     found[message] = x >= 0
         return found
 
-    def _check_reach(self, distance: Any) -> None:
+    def _check_reach(self, distance: Number | list[float]) -> None:
         distance = np.asarray(distance, float)
         if (wrong := distance[~((distance >= 0) & (distance <= self.reach))]).size:
             raise InputError(
@@ -213,7 +219,7 @@ class JaxleyCell(Neuron):
         return new | dict(spike=tick.fires(v, self.threshold, self.surrogate, when=new["spike"]))
 
     def _advance(
-        self, state: NeuronState, params: Any, inputs: dict[str, Array], dt: float
+        self, state: NeuronState, params: PyTree, inputs: dict[str, Array], dt: float
     ) -> NeuronState:
         """Step the cable, with each conductance at its value in the middle of the step."""
         cable, soma, nmda = self.cell, self.cell.tree.soma, self.nmda

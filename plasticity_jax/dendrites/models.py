@@ -1,11 +1,15 @@
-"""From an SWC file to a Jaxley cell: a bare one, or a spiking pyramidal cell."""
+"""From an SWC file to a Jaxley cell: a bare one, or a spiking pyramidal cell.
+
+Building a cell takes Jaxley seconds, and a sweep asks for the same one at every trace. So cells are
+remembered, by the text of their file and not by its name alone: an edited file is read anew.
+"""
 
 import copy
 import functools
 import os
 import threading
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -20,9 +24,14 @@ from plasticity_jax.support.text import read_text
 from plasticity_jax.support.tracing import require
 from plasticity_jax.support.types import Array
 
+if TYPE_CHECKING:
+    import jaxley
+    from jaxley.channels import Channel
+
 EXAMPLE_SWC = Path(__file__).with_name("pyramidal.swc")
 """A generated pyramidal cell, with an apical dendrite of 900 µm."""
 
+# Conductances are in S/cm², the resistivity in Ω cm and the capacitance in µF/cm², as in Jaxley.
 PASSIVE = {
     "all": dict(Leak_gLeak=5e-5, axial_resistivity=100.0, capacitance=1.0),
     "soma": dict(Na_gNa=0.5, K_gK=0.04),
@@ -38,7 +47,7 @@ _BUILD_LOCK = threading.Lock()
 
 def read_swc(
     file: str | os.PathLike[str], *, resolution: float = 40.0, scale: float | None = None
-) -> Any:
+) -> "jaxley.Cell":
     """Return the morphology of an SWC file as a `jaxley.Cell`, for channels of your own.
 
     It has the area and the input resistance that NEURON gives it, which Jaxley's own reader does
@@ -109,7 +118,7 @@ def _shape(
     return read_text(file), str(file), float(resolution), scale and float(scale)
 
 
-def _slow_potassium() -> Any:
+def _slow_potassium() -> "Channel":
     """Return the channel that ends a calcium spike: Jaxley's `Km`, but closed at rest."""
 
     class Ks(import_extra("jaxley.channels").Km):
@@ -122,14 +131,15 @@ def _slow_potassium() -> Any:
     return channel
 
 
-def _at_rest(channel: Any) -> Any:
+def _at_rest(channel: "Channel") -> "Channel":
+    """Start a channel's gates where they settle at the resting potential."""
     gates = jax.jit(lambda: channel.init_state({}, _REST, channel.channel_params, 0.0))()
     channel.channel_states |= {name: float(x) for name, x in gates.items()}
     return channel
 
 
 @functools.lru_cache(8)
-def _morphology(text: str, name: str, resolution: float, scale: float | None) -> Any:
+def _morphology(text: str, name: str, resolution: float, scale: float | None) -> "jaxley.Cell":
     jx, parts = import_extra("jaxley"), branches(swc.points(text, name, scale), resolution)
     counts = [x.compartments for x in parts]
     blank = {count: jx.Branch(ncomp=count) for count in set(counts)}
@@ -150,24 +160,25 @@ def _cable(text: str, name: str, resolution: float, scale: float | None, active:
     with building():
         cell = copy.deepcopy(_morphology(text, name, resolution, scale))
         cell.insert(kinds.Leak())
-        spiking = [cell.soma]
+        group = functools.partial(getattr, cell)  # Jaxley offers each group as an attribute.
+        spiking = [group("soma")]
         if active:
             if "apical" not in cell.group_names:
                 raise InputError(f"{name} has no apical dendrite (type 4) to make active.")
-            tree = Tree(cell, import_extra("jaxley.modules.base").to_graph(cell))
+            tree = Tree(cell)
             apical = np.where(tree.members("apical"), tree.distances, 0)
             cell.select(nodes=np.flatnonzero(apical > apical.max() / 2)).add_to_group("tuft")
-            spiking.append(cell.apical)
+            spiking.append(group("apical"))
             cell.insert(import_extra("jaxley.pumps").CaPump())
-            cell.tuft.insert(_at_rest(kinds.CaL()))
-            cell.tuft.insert(_at_rest(_slow_potassium()))
+            group("tuft").insert(_at_rest(kinds.CaL()))
+            group("tuft").insert(_at_rest(_slow_potassium()))
             cell.set("CaCon_i", 1e-4)
         for part in spiking:
             part.insert(_at_rest(kinds.Na()))
             part.insert(_at_rest(kinds.K()))
         # The cell holds the defaults too, so they outlast a `replace` of all of its `channels`.
-        for group, named in _defaults(active).items():
-            part = cell if group == "all" else getattr(cell, group)
+        for label, named in _defaults(active).items():
+            part = cell if label == "all" else group(label)
             for key, value in named.items():
                 part.set(key, value)
         cell.set("Leak_eLeak", _REST)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from plasticity_jax.dendrites.branches import along_trace
 from plasticity_jax.dendrites.cell import JaxleyCell
 from plasticity_jax.plot.style import GREY, INK, house_style
 from plasticity_jax.support.errors import InputError
@@ -53,7 +54,7 @@ def plot_cell(
 
     lines, radii = [], []
     for branch, trace in enumerate(tree.traces):
-        run = np.r_[0, np.linalg.norm(np.diff(trace[:, :3], axis=0), axis=1).cumsum()]
+        run = along_trace(trace)
         ends = np.linspace(0, run[-1], np.count_nonzero(tree.branches == branch) + 1)
         for samples in np.linspace(ends[:-1], ends[1:], _SAMPLES, axis=1):
             lines.append(np.stack([np.interp(samples, run, x) for x in trace.T[:2]], axis=1))
@@ -101,11 +102,6 @@ def plot_window(
         if (dw < 0).any() and (dw > 0).any():
             axes.contour(*grid, levels=[0], colors=INK, linewidths=1)
         axes.set(xlabel="Lag, post − pre (ms)", ylabel="Distance from the soma (µm)")
-        axes.figure.colorbar(
-            mesh,
-            ax=axes,
-            label="Change / largest at that distance",
-            ticks=[-1, -0.1, 0, 0.1, 1],
-            format="%g",
-        )
+        label, ticks = "Change / largest at that distance", [-1, -0.1, 0, 0.1, 1]
+        axes.figure.colorbar(mesh, ax=axes, label=label, ticks=ticks, format="%g")
     return axes

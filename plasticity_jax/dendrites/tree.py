@@ -1,11 +1,15 @@
 """The shape of a cell: its groups, its path distances, and places for synapses on it."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 from scipy.sparse import coo_array, csgraph
 
 from plasticity_jax.support.errors import InputError, unknown
+
+if TYPE_CHECKING:
+    import jaxley
 
 Groups = str | tuple[str, ...] | list[str]
 
@@ -17,8 +21,10 @@ class Tree:
     Distances run along the branches, from its centre to the centre of each compartment.
     """
 
-    def __init__(self, cell: Any, graph: Any) -> None:
-        nodes = cell.nodes
+    def __init__(self, cell: "jaxley.Module") -> None:
+        from jaxley.modules.base import to_graph
+
+        nodes, graph = pd.DataFrame(cell.nodes), to_graph(cell)
         self.lengths = nodes["length"].to_numpy(float)
         self.branches = nodes["global_branch_index"].to_numpy(int)
         self.groups = {name: nodes[name].to_numpy(bool) for name in cell.group_names}
@@ -69,9 +75,7 @@ class Tree:
         if np.shape(distance) != (2,) or not 0 <= distance[0] < distance[1]:
             raise InputError(f"distance must be a range in µm, such as (100, 300): {distance!r}.")
         near, far = self.distances - self.lengths / 2, self.distances + self.lengths / 2
-        inside = members * np.maximum(
-            np.minimum(far, distance[1]) - np.maximum(near, distance[0]), 0
-        )
+        inside = members * (np.clip(far, *distance) - np.clip(near, *distance))
         if not inside.any():
             raise InputError(
                 f"No part of {groups or 'the dendrites'} lies {distance[0]:g} to {distance[1]:g} "

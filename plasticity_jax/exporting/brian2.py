@@ -1,4 +1,10 @@
-"""Write a rule as a Python module for Brian2."""
+"""Write a rule as a Python module for Brian2.
+
+The module has the rule as four tables (`PARAMETERS`, `SIGNALS`, `START` and `PATHWAYS`), and `STEP`
+if it acts between spikes. Below them is `connect`, which is the same for nearly every rule and
+makes a `Synapses` of the tables. A *pathway* is Brian2's word for code that runs at each spike of
+one side, after a delay.
+"""
 
 import math
 import re
@@ -25,6 +31,7 @@ _DELAY_NOTE = (
     "If two spikes reach a synapse within its dendritic delay, both send the later weight.\n"
 )
 
+# Brian2 lacks these functions, and needs each in all three languages that it generates.
 _FUNCTION = """
 
 @b2.implementation("cpp", {cpp!r})
@@ -123,10 +130,12 @@ _AT_SPIKES = dict(
 
 
 def _block(lines: list[str], indent: str) -> str:
+    """Write statements as a string in triple quotes."""
     return "".join(['"""\n', *(f"{indent}    {line}\n" for line in lines), f'{indent}"""'])
 
 
 def _table(name: str, comment: str, rows: dict[str, str]) -> str:
+    """Write a dict under a comment. Each of the `rows` is source already, with its final comma."""
     body = "".join(f"    {key!a}: {value}\n" for key, value in rows.items())
     return f"\n# {comment}\n{name} = " + (f"{{\n{body}}}\n" if rows else "{}\n")
 
@@ -157,38 +166,26 @@ def source(rule: Rule, settings: Settings, title: str) -> str:
     if functions:
         head += "import numpy as np\n"
     timing = _STEPWISE if synapse.step else _AT_SPIKES
+    parameters = {
+        name: f"{_number(x)},  # {ascii(place)[1:-1]}"
+        for name, (x, place) in synapse.parameters.items()
+        if name in used
+    }
+    signals = {k: f"{(name, _default_expression(k))}," for k, name in synapse.signals.items()}
+    start = {name: f"{text!r}," for name, text in synapse.start.items()}
+    pathways = {
+        f"{x.side}{number}": f"({x.side!r}, {x.delay!r}, {_block(x.lines, '    ')}),"
+        for number, x in enumerate(synapse.pathways)
+    }
+    order = f"The order gives ties={settings.ties!r}."
+    reads = "What the rule reads: its name in the code, and an expression with no unit."
     parts = [
         head.replace("\nimport re", "\nimport math\nimport re") if "erf" in used else head,
-        _table(
-            "PARAMETERS",
-            "The rule's numbers.",
-            {
-                name: f"{_number(x)},  # {ascii(place)[1:-1]}"
-                for name, (x, place) in synapse.parameters.items()
-                if name in used
-            },
-        ),
-        _table(
-            "SIGNALS",
-            "What the rule reads: its name in the code, and an expression with no unit.",
-            {k: f"{(name, _default_expression(k))}," for k, name in synapse.signals.items()},
-        ),
-        _table(
-            "START",
-            "The variables of each synapse, and their first values.",
-            {name: f"{text!r}," for name, text in synapse.start.items()},
-        ),
-        _table(
-            "PATHWAYS",
-            f"Whose spike, its delay, and the code. The order gives ties={settings.ties!r}.",
-            {
-                f"{x.side}{number}": f"({x.side!r}, {x.delay!r}, {_block(x.lines, '    ')}),"
-                for number, x in enumerate(synapse.pathways)
-            },
-        ),
-        f"\n# This runs in every step.\nSTEP = {_block(synapse.step, '')}\n"
-        if synapse.step
-        else "",
+        _table("PARAMETERS", "The rule's numbers.", parameters),
+        _table("SIGNALS", reads, signals),
+        _table("START", "The variables of each synapse, and their first values.", start),
+        _table("PATHWAYS", f"Whose spike, its delay, and the code. {order}", pathways),
+        f"\n# This runs in every step.\nSTEP = {_block(synapse.step, '')}\n" * bool(synapse.step),
         *(_FUNCTION.format(name=name, **_FUNCTIONS[name]) for name in functions),
         _CONNECT.format(
             w0=settings.w0,

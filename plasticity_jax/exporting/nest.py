@@ -1,4 +1,10 @@
-"""Write a rule as the parameters of the NEST synapse that equals it."""
+"""Write a rule as the parameters of the NEST synapse that equals it.
+
+NEST scales its pair rules by the upper bound: a pair adds `lambda * (1 - w / Wmax)**mu_plus` to `w
+/ Wmax`, and depression is `alpha` times as strong. Ours add `a_plus * (w_max -
+w)**mu_plus` to `w`. So `lambda = a_plus * w_max**(mu_plus - 1)`, and hard bounds are the case
+`mu = 0`.
+"""
 
 from plasticity_jax.core.rule import Rule
 from plasticity_jax.exporting.synapse import Settings
@@ -88,6 +94,7 @@ def check_shared(target):
 
 
 def _pair(p: dict[str, float], pairing: str, bounds: Rule, b: dict[str, float]) -> Match:
+    """Match a pair rule, from its parameters `p` and those of its bounds, `b`."""
     if p["a_plus"] == 0:
         raise InputError("NEST gives depression as a multiple of potentiation, and a_plus is 0")
     if type(bounds) is PowerLaw:
@@ -130,11 +137,8 @@ def _match(rule: Rule, bounds: Rule) -> Match:
     names = dict(Aplus="a2_plus", Aplus_triplet="a3_plus", Aminus="a2_minus")
     names |= dict(Aminus_triplet="a3_minus", tau_plus="tau_plus", tau_plus_triplet="tau_x")
     synapse = {theirs: p[ours] for theirs, ours in names.items()} | dict(Wmax=b["w_max"])
-    return (
-        "stdp_triplet_synapse",
-        synapse,
-        dict(tau_minus=p["tau_minus"], tau_minus_triplet=p["tau_y"]),
-    )
+    neuron = dict(tau_minus=p["tau_minus"], tau_minus_triplet=p["tau_y"])
+    return "stdp_triplet_synapse", synapse, neuron
 
 
 def source(rule: Rule, settings: Settings, title: str) -> str:
@@ -150,17 +154,13 @@ def source(rule: Rule, settings: Settings, title: str) -> str:
         raise InputError("NEST's delay is dendritic, so it has no axonal_delay")
     model, synapse, neuron = _match(first, rest[0] if rest else Clip(0.0, _NO_BOUND))
     delay = settings.dendritic_delay or settings.dt
-    departures = [
-        text
-        for applies, text in (
-            (not rest, "NEST stops weights at 0, although this rule has no bounds."),
-            (settings.ties != "ignore", f"NEST has ties='ignore', not {settings.ties!r}."),
-            (not settings.learn_first, "NEST has learn_first=True."),
-            (not settings.dendritic_delay, f"NEST needs a dendritic delay, so it is {delay:g} ms."),
-        )
-        if applies
-    ]
-    if departures:
+    possible = {
+        "NEST stops weights at 0, although this rule has no bounds.": not rest,
+        f"NEST has ties='ignore', not {settings.ties!r}.": settings.ties != "ignore",
+        "NEST has learn_first=True.": not settings.learn_first,
+        f"NEST needs a dendritic delay, so it is {delay:g} ms.": not settings.dendritic_delay,
+    }
+    if departures := [text for text, applies in possible.items() if applies]:
         warn(" ".join(departures))
     notes = ["NEST changes a weight at pre spikes only.", *departures, _QUIRKS.get(model, "")]
     return _SOURCE.format(

@@ -1,6 +1,11 @@
-"""Export a periodic `update`, if it treats each synapse independently of the others."""
+"""Export a periodic `update`, if it treats each synapse independently of the others.
 
-from typing import Any
+An `update` is handed all weights at once, and a Brian2 synapse has only its own. So the update is
+traced on a small matrix, and `dependence` says whether any entry reads another. `Consolidation`
+passes, and `Normalise`, which sums over a neuron's synapses, does not.
+"""
+
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +27,7 @@ class _NeedsOthersError(Exception):
 class _Withheld:
     """Passed in place of the connectivity and the tick, to detect any use of them."""
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> NoReturn:
         raise _NeedsOthersError
 
 
@@ -53,6 +58,7 @@ def at_periods(
             s = stages.signals(number, stage, new[number], seen, ties)
             state, dw = stage.update(new[number], w, s, Dense(), tick)
             dw = dw * stages.over_period(rule, number, seen)
+            # This is `done % steps == 0`. The half keeps the division's rounding from mattering.
             due = np.float64(steps) * jnp.floor((done + 0.5) / steps) == done
             new[number], w = select(due, (state, stages.bound(rule, w + dw)), (new[number], w))
     return tuple(new), w

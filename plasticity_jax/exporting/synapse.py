@@ -1,4 +1,17 @@
-"""A rule as the variables and statements of one synapse, in the order that the engines use."""
+"""A rule as the variables and statements of one synapse, in the order that the engines use.
+
+Everything is a variable of the synapse, even a trace that the engines keep once for each neuron.
+The names say what they are: `p_` a parameter, `s_` a state, `in_` a signal that the user supplies,
+and `tmp_` a value within one block of code. There are two translations.
+
+*At spikes*, for a rule such as pair STDP whose filters only decay and jump. A synapse notes when it
+was last visited. Each pathway first lets all traces decay over the time since then, and then
+applies the hook or the jump. Nothing runs between spikes.
+
+*In each step*, for any other rule. A spike only sets a flag. One block of code then does the whole
+step for every synapse: it works out each hook's result, keeps it if the flag is set, moves the
+filters on, and clears the flags.
+"""
 
 import dataclasses
 import functools
@@ -27,7 +40,7 @@ from plasticity_jax.network.connectivity import Dense
 from plasticity_jax.signals.delay import Delay
 from plasticity_jax.support.errors import InputError
 from plasticity_jax.support.times import to_steps
-from plasticity_jax.support.types import PyTree
+from plasticity_jax.support.types import Array, PyTree
 
 SPIKES = ("pre.spike", "post.spike")
 _LONGEST_DELAY = 500  # Steps. Each takes a variable in every synapse.
@@ -82,10 +95,15 @@ class Translation:
         self.pathways: list[Pathway] = []
         self.step: list[str] = []
         self._count = itertools.count(1)
+        # For the translation in each step: the flag of each side and delay, the three values of
+        # each source, and the value that each variable of a filter has in the next step.
         self._flags: dict[tuple[str, float], Term] = {}
         self._evaluated: dict[tuple, tuple[Term, Term, Term]] = {}
         self._next: dict[Term, Term] = {}
         self._w, self._sent = self._terms.of("w"), self._terms.of("w_sent")
+        self._zero = self._terms.term(0.0)
+        self._step_number = self._terms.of("timestep(t, dt)", dtype=np.int32)
+        # Each source is there twice. `_given` has numbers, to decide by, and `_reads` has symbols.
         self._given = stages.reads(rule)
         self._rule = jax.tree.map_with_path(self._parameter, rule)
         self._reads = self._terms.apply(stages.reads, self._rule)
@@ -107,12 +125,12 @@ class Translation:
             self._in_each_step()
 
     def _parameter(self, path: tuple, value: object) -> object:
+        """Replace a number of the rule by a name, so that the exported module can change it."""
         if not isinstance(value, float | np.ndarray | jax.Array):
             return value
         if np.ndim(value):
-            raise InputError(
-                f"its parameter {identifier(_label(path))} is an array, not one number"
-            )
+            label = identifier(_label(path))
+            raise InputError(f"its parameter {label} is an array, not one number")
         name = self._terms.name("p", _label(path))
         self.parameters[name.form] = float(value), f"rule{jax.tree_util.keystr(path)}"
         return name
@@ -129,6 +147,7 @@ class Translation:
         return jax.tree.map_with_path(declare, first)
 
     def _write(self, variables: PyTree, values: PyTree) -> list[str]:
+        """Return the statements that give variables new values, all computed from the old ones."""
         changes = dict(zip(jax.tree.leaves(variables), jax.tree.leaves(values), strict=True))
         return statements(changes, lambda: f"tmp_{next(self._count)}")
 
@@ -144,25 +163,26 @@ class Translation:
         return Tick(step, self.settings.dt, np.zeros(2, np.uint32))
 
     def _hook(self, hook: str, states: tuple, w: Term, seen: Mapping[str, Term]) -> PyTree:
+        """Return the states and the weight after `on_pre` or `on_post`, given what is `seen`."""
+
         def run(rule: Rule, states: tuple, w: jax.Array, seen: stages.Values) -> PyTree:
             return stages.at_spike(rule, hook, states, w, seen, self.settings.ties)
 
         return self._terms.apply(run, self._rule, states, w, seen)
 
     def _decayed(self, states: tuple, elapsed: Term | float) -> tuple:
-        return self._terms.apply(
-            lambda rule, states, time: stages.faded(rule, states, lambda _: time),
-            self._rule,
-            states,
-            elapsed,
-        )
+        def run(rule: Rule, states: tuple, time: jax.Array) -> tuple:
+            return stages.faded(rule, states, lambda _: time)
+
+        return self._terms.apply(run, self._rule, states, elapsed)
 
     def _first_state(self, source: Filter, x: PyTree, label: str) -> PyTree:
         first = self._terms.apply(lambda f, x: f.init(x, self._tick(np.int32(0))), source, x)  # pyright: ignore
         return self._variables(first, label)
 
     def _at_spikes(self) -> None:
-        apply, zero = self._terms.apply, self._terms.term(0.0)
+        """Fill `pathways`. Actions in a row that belong to one side share a pathway."""
+        apply, zero = self._terms.apply, self._zero
         filters = {
             key: self._first_state(x, zero, stages.split_key(key)[1])
             for key, x in self._reads.items()
@@ -174,9 +194,8 @@ class Translation:
             for key, x in filters.items()
         }
         catch_up = [f"{elapsed.form} = t / ms - {last.form}", f"{last.form} = t / ms"]
-        catch_up += self._write(
-            (filters, self._states), (decayed, self._decayed(self._states, elapsed))
-        )
+        states = self._decayed(self._states, elapsed)
+        catch_up += self._write((filters, self._states), (decayed, states))
         for action in self._actions():
             side = "post" if action.endswith("post") else "pre"
             if action == "send":
@@ -200,9 +219,7 @@ class Translation:
         """Return the variable that is 1 in the step in which a spike arrives."""
         delay = self.settings.delay(side) + later
         if (side, delay) not in self._flags:
-            flag = self._flags[side, delay] = self._variables(
-                self._terms.term(0.0), f"{side}_spike"
-            )
+            flag = self._flags[side, delay] = self._variables(self._zero, f"{side}_spike")
             self.pathways.append(Pathway(side, delay, [f"{flag.form} = 1"]))
         return self._flags[side, delay]
 
@@ -212,11 +229,15 @@ class Translation:
         if steps > _LONGEST_DELAY:
             raise InputError(f"it delays a signal by more than {_LONGEST_DELAY} steps")
         line = [now, *(self._variables(first, "late") for _ in range(steps))]
+        # In the next step, each variable takes the value of the one before it.
         self._next |= zip(line[:0:-1], line[-2::-1], strict=True)
         return line[-1]
 
     def _evaluate(self, given: Source, source: Source, label: str) -> tuple[Term, Term, Term]:
-        """Return a source's value before step 0, before this step's jump, and after it."""
+        """Return a source's value before step 0, before this step's jump, and after it.
+
+        Equal sources are translated once, and so share their variables.
+        """
         leaves, structure = jax.tree.flatten(source)
         if (key := (structure, *leaves)) not in self._evaluated:
             self._evaluated[key] = self._translate_source(given, source, label)
@@ -232,7 +253,7 @@ class Translation:
             if "(" in given.name:
                 raise InputError(f"it reads {given.name!r}, which no single synapse can compute")
             if given.name in SPIKES:
-                return terms.term(0.0), self._flag(side), self._flag(side)
+                return self._zero, self._flag(side), self._flag(side)
             first = terms.name("in", given.name)
             self.signals[given.name] = first.form
             now = self._delayed(first, first, self.settings.delay(side))
@@ -244,7 +265,7 @@ class Translation:
             )
         if type(given) is Delay and is_named(given.source, *SPIKES):
             flag = self._flag(side, round(int(to_steps(given.delay, dt)) * dt, 9))
-            return terms.term(0.0), flag, flag
+            return self._zero, flag, flag
         inner = [self._evaluate(*x, label) for x in zip(given.sources, source.sources, strict=True)]
         first, _, x = zip(*inner, strict=True) if isinstance(given.source, tuple) else inner[0]
         if type(given) is Delay and isinstance(x, Term) and isinstance(first, Term):
@@ -255,33 +276,27 @@ class Translation:
             return f.step(state, x, self._tick(number))
 
         state = self._first_state(source, first, label)
-        new, now = terms.apply(step, source, state, x, self._step_number())
+        new, now = terms.apply(step, source, state, x, self._step_number)
         self._next |= zip(jax.tree.leaves(state), jax.tree.leaves(new), strict=True)
         before = now
         if isinstance(source, SpikeFilter):
             before = terms.apply(lambda f, state: f.value(f.decay(state, dt)), source, state)
-        return terms.apply(step, source, state, first, self._step_number())[1], before, now
-
-    def _step_number(self) -> Term:
-        return self._terms.of("timestep(t, dt)", dtype=np.int32)
+        return terms.apply(step, source, state, first, self._step_number)[1], before, now
 
     def _in_each_step(self) -> None:
+        """Fill `step`. A side is `waiting` until its traces jump, and is seen as before that."""
         terms, dt = self._terms, self.settings.dt
         values = {
             key: self._evaluate(x, self._reads[key], stages.split_key(key)[1])
             for key, x in self._given.items()
         }
 
-        def between(
-            rule: Rule, states: tuple, w: jax.Array, seen: stages.Values, k: jax.Array
-        ) -> PyTree:
+        def between(rule: Rule, states: tuple, w: Array, seen: stages.Values, k: Array) -> PyTree:
             ties, tick = self.settings.ties, self._tick(k)
             states, dw = stages.over_step(rule, states, w, seen, ties, Dense(), tick)
             return states, stages.bound(rule, w + dw)
 
-        def periodic(
-            rule: Rule, states: tuple, w: jax.Array, seen: stages.Values, k: jax.Array
-        ) -> PyTree:
+        def periodic(rule: Rule, states: tuple, w: Array, seen: stages.Values, k: Array) -> PyTree:
             return at_periods(rule, states, w, seen, self.settings.ties, self._tick(k))
 
         states, w, sent, waiting = self._states, self._w, self._sent, {"pre", "post"}
@@ -291,14 +306,12 @@ class Translation:
                 sent = terms.select(self._flag("pre"), w, sent)
             elif action == "step":
                 if self._stepwise:
-                    states, w = terms.apply(
-                        between, self._rule, states, w, seen, self._step_number()
-                    )
+                    states, w = terms.apply(between, self._rule, states, w, seen, self._step_number)
                 else:
                     states = self._decayed(states, dt)
                 if stages.having(self._rule, "update"):
                     states, w = terms.apply(
-                        periodic, self._rule, states, w, seen, self._step_number()
+                        periodic, self._rule, states, w, seen, self._step_number
                     )
             elif action.startswith("on_"):
                 choose = functools.partial(terms.select, self._flag(action[3:]))
@@ -308,5 +321,5 @@ class Translation:
         flags = list(self._flags.values())
         self.step = self._write(
             (self._sent, self._w, self._states, list(self._next), flags),
-            (sent, w, states, list(self._next.values()), [terms.term(0.0)] * len(flags)),
+            (sent, w, states, list(self._next.values()), [self._zero] * len(flags)),
         )

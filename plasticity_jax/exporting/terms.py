@@ -2,6 +2,13 @@
 
 A function is traced on scalars, and each operation of its jaxpr becomes a `Term`. Truth values are
 the numbers 0 and 1.
+
+`lambda w, x: w + a * x` is traced as a `mul` and an `add`. `_FORMS` has the text of each operation,
+with gaps for its operands, so the result is the term `({0} + {1})` with the parts `w` and
+`({0} * {1})`. An operation that has no symbol among its operands is simply computed.
+
+Equal terms are one object. So `statements` can count how often each is used, and computes a shared
+one once, into a temporary.
 """
 
 import collections
@@ -11,6 +18,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import jax
 import numpy as np
+from numpy.typing import DTypeLike
 
 from plasticity_jax.support import jaxprs
 from plasticity_jax.support.errors import InputError
@@ -50,8 +58,8 @@ _NEUTRAL = dict(add="0.0", sub="0.0", mul="1.0", div="1.0")
 class Term:
     """A symbolic expression: a name, a number, or a format string `form` and its `parts`."""
 
-    def __init__(self, form: str, parts: tuple["Term", ...] = (), dtype: object = float) -> None:
-        self.form, self.parts, self.dtype = form, parts, np.dtype(dtype)  # pyright: ignore
+    def __init__(self, form: str, parts: tuple["Term", ...] = (), dtype: DTypeLike = float) -> None:
+        self.form, self.parts, self.dtype = form, parts, np.dtype(dtype)
 
 
 class Terms:
@@ -61,11 +69,11 @@ class Terms:
         self._made: dict[tuple, Term] = {}
         self._names: set[str] = set()
 
-    def of(self, form: str, *parts: Term, dtype: object = float) -> Term:
+    def of(self, form: str, *parts: Term, dtype: DTypeLike = float) -> Term:
         """Return the term with this form and these parts."""
         return self._made.setdefault((form, parts, str(dtype)), Term(form, parts, dtype))
 
-    def name(self, prefix: str, wanted: str, dtype: object = float) -> Term:
+    def name(self, prefix: str, wanted: str, dtype: DTypeLike = float) -> Term:
         """Return a new name. The prefix keeps it apart from Brian2's and from the neurons'."""
         stem = name = f"{prefix}_{identifier(wanted)}"
         count = 0
@@ -119,6 +127,7 @@ class Terms:
         return jaxprs.walk(computation, inputs, self._operation, lambda _, array: array)
 
     def _operation(self, equation: jaxprs.JaxprEqn, inputs: list[object]) -> Sequence[object]:
+        """Translate one operation. Of a `cond`, all branches are written, and one is selected."""
         primitive, settings = equation.primitive, equation.params
         name = primitive.name
         if name.startswith("random_") or "threefry" in name or "philox" in name:
@@ -155,6 +164,7 @@ class Terms:
 
 
 def _form(name: str, settings: Mapping[str, object], given: np.dtype, result: np.dtype) -> str:
+    """Return the text of an operation, from the type of its first operand and of its result."""
     if name == "convert_element_type":
         if result.kind == "b" and given.kind != "b":
             return "int({0} != 0)"
@@ -194,7 +204,12 @@ def inline(term: Term) -> str:
 
 
 def statements(changes: Mapping[Term, Term], temporary: Callable[[], str]) -> list[str]:
-    """Write a simultaneous assignment, with temporaries for shared terms and old values."""
+    """Write a simultaneous assignment, with temporaries for shared terms and old values.
+
+    Brian2 runs statements one after another, but all `changes` are in terms of the old values. So a
+    variable that a later change still reads is held back: to swap `a` and `b`, this writes
+    `tmp = b`, `b = a`, `a = tmp`.
+    """
     changes = {variable: x for variable, x in changes.items() if x is not variable}
     values, lines, held, named = list(changes.values()), [], [], {}
     uses = collections.Counter([*values, *(x for t in _within(values, {}) for x in t.parts)])

@@ -7,6 +7,12 @@ in part. To make that one comparison, every rate is turned into an interval in m
 
 The one column whose meaning depends on its row is `freq_hz`. For single pairs it is the rate of
 the repeats. For bursts it is the rate within a burst, unless `burst_hz` gives a faster one.
+
+These rows all give bursts of two pairs at +10 ms and 50 Hz, 15 times, one every 10 s:
+
+    pre_ms=0;20  post_ms=10;30  n_repeats=15  repeat_hz=0.1
+    lag_ms=10  freq_hz=50  pairs_per_burst=2  n_bursts=15  burst_period_s=10
+    lag_ms=10  burst_hz=50  n_pre=2  n_post=2  n_repeats=15  freq_hz=0.1
 """
 
 import math
@@ -16,7 +22,7 @@ from typing import NamedTuple
 import numpy as np
 
 from plasticity_jax.io import schema
-from plasticity_jax.io.schema import heading, key
+from plasticity_jax.io.schema import key
 from plasticity_jax.io.table import Table
 from plasticity_jax.io.varied import Varied
 from plasticity_jax.protocols.protocol import Protocol
@@ -115,13 +121,17 @@ def _spike_lists(table: Table, column: int) -> list[np.ndarray]:
 
 
 def _columns(table: Table, found: dict[str, int], varied: Varied) -> dict[str, int]:
-    """Return the columns of the protocol, and refuse a table that may hold more of it."""
+    """Return the columns of the protocol, and refuse a table that may hold more of it.
+
+    A column that is passed over could change what the others mean. So one that seems to speak of
+    bursts, or of a side that has no spikes yet, is an error here and not only a warning.
+    """
     columns = {k: column for k, column in found.items() if k in (*_ROLES, "lag_to_spike")}
     known = [column for role, column in found.items() if role != "burst_hz"]
     others = table.unused([*known, *varied.columns.values()])
     # Without a unit, `pre` may be the response before pairing, and `post_spikes` a count.
     sides = [columns[role] for role in _SIDES if role in columns]
-    vague = [k for k in sides if not heading(table.header[k]).unit]
+    vague = [k for k in sides if not table.named_unit(k)]
     vague = [k for k in vague if not re.search(r"^t_|time", key(table.header[k]))]
     if vague and not any(";" in cell for k in sides for cell in table.text(k)):
         if "lag_ms" not in columns or key(table.header[vague[0]]) not in ("pre", "post"):
@@ -132,7 +142,7 @@ def _columns(table: Table, found: dict[str, int], varied: Varied) -> dict[str, i
             )
         columns = {role: column for role, column in columns.items() if column not in vague}
     if not {"lag_ms", *_SIDES} & set(columns):
-        pulses = [k for k in others if schema.role(table.header[k], _PULSES)][:1]
+        pulses = [k for k in others if table.role(k, _PULSES)][:1]
         if pulses and not {"n_pairs", *_REPEATS} & set(columns):
             columns["n_pairs"] = others.pop(others.index(pulses[0]))
         # So many pulses at a frequency are pre spikes alone, unless another column may be a lag.
@@ -170,7 +180,11 @@ def _freq_is_repeat_rate(row: _Row) -> bool:
 
 
 def _bursts(row: _Row) -> Spikes:
-    """Return the spikes of one repeat, from its lag, counts and frequency."""
+    """Return the spikes of one repeat, from its lag, counts and frequency.
+
+    The lag runs from the first pre spike to the first post spike, or to the one that `lag_to_spike`
+    counts to. The earlier side starts at 0 ms.
+    """
     counts = []
     for role in ("n_pre", "n_post"):  # Each overrides `pairs_per_burst`. With neither, there is 1.
         roles = row.filled(role) or [x for x in (role, "pairs_per_burst") if x in row.columns]
@@ -232,6 +246,7 @@ def _protocol(row: _Row, pre: np.ndarray, post: np.ndarray) -> Protocol:
     if repeats == 1:
         return Protocol(pre, post)
 
+    # `freq_hz` is free to give the rate of the repeats, if no burst has used it.
     spare = (listed or size <= 1 or _freq_is_repeat_rate(row)) and not row.filled(*_PERIODS)
     roles = [*_PERIODS, "freq_hz"] if plain or spare else _PERIODS
     if row.filled("freq_hz") and not row.filled("burst_hz", *roles):
@@ -277,6 +292,7 @@ def read_protocols(
     sizes = np.nansum([numbers[k] for k in _SIZES if k in numbers])
     require_room(100 * int(sizes), f"The spikes of {table.source}", "Check the sizes of bursts.")
     protocols, poisson = [], varied.filled(len(table), *_POISSON)
+    # In these rows no lag is no mistake: unless they say otherwise, they have one pre spike.
     alone = poisson | varied.held(len(table)) | {"lag_ms", *_SIDES}.isdisjoint(columns)
     for number, (pre, post) in enumerate(zip(*lists, strict=True)):
         filled = {k: float(x[number]) for k, x in numbers.items() if not np.isnan(x[number])}

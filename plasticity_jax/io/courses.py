@@ -1,19 +1,30 @@
 """Bring a table of responses before and after an induction, in any layout, into one form.
 
 That form has a row for each response: its cell, time and size, and the table's other columns.
+
+| Layout | Columns |
+|---|---|
+| Long | `cell`, `time_min` and `amplitude` |
+| Long, without times | `cell`, `phase` (before or after) and `amplitude` |
+| Wide by cell | `time_min`, and one for each cell |
+| Wide by time | `cell`, and one for each time, named `-10`, `-5` and so on |
+| Two values | `before` and `after` |
+
+All come down to some columns of responses, each with a time for every row. `_layout` finds those,
+and `read_courses` puts them under each other. A *course* is the responses of one experiment.
 """
 
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from plasticity_jax.io import schema
 from plasticity_jax.io.schema import COURSES, heading, key
-from plasticity_jax.io.table import Table, is_value, marks
+from plasticity_jax.io.table import Table, is_value, marks, overlapping
 from plasticity_jax.support import units
 from plasticity_jax.support.errors import warn
 
@@ -69,7 +80,7 @@ def _only(table: Table, found: dict[str, list[int]], role: str) -> int:
 
 
 def _sizes(table: Table, column: int) -> np.ndarray:
-    return table.numbers(column, heading(table.header[column]).unit or "%")
+    return table.numbers(column, table.named_unit(column) or "%")
 
 
 def _minutes(table: Table, column: int) -> np.ndarray:
@@ -114,7 +125,7 @@ def _layout(
             return dict.fromkeys(cells, times), [clock], True
     if "before" in found and "after" in found:
         before, after = _only(table, found, "before"), _only(table, found, "after")
-        if len({heading(table.header[k]).unit for k in (before, after)} - {None}) > 1:
+        if len({table.named_unit(k) for k in (before, after)} - {None}) > 1:
             raise table.error(f"the {table.listed([before, after])} must be in one unit.")
         return {before: np.full(count, -1.0), after: np.ones(count)}, [], False
     named = {k: x for k, name in enumerate(table.header) if (x := _TIME_AS_NAME.fullmatch(name))}
@@ -157,9 +168,8 @@ def read_courses(table: Table, named: Mapping[str, int], by: Sequence[int]) -> C
     table, rows = table.take(rows.index.to_numpy()), rows.reset_index(drop=True)
     filled = rows["size"].notna().to_numpy()
     nameless = filled & (rows["cell"] == "").to_numpy()
-    table.refuse(
-        nameless, "the cell is missing. If a name stands for the rows under it, fill it down."
-    )
+    advice = "If a name stands for the rows under it, fill it down."
+    table.refuse(nameless, f"the cell is missing. {advice}")
     if timed:
         table.refuse(filled & rows["time"].isna().to_numpy(), "this response has no time.")
     # In a wide table, blanks only pad a column. One is kept if the cell has nothing else.
@@ -192,9 +202,7 @@ def _told_apart(
         role = schema.role(name, schema.CONDITIONS)
         varied = kind == "treatment" or role not in (None, "n", "sem", "sd", *schema.OUTCOMES)
         # These may be measured for each response.
-        varied = (
-            varied and kind != "setting" and role not in ("holding_mV", "duration_s", "jitter_ms")
-        )
+        varied &= kind != "setting" and role not in ("holding_mV", "duration_s", "jitter_ms")
         text = not any(map(marks, set(table.text(column))))
         text = text and kind != "remark" and not re.search("quality|check", key(name))
         if not (column in by or varied or text or kind == "origin"):
@@ -202,10 +210,8 @@ def _told_apart(
         # A label that is given once stands for the cell's rows under it.
         labels = pd.Series(table.labels(column)).replace("", None).groupby(course).ffill()
         labels = labels.fillna("")
-        spans: Any = rows["time"].groupby([course, rows["time"] > 0, labels]).agg(["min", "max"])
-        spans = spans.sort_values("min")
-        overlaps = spans[spans["min"] <= spans.groupby(level=[0, 1])["max"].shift()]
-        divided = course.isin(overlaps.index.get_level_values(0)) | (column in by)
+        shared = overlapping(rows["time"], course, rows["time"] > 0, labels)
+        divided = course.isin(shared) | (column in by)
         if not divided.any():
             continue
         if not (named or kind or varied or column in by):

@@ -2,6 +2,16 @@
 
 People put titles, comments and units around a table. So the first `SAMPLE` rows are examined
 before the rest is read, and the header is the row above the values with most known names.
+
+    Cell 4, 12 March        a title: it has no known name
+    # gain 10               a comment
+    lag;change              the header
+    ms;%                    units, which join it as `lag (ms)` and `change (%)`
+    10;25,5                 the first row of values
+
+The separator cannot be told before the header, nor the header before the separator. So `find_head`
+is tried with each separator, and the one wins under which the header fits its rows. pandas and
+`csv.Sniffer` go by the first lines alone, which is where the titles are.
 """
 
 import csv
@@ -10,7 +20,7 @@ import itertools
 import re
 import statistics
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -58,7 +68,7 @@ def from_text(text: str, source: str, known: Known, decimal: str | None) -> Tabl
     # Where Excel separates by semicolons, it is because the comma marks decimals.
     usual = "," if separator == ";" and any("," in x for _, r in head.body for x in r) else "."
     frame = _frame(_split(text, separator, source), head, source)
-    return _named(source, head, frame, decimal=decimal, usual_mark=usual)
+    return _named(source, head, frame, decimal, usual)
 
 
 def from_rows(rows: list[Row], source: str, known: Known) -> Table:
@@ -93,6 +103,7 @@ def _split(text: str, separator: str, source: str) -> Iterator[Row]:
     lines: Iterable[str] = (x[0] for x in re.finditer(r"[^\n]*\n|[^\n]+", text))
     if separator == " ":  # A unit in brackets stays with its name.
         lines = (re.sub(r" (?=[(\[])", "", " ".join(line.split())) + "\n" for line in lines)
+    # An open quotation mark swallows the rest of the file, and so also the `_END` that follows it.
     reader = csv.reader(itertools.chain(lines, [_END]), delimiter=separator, skipinitialspace=True)
     line = 1
     try:
@@ -121,7 +132,12 @@ def _filled(rows: Iterable[Row]) -> Iterator[Row]:
 
 
 def find_head(rows: Iterable[Row], known: Known) -> Head:
-    """Choose the header among the rows above the values."""
+    """Choose the header among the rows above the values.
+
+    The values begin at the first row that starts with a number, or that has several and no known
+    name. Of the rows above it, the header is the one with most known names. A row of units never
+    beats one of names, and in a tie a row as wide as the values wins, and then the lower one.
+    """
     sample = list(itertools.islice(_filled(rows), SAMPLE))
     plain = [row for row in sample if not _COMMENT.match(row[1][0])]
     width = statistics.mode([len(x) for _, x in plain if any(map(marks, x))] or [1])
@@ -184,6 +200,7 @@ def _separator(text: str, source: str, known: Known, decimal: str | None) -> str
             heads[separator] = Head([], 0, [])  # If it is chosen, reading will report the fault.
 
     def score(separator: str) -> tuple[int, int, int]:
+        """Rank first by how well a header fits. With none that does, rank by the numbers found."""
         names, line, body = heads[separator]
         numbers = [sum(bool(marks(cell)) for cell in cells) for _, cells in body]
         expected = min(2, sum(bool(known(name)) for name in names))
@@ -229,9 +246,8 @@ def _without_numbered_header(head: Head, source: str) -> Head:
     if numbers != [str(k) for k in range(len(numbers))] or not numbers:
         return head
     if not first[0]:
-        return (
-            Head([INDEX, *[""] * len(numbers)], line, body) if all(x[0] for _, x in body) else head
-        )
+        indexed = all(x[0] for _, x in body)
+        return Head([INDEX, *[""] * len(numbers)], line, body) if indexed else head
     columns = zip(*(cells for _, cells in body), strict=False)
     floats = [x for own in columns if not any(y.lstrip("-").isdigit() for y in own) for x in own]
     if len(numbers) > 2 or any(re.fullmatch(r"-?\d+[.,]0", x) for x in floats):
@@ -245,7 +261,10 @@ def _without_numbered_header(head: Head, source: str) -> Head:
 
 
 def _all_numbers(text: str, separator: str, head: Head, decimal: str | None) -> pd.DataFrame | None:
-    """Read a long recording of plain numbers with pandas' fast parser, or else return None."""
+    """Read a long recording of plain numbers with pandas' fast parser, or else return None.
+
+    Anything unusual in the body makes that parser fail, and the general way then reads the file.
+    """
     if text.count("\n") < _LONG or not head.body:
         return None
     start = head.body[0][0]
@@ -297,10 +316,17 @@ def _frame(rows: Iterable[Row], head: Head, source: str) -> pd.DataFrame:
     return pd.DataFrame(padded, index=pd.Index(list(kept), dtype=int), dtype=object)
 
 
-def _named(source: str, head: Head, frame: pd.DataFrame, **options: str | None) -> Table:
+def _named(
+    source: str,
+    head: Head,
+    frame: pd.DataFrame,
+    decimal: str | None = None,
+    usual_mark: str = ".",
+    row_word: str = "line",
+) -> Table:
     """Put the names above the cells, and drop the columns that have neither."""
     frame = frame.reindex(columns=range(max(len(head.names), frame.shape[1])), fill_value="")
-    filled: Any = frame.notna() & (frame != "")
+    filled = pd.DataFrame(frame.notna() & (frame != ""))
     if head.names and (beyond := filled.iloc[:, len(head.names) :].any(axis=1)).any():
         raise InputError(
             f"{source}, line {beyond.idxmax()}: this row has more values than the header on line "
@@ -308,12 +334,12 @@ def _named(source: str, head: Head, frame: pd.DataFrame, **options: str | None) 
             "the separator (a list, or a decimal comma)."
         )
     names = [*head.names, *[""] * frame.shape[1]]
-    used = [k for k in frame if names[k] or filled[k].any()]
+    used = [k for k in frame if names[k] or filled.loc[:, k].any()]
     header = [names[k] for k in used]
     if any(header) and not header[0]:
         header[0] = INDEX
     frame = frame.loc[:, used].set_axis(range(len(used)), axis=1)
     if len(frame) and key(last := str(frame.iloc[-1, 0])) in ("total", "totals", "grand_total"):
-        place = f"{source}, {options.get('row_word', 'line')} {frame.index[-1]}"
+        place = f"{source}, {row_word} {frame.index[-1]}"
         raise InputError(f"{place}: {last!r} marks a summary, not a measurement. Remove the row.")
-    return Table(source, tuple(header), frame, **options)  # pyright: ignore[reportArgumentType]
+    return Table(source, tuple(header), frame, row_word, decimal, usual_mark)

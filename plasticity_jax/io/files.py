@@ -7,7 +7,7 @@ import os
 import re
 import warnings
 import zipfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -86,6 +86,7 @@ def read_table(
 def _from_workbook(
     sheets: dict[str, workbooks.Sheet], source: str, known: Known, wanted: str | None
 ) -> Table:
+    """Read the sheet with the data. Hidden sheets and those without numbers are a last resort."""
     heads = {name: delimited.find_head(own.rows, known) for name, own in sheets.items()}
     filled = [k for k in sheets if any(marks(x) for _, cells in heads[k].body for x in cells)]
     among = [name for name in filled if not sheets[name].hidden] or filled or list(sheets)[:1]
@@ -155,13 +156,14 @@ def as_paths(paths: Paths) -> list[Path]:
     return found
 
 
-def warn_of_other_threads(paths: list[Path]) -> None:
+def warn_of_other_threads(paths: Sequence[object]) -> None:
     """Say so if NEST wrote more files for a recorder than the one that is read."""
-    name = isinstance(paths[0], Path) and re.fullmatch(r"(.+-\d+-)\d+(\.dat|\.gdf)", paths[0].name)
-    if name and len(paths) == 1:
-        count = len(list(paths[0].parent.glob(f"{glob.escape(name[1])}*{name[2]}")))
+    if len(paths) > 1 or not isinstance(path := paths[0], Path):
+        return
+    if name := re.fullmatch(r"(.+-\d+-)\d+(\.dat|\.gdf)", path.name):
+        count = len(list(path.parent.glob(f"{glob.escape(name[1])}*{name[2]}")))
         if count > 1:
             warn(
-                f"{paths[0]} is one of {count} files, and NEST writes one for each thread. To read "
+                f"{path} is one of {count} files, and NEST writes one for each thread. To read "
                 f"all neurons, pass them as a list, or as the pattern '{name[1]}*{name[2]}'."
             )

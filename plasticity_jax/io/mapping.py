@@ -1,6 +1,15 @@
 """Apply what the user says about a table: which column is which, constants, and a choice of rows.
 
 A mapping only renames. The readers then go by the schema, as for a table that needed none.
+
+With `columns={"lag_ms": "delay (s)"}`, that column becomes `lag (s)`: our name, with their unit. A
+column that had the role already is renamed `unused ...`, so that the user's choice wins. `load`
+takes each file through these steps, and then the rest together:
+
+1. Rename the columns, and split cells such as `145 ± 8`.
+2. Add the constants, or fill the blanks with them.
+3. Join the files, with a column `file`.
+4. Keep the rows that `where` chooses.
 """
 
 import dataclasses
@@ -10,7 +19,7 @@ import os
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -22,7 +31,7 @@ from plasticity_jax.io.table import MISSING, Table, frame_of, marks, normalised
 from plasticity_jax.support import units
 from plasticity_jax.support.errors import InputError, suggest, unknown
 
-Tables: TypeAlias = files.Paths | pd.DataFrame | Mapping[str, Sequence[Any] | np.ndarray]
+Tables: TypeAlias = files.Paths | pd.DataFrame | Mapping[str, Sequence[object] | np.ndarray]
 """A file, a pattern or list of files, a pandas frame, or a dict of columns."""
 
 Value: TypeAlias = str | float
@@ -35,10 +44,8 @@ _OURS = schema.CONDITIONS + schema.TRAINS
 _WITH_ERROR = r"^(.*?)\s*(%?)\s*(?:±|\+/?-)\s*(.*?)\s*(%?)\s*(?:\((?:[nN] ?= ?)?(\d+)\))?$"
 
 
-class Except(NamedTuple):
+class Except(tuple[Value, ...]):
     """Chooses the rows that have none of these values."""
-
-    values: tuple[Value, ...]
 
 
 def is_frame(data: object) -> bool:
@@ -50,13 +57,15 @@ def _role(name: str) -> str | None:
     return schema.role(name, _OURS) or schema.setting(name)
 
 
-def _cell(value: Any) -> str:
-    if np.ndim(value):
-        return ";".join(map(_cell, np.ravel(value))) + ";"
-    return "" if pd.isna(value) else clean(str(value))
+def _cell(value: object) -> str:
+    """Write a value as a file would hold it. A list ends in `;`, so one number is still a list."""
+    if (values := np.asarray(value)).ndim:
+        return ";".join(map(_cell, values.ravel())) + ";"
+    return "" if np.all(pd.isna(value)) else clean(str(value))
 
 
-def _from_frame(frame: Any) -> Table:
+def _from_frame(frame: pd.DataFrame | Mapping) -> Table:
+    """Make a table of columns in memory, as text, so that they are read just as a file's are."""
     if isinstance(frame, pd.DataFrame) and any(frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
     header, columns = [], []
@@ -156,6 +165,7 @@ def standard_cells(table: Table, column: int) -> list[str]:
 
 
 def _with_constant(table: Table, name: str, value: object) -> Table:
+    """Add a column with one value or, if the table has that column, fill its blanks."""
     text = _cell(value)
     if "," in text and marks(text):
         raise InputError(f"{name}={text}: write a decimal point, and one value for each file.")
@@ -231,9 +241,9 @@ def _joined(tables: list[Table]) -> Table:
 
 
 def load(
-    data: Any,
+    data: Tables,
     columns: Mapping[str, str | int],
-    constants: Mapping[str, Any],
+    constants: Mapping[str, Value | Sequence[Value]],
     where: Mapping[str, Choice],
     sheet: str | Sequence[str] | None,
     decimal: str | None,
@@ -247,6 +257,7 @@ def load(
     """
 
     def marked(name: str) -> str:
+        """Give a bare parameter, such as `tau_plus`, the prefix by which the schema knows it."""
         is_parameter = not _role(name) and schema.without_brackets(name) in parameters
         return schema.EITHER * is_parameter + name
 
@@ -261,7 +272,8 @@ def load(
         found = schema.find(ours, _OURS + also) or schema.setting(marked(ours))
         return found or (key(name) in theirs and not marks(name))
 
-    paths = [] if is_frame(data) else files.as_paths(data)
+    in_memory = isinstance(data, Mapping | pd.DataFrame)
+    paths = [] if in_memory else files.as_paths(data)
     sheets = [sheet] if sheet is None or isinstance(sheet, str) else list(sheet) or [None]
     if len(set(sheets)) < len(sheets):
         raise InputError("A sheet is named twice.")
@@ -269,17 +281,19 @@ def load(
     tables = [files.read_table(x, known=known, sheet=own, decimal=decimal) for x, own in parts]
     if len({table.source for table in tables}) < len(tables):
         raise InputError(f"{paths[0]} has no sheets or structs to choose among.")
-    tables = tables or [_from_frame(data)]
+    tables = [_from_frame(data)] if in_memory else tables
+    # With several files or sheets, a list has one entry for each.
+    each = {k: np.array(x, object) for k, x in constants.items()}
+    each = {k: x for k, x in each.items() if x.ndim and len(tables) > 1}
+    for name, values in each.items():
+        if len(values) != len(tables):
+            raise InputError(f"{name} has {len(values)} values for {len(tables)} files.")
     for number, table in enumerate(tables):
         if not len(table):
             raise table.error(f"there are no rows of measurements. {'' if also else LAYOUTS}")
         table = _with_errors_apart(_renamed(table, {marked(k): x for k, x in columns.items()}))
         for name, value in constants.items():
-            # With several files, a list has one entry for each.
-            if len(tables) > 1 and np.ndim(np.array(value, object)):
-                if len(value) != len(tables):
-                    raise InputError(f"{name} has {len(value)} values for {len(tables)} files.")
-                value = value[number]
+            value = each[name][number] if name in each else value
             table = _with_constant(table, marked(name), value)
         tables[number] = table
     whole = tables[0] if len(tables) == 1 else _joined(tables)
@@ -287,10 +301,11 @@ def load(
 
     said = [f"{ours} is the column {name!r}" for ours, name in columns.items()]
     for name, value in constants.items():
-        texts = [_cell(value).rstrip(";")]
-        if len(parts) > 1 and np.ndim(np.array(value, object)):
+        if name in each:
             places = (own if len(paths) == 1 else path.name for path, own in parts)
-            texts = [f"{_cell(x)} in {place}" for x, place in zip(value, places, strict=True)]
+            texts = [f"{_cell(x)} in {place}" for x, place in zip(each[name], places, strict=True)]
+        else:
+            texts = [_cell(value).rstrip(";")]
         said.append(f"{name} is {', '.join(texts)}")
     choices = [
         k if callable(x) else k + "=≠"[isinstance(x, Except)] + _cell(x).rstrip(";")

@@ -1,4 +1,15 @@
-"""Measured weight changes with their protocols, and the reader of such tables."""
+"""Measured weight changes with their protocols, and the reader of such tables.
+
+A *condition* is one protocol under one treatment, and is one row of `Measurements`. A table has a
+row for each condition, or for each cell, and `_conditions` reads it in this order:
+
+1. `varied` reads the settings that differ from row to row, `conditions` the spikes, `traces` any
+   recorded voltage, and `outcomes` the change and its error.
+2. `pooling` decides which rows are one condition, and averages them if they are cells.
+
+A table of responses to the pulses of a train goes to `trains` instead. If a table is not
+understood, `proposal` adds a likely mapping to the error.
+"""
 
 import collections
 import functools
@@ -195,6 +206,10 @@ def read_measurements(
         parameters: Names of the model's parameters. A column of such a name gives its value in
             each row, as one called `rule.NAME` or `neuron.NAME` always does.
 
+    Returns:
+        One row for each condition, with times in ms and changes as fractions. What the arguments
+        stated is noted in its `assumptions`.
+
     >>> cells = dict(delay=[10, -10, 10], gain=[1.3, 0.8, 1.0], drug=["none", "none", "APV"])
     >>> read_measurements(
     ...     cells,
@@ -262,7 +277,12 @@ def _conditions(
     decimal: str | None,
     parameters: Collection[str],
 ) -> tuple[Measurements, Sequence[int]]:
-    """Return the conditions of long-term plasticity, and a row of the table for each."""
+    """Return the conditions of long-term plasticity, and a row of the table for each.
+
+    Args:
+        groups: The group of each row, from `by`.
+        used: The columns that chose or grouped the rows, and so need no warning.
+    """
     found = _columns(table, schema.CONDITIONS)
     traced = traces is not None or "trace_file" in found
     varied = read_varied(table, found, parameters)

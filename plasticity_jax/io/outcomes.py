@@ -2,6 +2,9 @@
 
 The name says what an outcome is, and a percent sign in the name or the cell says its scale. Values
 that cannot be what their name says are refused, and never read as something else.
+
+A rise by a quarter is 0.25 under `dw`, 1.25 under `ratio`, 25 under `change_percent` and 125 under
+`percent_of_baseline`. All four become 0.25. So 25 under `dw` is an error, and not a guess at 25%.
 """
 
 from typing import NamedTuple
@@ -10,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from plasticity_jax.io import schema
-from plasticity_jax.io.schema import heading, key
+from plasticity_jax.io.schema import key
 from plasticity_jax.io.table import Table
 from plasticity_jax.support.errors import warn
 
@@ -32,7 +35,7 @@ class Outcomes(NamedTuple):
 def _read(table: Table, column: int) -> tuple[np.ndarray, np.ndarray, bool]:
     """Return a column's numbers, which of them end in `%`, and whether its name says percent."""
     signed = np.array([cell.endswith("%") for cell in table.text(column)])
-    return table.numbers(column, "%"), signed, heading(table.header[column]).unit == "%"
+    return table.numbers(column, "%"), signed, table.named_unit(column) == "%"
 
 
 def _change(table: Table, column: int, kind: str) -> tuple[np.ndarray, np.ndarray]:

@@ -2,6 +2,10 @@
 
 Rows are pooled in two steps: the sweeps of a cell, and then the cells of a condition. So `n`
 counts cells, and the standard error is that between cells.
+
+A table does not say whether its rows are cells or means, so `rows_are_cells` infers it. Rows with
+an error, or with an `n` above 1, are means. The others are cells if they are numbered as such, or
+if there are at least one and a half for each condition.
 """
 
 import itertools
@@ -110,9 +114,8 @@ def told_apart(
             blanks = grouped(zip(cells, protocols, strict=True))
             if pooled := [rows[0] for rows in blanks if len(rows) > 1 and not cells[rows[0]]]:
                 advice = "If a label stands for the rows under it, fill it down; if not, give one."
-                raise table.error(
-                    f"rows with no label would be pooled. {advice}", pooled[0], column
-                )
+                message = f"rows with no label would be pooled. {advice}"
+                raise table.error(message, pooled[0], column)
     for column in apart:
         # With many such columns, labels stay short by leaving out the names of those with text.
         brief = len(apart) > 2 and table.numbers_if_any(column) is None
@@ -173,7 +176,11 @@ def average(
     assumed: float | None,
     animals: list[str],
 ) -> Means:
-    """Average the cells of each condition. If most have only one, return each, with no error."""
+    """Average the cells of each condition. If most have only one, return each, with no error.
+
+    A condition with one cell has no scatter of its own, and an error of 0 would give it all the
+    weight in a fit. It takes the `assumed` error, or else the pooled variance of the others.
+    """
     blank, column = np.isnan(outcomes.dw), outcomes.dw_column
     table.refuse(blank & blank.all(), "the outcome is missing.", column)
     if blank.any():
@@ -187,7 +194,7 @@ def average(
         if not blank[row]
     )
     cells: Any = rows.groupby(["group", "cell"]).agg(row=("row", "min"), dw=("dw", "mean"))
-    by_group: Any = cells.groupby("group")
+    by_group = cells.groupby("group")
     first, n = by_group["row"].min().tolist(), by_group.size().to_numpy()
     if assumed is None and (n == 1).mean() > 0.5:
         cells = cells.sort_values("row")

@@ -1,11 +1,15 @@
-"""Reduce each cell's responses to one ratio, after over before, or to a reason for having none."""
+"""Reduce each cell's responses to one ratio, after over before, or to a reason for having none.
+
+`courses` has brought the table to a row for each response. Here a cell is judged in three ways: by
+the user's own marks, by whether a ratio exists at all (`_faults`), and by the limits on drift and
+on other columns (`_unsteady`). No cell is dropped for being unsteady unless a limit was given.
+"""
 
 import contextlib
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -120,9 +124,13 @@ def outcomes(
     found = read_courses(whole, named, dividers)
     rows = _in_windows(found, baseline, after)
 
-    flags = [k for k in found.others if _role(found, k) == "exclude" or k == named.get("exclude")]
+    flags = [
+        k
+        for k in found.others
+        if found.table.role(k, schema.COURSES) == "exclude" or k == named.get("exclude")
+    ]
     cells = _constants(found, [k for k in found.others if k not in flags])
-    watched = {k: None for k in found.others if _role(found, k) == "resistance"}
+    watched = {k: None for k in found.others if found.table.role(k, schema.COURSES) == "resistance"}
     watched |= {mapping.column_of(whole, name): limit for name, limit in max_change.items()}
     given, reasons = _by_hand(found, flags, exclude or {}), {}
     for number, course in rows.groupby("course"):
@@ -139,18 +147,13 @@ def outcomes(
     if reasons:
         warn(f"Excluded {len(excluded)} of {len(cells)} cells: {listed}.")
     rows = rows.loc[~rows["course"].isin(list(reasons))]
-    ratios = rows["size"] / rows["size"].where(rows["before"]).groupby(rows["course"]).transform(
-        "mean"
-    )
+    baselines = rows["size"].where(rows["before"]).groupby(rows["course"]).transform("mean")
+    ratios = rows["size"] / baselines
     cells = cells.drop(index=list(reasons))
     cells["ratio"] = ratios.where(rows["after"]).groupby(rows["course"]).mean()
     courses = pd.DataFrame(dict(row=rows["course"], time_min=rows["time"], ratio=ratios)).dropna()
     windows = (baseline, after) if found.timed else (None, None)
     return CellOutcomes(cells, excluded, courses, *windows)
-
-
-def _role(found: Courses, column: int) -> str | None:
-    return schema.role(found.table.header[column], schema.COURSES)
 
 
 def _in_windows(found: Courses, baseline: Window | None, after: Window | None) -> pd.DataFrame:
@@ -183,11 +186,10 @@ def _constants(found: Courses, columns: list[int]) -> pd.DataFrame:
         values = pd.Series(texts).replace("", None)
         kinds = np.array(values.map(normalised, na_action="ignore").groupby(course).nunique())
         # `fit` would take these for the outcome, its error, or the number of cells.
-        taken = _role(found, column) in ("summary", "amplitude") or (
-            meant and meant.role in ("n", *schema.OUTCOMES)
-        )
+        role = table.role(column, schema.COURSES)
+        taken = {role, meant and meant.role} & {"summary", "amplitude", "n", *schema.OUTCOMES}
         if taken or kinds.max() > 1 or name in cells:
-            dropped += [column] * (_role(found, column) != "resistance")
+            dropped += [column] * (role != "resistance")
         elif kinds.any() or meant:
             cells[name] = values.groupby(course).first()
             with contextlib.suppress(InputError):  # Numbers become numbers, without their unit.
@@ -227,13 +229,16 @@ def _faults(course: pd.DataFrame, least: int) -> list[str]:
 def _unsteady(
     found: Courses, course: pd.DataFrame, max_drift: float | None, watched: dict[int, float | None]
 ) -> list[str]:
-    """Return the limits that a cell breaks. Where none is given, warn of a large change."""
+    """Return the limits that a cell breaks. Where none is given, warn of a large change.
+
+    `watched` has the limit of each column, or None for a resistance that was given none.
+    """
     before, changes = course.loc[course["before"]].dropna(), []
     drift, sure = np.nan, False
     if before["time"].nunique() > 1:
-        line: Any = stats.linregress(before["time"], before["size"])
-        drift = line.slope * np.ptp(before["time"]) / before["size"].mean()
-        sure = len(before) > 2 and line.pvalue < 0.001
+        slope, _, _, p, _ = np.array(stats.linregress(before["time"], before["size"]))
+        drift = slope * np.ptp(before["time"]) / before["size"].mean()
+        sure = len(before) > 2 and p < 0.001  # Noise alone tilts a short baseline.
     if sure or max_drift is not None:
         changes.append(("the baseline drifts", drift, max_drift, "max_drift= (--max-drift)"))
     for column, limit in watched.items():
@@ -242,9 +247,8 @@ def _unsteady(
         values = pd.Series(values, course.index, dtype=float)
         first, last = (values[course[x]].mean() for x in ("before", "after"))
         change = last / first - 1 if first else np.nan
-        changes.append(
-            (f"{own.header[column]} changes", change, limit, "max_change= (--max-change)")
-        )
+        text = f"{own.header[column]} changes"
+        changes.append((text, change, limit, "max_change= (--max-change)"))
     faults = []
     for text, change, limit, option in changes:
         text += " by an unknown amount" if np.isnan(change) else f" by {change:+.0%}"

@@ -2,14 +2,19 @@
 
 These state the meaning and unit of each channel, so they need no schema. Neo reads all but NWB,
 for which its reader drops a series' offset and refuses the conversion factors of most amplifiers.
+
+Neo calls a file's content a `Block`, and each sweep in it a `Segment`, which has signals and spike
+trains. Neo is an optional extra, so its objects are known by their attributes, without importing
+it.
 """
 
 import collections
 import contextlib
 import importlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeGuard
 
 import numpy as np
 
@@ -21,10 +26,14 @@ from plasticity_jax.support.memory import require_room
 from plasticity_jax.support.text import ADVICE
 
 if TYPE_CHECKING:
+    from neo import AnalogSignal
     from neo.core.baseneo import BaseNeo
 
 Recording: TypeAlias = "files.Paths | BaseNeo"
 """Files, or a `Block`, `Segment`, signal or `SpikeTrain` of Neo."""
+
+Item: TypeAlias = "Path | BaseNeo | list[BaseNeo]"
+"""One part of a recording. A list is of spike trains, one for each sender."""
 
 # What `files` reads, though its first bytes may hold zeros. It refuses a pickle by name.
 _OUR_STARTS = (b"\x93NUMPY", b"MATLAB", b"PK", b"\xff\xfe", b"\xfe\xff", b"\x80\x04", b"\x80\x05")
@@ -52,7 +61,7 @@ def _is_neo(item: object) -> bool:
     return any(kind.__module__.startswith("neo.") for kind in type(item).__mro__)
 
 
-def items(recording: Any) -> list[Any]:
+def items(recording: Any) -> Sequence[Item]:
     """Return the paths or the Neo objects that make up a recording."""
     if _is_neo(recording) and hasattr(recording, "annotations"):
         return [recording]
@@ -64,7 +73,7 @@ def items(recording: Any) -> list[Any]:
     return parts
 
 
-def source_of(item: Any) -> str:
+def source_of(item: Item) -> str:
     """Name a file or an object for a message."""
     return str(item) if isinstance(item, Path) else "the Neo object"
 
@@ -75,16 +84,16 @@ def _start(path: Path) -> bytes:
     return b""
 
 
-def is_recording(item: object) -> bool:
-    """Whether this goes to Neo: one of its objects, a folder, or a binary file that is no table."""
+def is_table(item: Item) -> TypeGuard[Path]:
+    """Whether `files` reads this. Neo gets its objects, folders, and other binary files."""
     if not isinstance(item, Path) or not item.is_file():
-        return not isinstance(item, Path) or item.is_dir()
+        return isinstance(item, Path) and not item.is_dir()
     start, suffix = _start(item), item.suffix.lower()
     foreign = b"\0" in start and not start.startswith(_OUR_STARTS) and suffix not in _OUR_SUFFIXES
-    return foreign or start.startswith((b"ABF", b"\x89HDF"))
+    return not (foreign or start.startswith((b"ABF", b"\x89HDF")))
 
 
-def _extra(module: str, path: Path) -> Any:
+def _extra(module: str, path: Path) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError:
@@ -101,7 +110,7 @@ def _readers(path: Path) -> list[type]:
     return [kind for kind in found if not kind.__name__.startswith(_BARRED)]
 
 
-def _segments(item: Any) -> list[Any]:
+def _segments(item: Item) -> list[object]:
     """Return the sweeps of a file or an object. A lone signal or train is its own sweep."""
     if not isinstance(item, Path):
         return list(getattr(item, "segments", [item]))
@@ -121,14 +130,15 @@ def _segments(item: Any) -> list[Any]:
     raise InputError(f"Neo cannot read {item}. {' '.join(causes) or 'It has no reader for it.'}")
 
 
-def _members(segment: Any, *kinds: str) -> list[Any]:
+def _members(segment: object, *kinds: str) -> list[Any]:
+    """Return a sweep's signals or trains, by the names of Neo's lists. Lazy ones are loaded."""
     own = segment if isinstance(segment, list) else [segment]
     if hasattr(segment, kinds[0]):
         own = [x for kind in kinds for x in getattr(segment, kind)]
-    return [x.load() if hasattr(x, "load") else x for x in own]
+    return [load() if (load := getattr(x, "load", None)) else x for x in own]
 
 
-def _is_nwb(item: Any) -> bool:
+def _is_nwb(item: Item) -> TypeGuard[Path]:
     return isinstance(item, Path) and item.suffix.lower() == ".nwb"
 
 
@@ -167,7 +177,7 @@ def _nwb_channels(path: Path) -> list[Channel]:
     return [x._replace(times=np.round(x.times - several * x.times[0], 6)) for x in found]
 
 
-def channels(item: Any) -> list[Channel]:
+def channels(item: Item) -> list[Channel]:
     """Return every channel. If there are several sweeps, each starts at 0 ms."""
     if _is_nwb(item):
         return _nwb_channels(item)
@@ -196,7 +206,7 @@ def channels(item: Any) -> list[Channel]:
     return found
 
 
-def _channel_names(signal: Any) -> list[str]:
+def _channel_names(signal: "AnalogSignal") -> list[str]:
     count, name = signal.shape[1], str(signal.name or "site")
     names = [str(x) for x in signal.array_annotations.get("channel_names", ())]
     if len(set(names)) == count and all(names):
@@ -204,14 +214,13 @@ def _channel_names(signal: Any) -> list[str]:
     return [name] if count == 1 and signal.name else [f"{name}_{k + 1}" for k in range(count)]
 
 
-def spikes(item: Any) -> tuple[np.ndarray | None, np.ndarray]:
+def spikes(item: Item) -> tuple[np.ndarray | None, np.ndarray]:
     """Return senders and times in ms. A sender is a unit's id in NWB, or else a train's place."""
     if _is_nwb(item):
         with _nwb(item) as file:
             timed = "spike_times" in getattr(file.units, "colnames", ())
-            pairs = (
-                zip(file.units.id[:], file.units["spike_times"][:], strict=True) if timed else ()
-            )
+            table = file.units
+            pairs = zip(table.id[:], table["spike_times"][:], strict=True) if timed else ()
             trains = [(k, units.convert(np.asarray(x, float), "s", "ms")) for k, x in pairs]
     else:
         sweeps = [_members(x, "spiketrains") for x in _segments(item)]

@@ -218,7 +218,12 @@ def _windows(
 
 
 def _decay(tails: list[tuple[np.ndarray, np.ndarray]]) -> float:
-    """Fit one time constant to several decays towards 0, each with a size of its own."""
+    """Fit one time constant to several decays towards 0, each with a size of its own.
+
+    For one time constant, the best size of a decay `x` is its projection on the exponential, which
+    leaves a squared error of `x @ x - (shape @ x)**2 / (shape @ shape)`. So only the time constant
+    has to be searched for.
+    """
 
     def misfit(log_tau: float) -> float:  # With the best sizes, and up to a constant.
         shapes = ((np.exp((times[0] - times) / np.exp(log_tau)), x) for times, x in tails)
@@ -230,7 +235,12 @@ def _decay(tails: list[tuple[np.ndarray, np.ndarray]]) -> float:
 def _on_tails(
     sweeps: Sweeps, found: list[Evoked], peaks: list[float], taken: float
 ) -> list[Evoked]:
-    """Let each baseline sink from when it was `taken`. That and `peaks` count from the stimulus."""
+    """Let each baseline sink from when it was `taken`. That and `peaks` count from the stimulus.
+
+    A baseline is the resting level plus what is left of earlier responses, the `tail`. The first in
+    a train has no tail. Going on from there, each response's late decay is fitted above its resting
+    level and carried forward to the next baseline, where it is that one's tail.
+    """
     gaps = np.diff([x.stimulus for x in found], append=np.inf)
     decays, means, rest = [], [], found[0].baseline
     for k, (one, peak, gap) in enumerate(zip(found, peaks, gaps, strict=True)):

@@ -1,4 +1,8 @@
-"""The result of a sweep as a flat list of runs, whether it was of a grid or of a table."""
+"""The result of a sweep as a flat list of runs, whether it was of a grid or of a table.
+
+Inference and the plots of regions both want a row for each run, with its parameters beside its
+outputs. A Dataset keeps a parameter once along its own axis, so here it is repeated for every run.
+"""
 
 import json
 from typing import TYPE_CHECKING

@@ -3,6 +3,11 @@
 A name such as `Pairing frequency (Hz)` is split into a stem, `pairing_frequency`, and a unit. A
 schema is a list of `Column`s, and the name is the first whose spellings match the stem and whose
 unit can be converted from the name's. To teach the readers a new spelling, add it here.
+
+Order therefore matters, and so does the schema: `t` is the time of a pulse in `TRAINS` and of a
+spike in `SPIKES`. Spellings are written for the form that `key` gives, in lower case and with
+underscores. A role such as `burst_period_s` ends in a unit because it is also the name that the
+manual suggests; its values are converted to the `Column`'s own unit.
 """
 
 import functools
@@ -65,10 +70,12 @@ _RATIO = (
 
 
 def _outcome(words: str) -> str:
+    """Match the name of an outcome, as in `mean_epsp_change`."""
     return rf"(({_SUBJECT})_)*({words})(_({_SUBJECT}))*"
 
 
 def _spread(words: str) -> str:
+    """Match the name of an error, which may say what it is the error of, as in `sem_of_ratio`."""
     either = rf"{_CHANGE}|{_RATIO}|{_SUBJECT}|response"
     return rf"(({either})_)*({words})(_(of|the|cells|{either}))*(_(over|across)_.*)?"
 

@@ -1,8 +1,14 @@
-"""Read spike times from a user's file."""
+"""Read spike times from a user's file.
+
+A *sender* is NEST's word for the neuron that fired. The work is in telling which column has the
+times and which the senders, and in refusing three files that would otherwise give a wrong train:
+one in seconds that does not say so, one with a row for each sample of a voltage, and one whose
+trials would be mixed.
+"""
 
 import dataclasses
 import re
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -11,7 +17,7 @@ from plasticity_jax.io import files, recordings, schema
 from plasticity_jax.io.delimited import INDEX
 from plasticity_jax.io.recordings import Recording
 from plasticity_jax.io.schema import SPIKES, heading
-from plasticity_jax.io.table import Table, are_ids, frame_of
+from plasticity_jax.io.table import Table, are_ids, frame_of, overlapping
 from plasticity_jax.io.voltage import like_a_membrane
 from plasticity_jax.support import units
 from plasticity_jax.support.errors import InputError, unknown, warn
@@ -49,9 +55,8 @@ def read_spikes(
     present = np.unique(senders)
     if sender not in present:
         files.warn_of_other_threads(paths)
-    listed = ", ".join(
-        map(str, [*present[:3], "...", present[-1]] if present[8:].size else present)
-    )
+    shown = [*present[:3], "...", present[-1]] if len(present) > 8 else present
+    listed = ", ".join(map(str, shown))
     if sender is None:
         if len(present) > 1:
             raise InputError(f"{source}: there are {len(present)} senders ({listed}). Choose one.")
@@ -83,7 +88,7 @@ def read_raster(
 
 
 def _read(
-    paths: list[Any],
+    paths: Sequence[recordings.Item],
     unit: str | None,
     column: str | None,
     sheet: str | None,
@@ -98,7 +103,7 @@ def _read(
     unit, parts = units.stated(unit, "ms"), []
     sources = list(map(recordings.source_of, paths))
     for number, path in enumerate(paths):
-        if not recordings.is_recording(path):
+        if recordings.is_table(path):
             table = files.read_table(path, known=known, sheet=sheet, decimal=decimal)
             senders, times = _from_table(table, unit, column, one_train)
         elif column:
@@ -114,7 +119,7 @@ def _read(
     if (bare := senders == _NOBODY).any() and not bare.all():
         lacking = sources[origins[bare][0]]
         raise InputError(f"{lacking} names no senders, but the other files do. Read it alone.")
-    if len(paths) > 1 and _overlap(senders, times, origins):
+    if len(paths) > 1 and overlapping(times, senders, origins).size:
         raise InputError(
             f"{source}: a neuron has spikes from the same stretch of time in several files. They "
             "would mix into one train, so read each file alone."
@@ -123,16 +128,16 @@ def _read(
     return source, senders[order], times[order]
 
 
-def _overlap(senders: np.ndarray, times: np.ndarray, parts: np.ndarray) -> bool:
-    """Whether the parts of some sender's train overlap in time, and so are separate trains."""
-    spans: Any = pd.Series(times).groupby([senders, parts]).agg(["min", "max"])
-    spans = spans.sort_values("min")
-    return bool((spans["min"] <= spans["max"].groupby(level=0).shift()).any())
-
-
 def _from_table(
     table: Table, unit: str | None, wanted: str | None, one_train: bool
 ) -> tuple[np.ndarray | None, np.ndarray]:
+    """Return a table's senders, or None if it names none, and its times in ms.
+
+    Args:
+        unit: That of the times, if the user stated it.
+        wanted: The column of times, if the user chose it.
+        one_train: Whether one neuron is expected. A column 1, 2, 3, ... then only counts the rows.
+    """
     names = table.header
     if not len(table):
         if names and not any(schema.role(x, SPIKES) or heading(x).unit or not x for x in names):
@@ -168,7 +173,7 @@ def _from_table(
     else:  # The user picked one train, so the others need no warning.
         rest = [k for k in rest if roles[k] not in (None, "time", "train")]
     for k in (k for k in rest if roles[k] in ("sweep", "part", "treatment")):
-        if _overlap(senders, times, np.array(table.labels(k))[present]):
+        if overlapping(times, senders, np.array(table.labels(k))[present]).size:
             raise table.error(
                 "rows that differ here would mix into one train. Split the file or, if these "
                 "numbers tell neurons or trials apart, call the column sender.",
@@ -177,7 +182,8 @@ def _from_table(
     brian2 = {"i", "t"} <= set(names) and table.source.lower().endswith(".npz")
     rest = [k for k in rest if not (brian2 and roles[k] == "measure")]  # Its spike counts.
     table.warn_of_unused(rest, f", and read the times from {table.listed([when])}.")
-    if unit is None and heading(table.header[when]).unit in (None, "ms") and times.size:
+    if unit is None and table.named_unit(when) in (None, "ms") and times.size:
+        # Seconds that are read as ms put a neuron's spikes closer than it can fire.
         steps = pd.Series(times).sort_values().groupby(pd.Series(senders)).diff().to_numpy()
         crowded = (steps > 0).any() and np.quantile(steps[steps > 0], 0.25) < _SHORTEST_INTERVAL
         if brian2 or crowded or 0 < abs(times).max() < _SHORTEST_INTERVAL:
@@ -187,7 +193,11 @@ def _from_table(
 
 
 def _columns(table: Table, roles: list[str | None], wanted: str | None) -> tuple[int | None, int]:
-    """Return the column of senders, if there is one, and the column of times."""
+    """Return the column of senders, if there is one, and the column of times.
+
+    Among names, one that means time is sought first, then one that means spikes or has a unit of
+    time, and last the only column that is left.
+    """
     names, every = table.header, range(len(roles))
     own = [k for k in every if not table.labels_rows(k)] or list(every)
     if wanted is None and len(names) == 1 and re.search(r"\d[.,]\d", names[0]):

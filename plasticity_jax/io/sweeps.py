@@ -1,4 +1,9 @@
-"""Read the sweeps of one channel, recorded in voltage clamp or in current clamp."""
+"""Read the sweeps of one channel, recorded in voltage clamp or in current clamp.
+
+A sweep here is one repeat of a recording, and has nothing to do with `pj.sweep`. Sweeps may differ
+in length and in sampling, so all are interpolated onto one clock that has every sample time of
+each.
+"""
 
 import math
 import re
@@ -96,14 +101,14 @@ def read_sweeps(
     items, found = recordings.items(path), list[Channel]()
     for item in items:
         source = recordings.source_of(item)
-        if recordings.is_recording(item):
-            require(not (time_unit or dt), f"{source} has its own times. Leave yours out.")
-            own = recordings.channels(item)
-            own = [x._replace(unit=unit or x.unit) for x in _chosen(own, channel, source, unit)]
-        else:
+        if recordings.is_table(item):
             table = files.read_table(item, known=_is_known, sheet=sheet, decimal=decimal)
-            own = _chosen(_from_table(table, unit, channel, time_unit, dt), channel, source, None)
-        found += own
+            own = _from_table(table, unit, channel, time_unit, dt)
+            found += _chosen(own, channel, source, None)
+        else:
+            require(not (time_unit or dt), f"{source} has its own times. Leave yours out.")
+            own = _chosen(recordings.channels(item), channel, source, unit)
+            found += [x._replace(unit=unit or x.unit) for x in own]
     kinds = [_unit(x.unit) for x in found]
     require(len({_OURS[x] for x in kinds}) == 1, "The sweeps mix currents and voltages.")
     # NWB keeps the session's clock. Tables keep theirs, which may be 0 at the stimulus.
@@ -155,6 +160,7 @@ def _from_table(
 
 
 def _is_called(wanted: str, name: str, unit: str | None = None) -> bool:
+    """Whether `channel=` means this one: by its name, its unit, or the unit of its kind."""
     stem, written, _ = schema.heading(name)
     kind = _OURS.get(units.symbol(unit or written or "") or "")
     return any(mapping.matches(x, wanted) for x in (name, stem, unit or "", kind or ""))

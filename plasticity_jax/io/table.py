@@ -1,4 +1,11 @@
-"""A table as it was read: names, and cells that know their place in the file."""
+"""A table as it was read: names, and cells that know their place in the file.
+
+A reader takes a whole column at a time, with `numbers`, `quantity` or `labels`, and checks it with
+`refuse`. That raises at the first wrong row, and puts the file, line and column before the message:
+
+    lags = table.quantity(column, "ms")
+    table.refuse(np.isnan(lags), "the lag is missing.", column)
+"""
 
 import dataclasses
 import re
@@ -7,6 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from plasticity_jax.io import schema
 from plasticity_jax.io.schema import Schema, key
@@ -22,6 +30,7 @@ SAMPLE = 300
 
 
 def _spelling(decimal: str, groups: str) -> re.Pattern[str]:
+    """Match a number with this decimal mark, whose thousands may be set off by one of `groups`."""
     whole = rf"(?:\d+|[1-9]\d{{0,2}}([{groups}])\d{{3}}(?:\1\d{{3}})*)"
     return re.compile(rf"[+-]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+-]?\d+)?")
 
@@ -64,6 +73,20 @@ def _written(cell: str | float) -> str:
 def are_ids(values: np.ndarray) -> np.ndarray:
     """Which values are whole numbers from 0."""
     return (values == np.round(values)) & (values >= 0) & (values < 2**53)
+
+
+def overlapping(times: ArrayLike, *keys: ArrayLike) -> pd.Index:
+    """Return the values of the first key for which two parts cover the same stretch of time.
+
+    The last key names the parts. Only those are compared that agree in all other keys.
+
+    >>> overlapping([0, 5, 3, 0, 5], list("aaabb"), [1, 1, 2, 1, 2]).tolist()
+    ['a']
+    """
+    parts = pd.Series(np.asarray(times)).groupby(list(map(np.asarray, keys)))
+    spans = pd.DataFrame(parts.agg(["min", "max"])).sort_values("min")
+    end_of_last = spans["max"].groupby(level=list(range(len(keys) - 1))).shift()
+    return spans.loc[spans["min"] <= end_of_last].index.get_level_values(0)
 
 
 def frame_of(columns: Iterable[Sequence[str] | np.ndarray], lines: Iterable[int]) -> pd.DataFrame:
@@ -121,15 +144,20 @@ class Table:
         files = self.files and tuple(self.files[row] for row in rows)
         return dataclasses.replace(self, frame=self.frame.iloc[rows], files=files)
 
-    def find(self, *names: str) -> int | None:
-        """Return the column with one of these names, whatever its case and punctuation."""
-        for name in names:
-            found = [index for index, own in enumerate(self.header) if key(own) == key(name)]
-            if len(found) > 1:
-                raise self.error(f"more than one column is called {name!r}. Keep only one.")
-            if found:
-                return found[0]
-        return None
+    def find(self, name: str) -> int | None:
+        """Return the column with this name, whatever its case and punctuation."""
+        found = [index for index, own in enumerate(self.header) if key(own) == key(name)]
+        if len(found) > 1:
+            raise self.error(f"more than one column is called {name!r}. Keep only one.")
+        return found[0] if found else None
+
+    def role(self, column: int, meanings: Schema) -> str | None:
+        """Return what a column's name means in a schema, or None if nothing."""
+        return schema.role(self.header[column], meanings)
+
+    def named_unit(self, column: int) -> str | None:
+        """Return the unit that a column's name states, if it is one that we know."""
+        return schema.heading(self.header[column]).unit
 
     def roles(self, meanings: Schema) -> dict[str, list[int]]:
         """Return the columns that have each role.
@@ -235,9 +263,8 @@ class Table:
             cells = cells.str.replace(rf"(?i)(?<=\d)\s*{unit}\b", "", regex=True)
         items = cells.map(lambda x: re.split(r"\s*;\s*" if ";" in x else r",?\s+", x)).explode()
         values = pd.Series(self._parse(items, column), items.index).dropna()
-        self.refuse(
-            np.isin(range(len(self)), values.index[np.isinf(values)]), "{} is infinite.", column
-        )
+        infinite = np.isin(range(len(self)), values.index[np.isinf(values)])
+        self.refuse(infinite, "{} is infinite.", column)
         return np.split(values.to_numpy(), values.index.searchsorted(np.arange(len(self))))[1:]
 
     def _parse(self, cells: pd.Series, column: int, unit: str = "") -> np.ndarray:
@@ -262,10 +289,8 @@ class Table:
         sure = found.isin([".", ","])
         mark = self.decimal or next(iter(found[sure]), None) or self.mark(column)
         other = "," if mark == "." else "."
-        refuse(
-            found == other,
-            f"is not a number with {mark!r} as the decimal mark. Use one mark throughout.",
-        )
+        problem = f"is not a number with {mark!r} as the decimal mark. Use one mark throughout."
+        refuse(found == other, problem)
         grouped = cells.str.contains(other, regex=False)
         if not self.decimal and not (grouped & sure).any():
             digits = float(re.sub(r"[.,]", "", next(iter(cells[grouped]), "0")))
@@ -286,7 +311,7 @@ class Table:
 
     def labels_rows(self, column: int) -> bool:
         """Whether a column only numbers the rows, as the index that pandas and R write does."""
-        named = schema.role(self.header[column], (schema.ROW,)) or self.header[column] == "index"
+        named = self.role(column, (schema.ROW,)) or self.header[column] == "index"
         values = self.numbers_if_any(column) if named else None
         return values is not None and len(np.unique(values[are_ids(values)])) == len(values)
 
@@ -298,7 +323,7 @@ class Table:
 
     def warn_of_unused(self, columns: Iterable[int], why: str = ".") -> None:
         """Name the columns that a reader left out, except remarks. `why` ends the sentence."""
-        if named := [k for k in columns if not schema.role(self.header[k], (schema.REMARK,))]:
+        if named := [k for k in columns if not self.role(k, (schema.REMARK,))]:
             warn(f"{self.source}: ignored {self.listed(named)}{why}")
 
     def doubt(self, column: int, message: str) -> None:
@@ -306,6 +331,6 @@ class Table:
 
         If the column's name states the unit, the name decides, and this is only a warning.
         """
-        if not schema.heading(self.header[column]).unit:
+        if not self.named_unit(column):
             raise self.error(message, column=column)
         warn(f"{self.where(None, column)}: {message}")

@@ -1,4 +1,8 @@
-"""Give each row of a table of measurements the voltage trace that it names."""
+"""Give each row of a table of measurements the voltage trace that it names.
+
+The column `trace` names a site, in the traces that the caller gave or in the row's `trace_file`.
+The other `trace_` columns stand in for the arguments of `read_voltage` and `voltage_trace`.
+"""
 
 import functools
 import re
@@ -19,6 +23,8 @@ from plasticity_jax.support.errors import InputError, suggest
 Traces: TypeAlias = Mapping[str, tuple[np.ndarray, np.ndarray]]
 """Times in ms and voltages in mV by site, as `read_voltage` returns them."""
 
+_Settings = dict[str, Any]  # By role: text, or a number for a role that has a unit.
+
 _COLUMNS = [x for x in schema.CONDITIONS if x.role.startswith(("trace", "rest"))]
 # How the advice of `read_voltage` and `voltage_trace` is followed in a table.
 _IN_A_TABLE = {
@@ -29,9 +35,9 @@ _IN_A_TABLE = {
 }
 
 
-def _settings(table: Table, found: dict[str, int]) -> list[dict[str, Any]]:
+def _settings(table: Table, found: dict[str, int]) -> list[_Settings]:
     """Return the cells about its trace that each row fills, by role."""
-    rows: list[dict[str, Any]] = [{} for _ in range(len(table))]
+    rows: list[_Settings] = [{} for _ in range(len(table))]
     for role, unit in ((x.role, x.unit) for x in _COLUMNS if x.role in found):
         cells = table.text(column := found[role])
         values = cells if unit == schema.ANY else table.quantity(column, unit).tolist()
@@ -51,7 +57,7 @@ def _site(traces: Traces, name: str | None) -> str:
     raise InputError(f"{lack}. {suggest(name, list(traces)[:30])}")
 
 
-def _with_trace(old: Protocol, trace: tuple[np.ndarray, np.ndarray], row: dict) -> Protocol:
+def _with_trace(old: Protocol, trace: tuple[np.ndarray, np.ndarray], row: _Settings) -> Protocol:
     times, values = map(np.asarray, trace)
     kept = times >= row.get("trace_start_ms", -np.inf) - 1e-9
     if kept.sum() < 2:

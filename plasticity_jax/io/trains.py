@@ -3,9 +3,12 @@
 The rows of one cell and sweep are a *series*. Series with the same label and the same intervals
 are repeats of one *train*. A pulse's size is its mean response over the mean first response of the
 same series, so it does not depend on how large the cells are that lack that pulse.
+
+If one cell answers two pulses with 100 and 150 pA, and another with 20 and 10, the second pulse has
+the size 80 / 60. A mean of ratios would give the small, noisy cell as much weight as the large one.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -110,7 +113,7 @@ def _with_first(table: Table, series: pd.DataFrame) -> pd.DataFrame:
     return series.assign(first=first, owner=owner).dropna(subset="size")
 
 
-def _pulses(table: Table, rows: Any) -> pd.DataFrame:
+def _pulses(table: Table, rows: pd.DataFrame) -> pd.DataFrame:
     """Return each pulse of a train, with its size and error relative to the first response."""
     if rows["owner"].nunique() == 1:  # The sweeps of a single cell are all there is to compare.
         rows = rows.assign(owner=rows["row"])
@@ -146,19 +149,19 @@ def read_trains(
     cells, rest = pooling.cell_of(table, found), table.unused([*used, *found.values()])
     sweeps = table.labels(found["sweep"]) if "sweep" in found else [""] * len(table)
     # Rows are compared by their place in a series, since its times may be those of the day.
-    drugs = [table.labels(k) for k in rest if schema.role(table.header[k], (schema.TREATMENT,))]
+    drugs = [table.labels(k) for k in rest if table.role(k, (schema.TREATMENT,))]
     series = [np.array(x) for x in (names, cells, sweeps, *drugs)]
     places = pd.Series(times).groupby(series).rank("dense")
     names, rest = pooling.told_apart(table, found, rest, names, places.tolist())
     table.warn_of_unused(rest)
-    unit = schema.heading(table.header[found["amplitude"]]).unit or ""
+    unit = table.named_unit(found["amplitude"]) or ""
     if unit in (*units.like("ms"), *units.like("Hz")):
         raise table.error(f"a response cannot be in {unit}.", None, found["amplitude"])
     n, spread = outcomes.counts(table, found.get("n")), found.get("sem", found.get("sd"))
     n, errors = np.where(np.isnan(n) & ("cell" in found), 1, n), np.full(len(table), np.nan)
     if spread is not None:
         errors = table.quantity(spread, unit) if unit else table.numbers(spread)
-        if not unit and (own := schema.heading(table.header[spread]).unit):
+        if not unit and (own := table.named_unit(spread)):
             raise table.error(f"this is in {own}, but the amplitudes have no unit.", None, spread)
     rows = pd.DataFrame(
         dict(
@@ -183,7 +186,7 @@ def read_trains(
     result = pd.concat(parts)
     sem, first_rows = result["sem"].to_numpy(), result["row"].astype(int).tolist()
     sizes, counts = result["size"].to_numpy(), result["n"].to_numpy()
-    if (usable := sem > 1e-12).any() or assumed:
+    if weighted := (usable := sem > 1e-12).any() or assumed:
         # A pulse that was measured only once takes the scatter between repeats of the others.
         scatter = np.mean((sem * np.sqrt(counts))[usable]) if spread is None and usable.any() else 0
         fill = assumed or (scatter or np.nan) / np.sqrt(np.nan_to_num(counts, nan=1))
@@ -193,6 +196,4 @@ def read_trains(
         if (lacking := np.isnan(sem)).any():
             message = "the s.e.m. is missing or 0. Fill it in, or assume a value with sem= (--sem)."
             raise table.error(message, first_rows[lacking.argmax()], spread)
-    return Trains(
-        protocols, sizes, sem if usable.any() or assumed else None, counts, labels, first_rows
-    )
+    return Trains(protocols, sizes, sem if weighted else None, counts, labels, first_rows)

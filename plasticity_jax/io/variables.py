@@ -8,7 +8,7 @@ field. The order of variables in such a file means nothing, so only their names 
 import io
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ from plasticity_jax.support.errors import InputError, warn
 from plasticity_jax.support.memory import require_room
 from plasticity_jax.support.text import ADVICE
 
-Struct = dict[str, Any]
+Struct = dict[str, object]
 _VALUE_BYTES = 32  # For each number, with the copies made on the way to a table.
 
 
@@ -32,7 +32,7 @@ def matlab_5(data: bytes, source: str) -> Struct:
     """Return the variables of a MATLAB file up to version 7.2."""
     from scipy.io import loadmat, whosmat
 
-    def plain(value: Any) -> Any:
+    def plain(value: object) -> object:
         if type(value) is not np.ndarray:  # A sparse matrix, an object or a function.
             return None
         if value.dtype.names:
@@ -79,13 +79,14 @@ def matlab_7_3(data: bytes, source: str) -> Struct:
         return plain(file)
 
 
-def structs(variables: Struct, known: Known, path: str = "") -> dict[str, Struct]:
+def structs(variables: Mapping[str, object], known: Known, path: str = "") -> dict[str, Struct]:
     """Return what could be the table, by name: each struct, with the variables outside it.
 
-    A struct with no known name in it holds settings, unless no name is known anywhere.
+    A file with `t`, `cell1.v` and `cell2.v` gives `cell1` and `cell2`, each with `t` and `v`. A
+    struct with no known name in it holds settings, unless no name is known anywhere.
     """
 
-    def has_known(struct: Struct) -> bool:
+    def has_known(struct: Mapping[str, object]) -> bool:
         return any(has_known(x) if isinstance(x, dict) else known(k) for k, x in struct.items())
 
     inner = {k: x for k, x in variables.items() if isinstance(x, dict)}
@@ -103,12 +104,14 @@ def structs(variables: Struct, known: Known, path: str = "") -> dict[str, Struct
     return found or {path: outer}
 
 
-def has_structs(value: Any) -> bool:
+def has_structs(value: object) -> bool:
     """Whether a variable is a struct, or holds some."""
     return isinstance(value, dict) or (isinstance(value, list | tuple) and dict in map(type, value))
 
 
-def _columns(name: str, value: Any, longest: int, known: Known) -> Iterator[tuple[str, Any]]:
+def _columns(
+    name: str, value: object, longest: int, known: Known
+) -> Iterator[tuple[str, np.ndarray | list[str] | None]]:
     """Yield the columns of one variable. What cannot be read is yielded as None."""
     if isinstance(value, list | tuple):
         single = all(isinstance(x, np.ndarray) and x.size < 2 for x in value)
@@ -160,6 +163,5 @@ def as_table(variables: Struct, source: str, known: Known) -> Table:
         else np.append(x, np.full(length - len(x), np.nan))
         for _, x in columns
     )
-    return Table(
-        source, tuple(x for x, _ in columns), frame_of(padded, range(length)), "index", "."
-    )
+    header = tuple(name for name, _ in columns)
+    return Table(source, header, frame_of(padded, range(length)), "index", ".")

@@ -81,7 +81,8 @@ def _in_our_units(table: Table, column: int) -> np.ndarray:
 
 
 def _known(table: Table, role: str, column: int) -> np.ndarray:
-    unit, stated = _UNITS[role], schema.heading(table.header[column]).unit
+    """Read a column that the schema knows, in our unit, and refuse values that cannot be right."""
+    unit, stated = _UNITS[role], table.named_unit(column)
     values = table.numbers(column) if unit == schema.ANY else table.quantity(column, unit)
     largest = np.nanmax(abs(values), initial=0)
     if role in ("w0", "duration_s"):

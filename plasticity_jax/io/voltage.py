@@ -1,11 +1,21 @@
-"""Read voltage traces from a user's file."""
+"""Read voltage traces from a user's file.
+
+A table may be wide, with a column for each site; long, with a column that says which neuron or
+sweep a row is of; or both. `from_table` sorts its columns in turn:
+
+1. `_clocks` takes the columns of times.
+2. `_groups` takes those that divide the rows, as NEST's `sender` does.
+3. `_sites` takes the voltages from what is left, and `_pair` gives each its clock.
+
+Each site in each group of rows is then one trace. Any other column is named in a warning.
+"""
 
 import dataclasses
 import itertools
 import math
 import re
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -64,7 +74,7 @@ def read_voltage(
         raise InputError(f"dt must be greater than 0 ms, got {dt:g}.")
     paths, found = recordings.items(path), []
     for one in paths:
-        if not recordings.is_recording(one):
+        if recordings.is_table(one):
             table = files.read_table(one, known=_is_known, sheet=sheet, decimal=decimal)
             # NEST leaves an empty file for a thread that has no recorded neuron.
             found += from_table(table, unit, time_unit, dt) if len(table) else []
@@ -130,7 +140,7 @@ def _checked(
     return times, values
 
 
-def _from_recording(item: Any, stated: str | None) -> list[_Trace]:
+def _from_recording(item: recordings.Item, stated: str | None) -> list[_Trace]:
     source, traces, others = recordings.source_of(item), [], []
     for name, times, values, written, *_ in recordings.channels(item):
         if (unit := units.symbol(written) or "") not in units.like("mV"):
@@ -251,6 +261,7 @@ def _pair(table: Table, clocks: list[int], sites: list[int]) -> dict[int, int]:
 
     pairs, own = {}, {clock: words(clock) for clock in clocks}
     for site, name in ((site, words(site)) for site in sites):
+        # A clock fits if the site's name has all of its words. Of several, the fullest wins.
         fitting = [clock for clock in clocks if own[clock] and own[clock] <= name]
         best = [x for x in fitting if all(own[y] <= own[x] for y in fitting)]
         pairs |= {site: best[0]} if len(best) == 1 else {}
@@ -259,6 +270,7 @@ def _pair(table: Table, clocks: list[int], sites: list[int]) -> dict[int, int]:
     if len(free) == 1 or not rest:
         return pairs | dict(itertools.product(rest, free))
     nearest = {site: max((x for x in free if x < site), default=-1) for site in rest}
+    # The variables of a MATLAB or NumPy file, whose rows are "index", have no order to go by.
     ordered = table.row_word != "index" or len({table.header[clock] for clock in free}) == 1
     if not ordered or set(nearest.values()) != {x for x in free if x < max(rest)}:
         raise table.error(
@@ -269,7 +281,11 @@ def _pair(table: Table, clocks: list[int], sites: list[int]) -> dict[int, int]:
 
 
 def _groups(table: Table, times: np.ndarray) -> tuple[dict[str, np.ndarray], list[int]]:
-    """Return the rows of each sender or sweep, and the columns that identify them."""
+    """Return the rows of each sender or sweep, and the columns that identify them.
+
+    A column such as `sweep` divides the rows only if the time starts anew somewhere, and if it has
+    a few whole numbers or labels. Otherwise it may be a site that happens to have that name.
+    """
     labels, restarts = {}, (np.diff(times) <= 0).any()
     for column, name in enumerate(table.header):
         nest = key(name) in ("sender", "senders")
@@ -316,25 +332,24 @@ def _sites(table: Table, candidates: list[int]) -> list[int]:
 
 def _picoamperes(table: Table, candidates: list[int], stated: str | None) -> dict[int, np.ndarray]:
     """Return the columns whose names give a unit of current, or else those that could be one."""
-    named = [k for k in candidates if heading(table.header[k]).unit in units.like("pA")]
-    bare = (k for k in candidates if not heading(table.header[k]).unit)
+    named = [k for k in candidates if table.named_unit(k) in units.like("pA")]
+    bare = (k for k in candidates if not table.named_unit(k))
     found = named or [
         k
         for k in bare
-        if schema.role(table.header[k], VOLTAGES) in (None, "signal", "sweep")
-        or key(table.header[k]) == "i"
+        if table.role(k, VOLTAGES) in (None, "signal", "sweep") or key(table.header[k]) == "i"
     ]
     return {k: table.quantity(k, "pA", stated) for k in found}
 
 
 def _millivolts(table: Table, sites: list[int], stated: str | None) -> dict[int, np.ndarray]:
     """Return the values of each site. If a name says nothing, they must look like mV."""
-    bare = [k for k in sites if not heading(table.header[k]).unit]
+    bare = [k for k in sites if not table.named_unit(k)]
     # Brackets such as those of NEURON's `soma.v(0.5)` hold no unit, so `bare` names take mV.
     found = {k: table.quantity(k, "mV", stated or ("mV" if k in bare else None)) for k in sites}
     small = not any((abs(found[k]) >= 1).any() for k in bare)
     for column, values in ((k, found[k]) for k in bare):
-        if not schema.role(table.header[column], VOLTAGES) and values[0] >= 0 and _rises(values):
+        if not table.role(column, VOLTAGES) and values[0] >= 0 and _rises(values):
             message = "the values only rise, as times do. Name the column time_ms or voltage_mV."
             raise table.error(message, None, column)
         if not stated and (like_a_membrane(1e3 * values) or (small and (abs(values) > 0).any())):

@@ -7,9 +7,12 @@ a blank. Nor does it tell what is hidden.
 import io
 import re
 import zipfile
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from plasticity_jax.io.delimited import Row
+
+if TYPE_CHECKING:
+    from openpyxl.cell.read_only import ReadOnlyCell
 
 
 class Sheet(NamedTuple):
@@ -25,6 +28,7 @@ def sheets(data: bytes) -> dict[str, Sheet]:
     import openpyxl
 
     found, archive = {}, zipfile.ZipFile(io.BytesIO(data))
+    # openpyxl gives a cell's formula or its last result, so the workbook is opened once for each.
     books: list[Any] = [
         openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=computed).worksheets
         for computed in (True, False)
@@ -43,12 +47,13 @@ def sheets(data: bytes) -> dict[str, Sheet]:
     return found
 
 
-def _text(result: Any, formula: Any) -> str:
+def _text(result: "ReadOnlyCell", formula: "ReadOnlyCell") -> str:
+    """Write a cell as Excel shows it. A formula that was never computed stays as text."""
     value = result.value
     if value is None:
         never_computed = formula.data_type == "f" and result.data_type == "n"
         return str(formula.value) if never_computed else ""
-    if result.data_type == "n" and "%" in result.number_format:
+    if isinstance(value, int | float) and result.data_type == "n" and "%" in result.number_format:
         literal = any(sign in result.number_format for sign in ('"%', '" %', "\\%"))
         return f"{value if literal else 100 * value:.15g}%"
     return str(value)

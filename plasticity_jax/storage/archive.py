@@ -1,4 +1,8 @@
-"""A file of named arrays with a header, as saved states, checkpoints and stores use."""
+"""A file of named arrays with a header, as saved states, checkpoints and stores use.
+
+It is a zip file without compression: `header.json`, and a `NAME.npy` for each array. The header
+begins with the `kind` of file, the `format` of that kind, and the names of the `arrays`.
+"""
 
 import json
 import math
@@ -22,7 +26,7 @@ def write_arrays(
     path: Path,
     kind: str,
     version: int,
-    header: Mapping[str, Any],
+    header: Mapping[str, object],
     arrays: Mapping[str, np.ndarray | Scattered],
 ) -> None:
     """Write named arrays and a JSON header, atomically, as a file that `numpy.load` opens."""
@@ -32,10 +36,9 @@ def write_arrays(
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 if isinstance(array, Scattered):
-                    about = dict(
-                        descr=array.values.dtype.str, fortran_order=False, shape=array.shape
-                    )
-                    npy.write_array_header_1_0(member, about)
+                    # Its parts lie in several processes, and never meet in one memory.
+                    form = dict(descr=array.values.dtype.str, fortran_order=False)
+                    npy.write_array_header_1_0(member, form | dict(shape=array.shape))
                     member.writelines(x.tobytes() for x in array.chunks())
                 else:
                     npy.write_array(member, array, allow_pickle=False)
@@ -48,7 +51,7 @@ def _mapped(stream: BinaryIO, member: IO[bytes]) -> np.ndarray:
     size = math.prod(shape) * dtype.itemsize
     if size == 0 or dtype.hasobject:
         return np.zeros(shape, dtype)
-    member.seek(0, os.SEEK_END)
+    member.seek(0, os.SEEK_END)  # This moves `stream` too, to where the array's bytes end.
     return np.memmap(stream, dtype, "r", stream.tell() - size, shape, "F" if transposed else "C")
 
 

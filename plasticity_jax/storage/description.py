@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import numpy as np
@@ -12,7 +11,7 @@ from plasticity_jax.support.hashing import fingerprint
 from plasticity_jax.support.paths import parameters
 
 
-def described(model: Any) -> dict[str, Any]:
+def described(model: object) -> dict[str, object]:
     """List a model's numbers, options and kinds of part. An array is represented by a hash."""
     found = {}
     for name, (value, *_) in parameters(model).items():
@@ -23,10 +22,10 @@ def described(model: Any) -> dict[str, Any]:
             continue
         if value is None or isinstance(value, str | int | float):
             found[name] = value
-    return found | _class_names(model)
+    return {**found, **_class_names(model)}
 
 
-def _class_names(part: Any, path: str = "") -> dict[str, str]:
+def _class_names(part: object, path: str = "") -> dict[str, str]:
     """Name the class of each part of a model."""
     found, children = {}, {}
     if dataclasses.is_dataclass(part):
@@ -40,7 +39,7 @@ def _class_names(part: Any, path: str = "") -> dict[str, str]:
     return found
 
 
-def difference(saved: Mapping[str, Any], present: Mapping[str, Any]) -> str:
+def difference(saved: Mapping[str, object], present: Mapping[str, object]) -> str:
     """Name the first thing that a file describes otherwise, or return nothing."""
     for name, value in saved.items():
         if name not in present or present[name] != value:

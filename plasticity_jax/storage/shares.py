@@ -1,12 +1,15 @@
 """The files of a network that is split over processes. They are the same as one process writes.
 
 Synapses pass through the first process a chunk at a time. To read, each picks its own.
+
+A process *holds* only some synapses of a projection, and knows the `numbers` that they have among
+all. An array with a value for each held synapse is written as a `Scattered`, which puts every
+process's values at their numbers. Every other array is the same in all processes.
 """
 
 from collections import deque
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -77,7 +80,7 @@ class Shares:
             if x is not None
         }
 
-    def comparable(self, described: Mapping[str, Any]) -> dict[str, Any]:
+    def comparable(self, described: Mapping[str, object]) -> dict[str, object]:
         """Leave out of a network's description what differs from process to process."""
         fields = ("connectivity", "w", "axonal_delay", "dendritic_delay")
         own = tuple(f"projections.{name}.{field}." for name in self.held for field in fields)
@@ -85,12 +88,12 @@ class Shares:
         return {k: x for k, x in described.items() if not paths[k].startswith(own)}
 
     def write(
-        self, file: Path, kind: str, version: int, header: Mapping[str, Any], arrays: Arrays
+        self, file: Path, kind: str, version: int, header: Mapping[str, object], arrays: Arrays
     ) -> None:
         """Write a file from the first process. All return once it is complete."""
         if not self.held or jax.process_index() == 0:
             write_arrays(file, kind, version, header, arrays)
         else:
             for x in (x for x in arrays.values() if isinstance(x, Scattered)):
-                deque(x.chunks(), maxlen=0)
-        self.team.most(0)
+                deque(x.chunks(), maxlen=0)  # Going through the chunks sends this process's part.
+        self.team.most(0)  # Wait for the first process.

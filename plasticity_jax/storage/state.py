@@ -89,7 +89,8 @@ def restored(stored: Saved, network: Blueprint, template: State) -> State:
             # Fixed weights may have one value for each synapse where the network has one for all.
             wanted[key] = jax.ShapeDtypeStruct(parts.shape, wanted[key].dtype)
     arrays = {k: np.zeros(x.shape, x.dtype) for k, x in wanted.items() if may_be_blank(k)} | arrays
-    memos: dict[str, Any] = {}
+    # The arrays of an engine and of an environment are not in a fresh state, so they go unchecked.
+    memos: dict[str, dict[str, jax.Array]] = {}
     for key in [key for key in arrays if key.startswith("engine.")]:
         _, projection, name = key.split(".", 2)
         memos.setdefault(projection, {})[name] = jnp.asarray(arrays.pop(key))
@@ -103,16 +104,18 @@ def restored(stored: Saved, network: Blueprint, template: State) -> State:
     return state._replace(engine=memos, environment=environment)
 
 
-def _structure(shares: Shares) -> dict[str, Any]:
+def _structure(shares: Shares) -> dict[str, object]:
     """List the structure that a state belongs to: its step, rules, synapses and wiring."""
-    found: dict[str, Any] = dict(dt=shares.origin.dt)
+    found: dict[str, object] = dict(dt=shares.origin.dt)
     for name, parts in shares.origin.projections.items():
         found[f"the rule of {name}"] = " and ".join(parts.stages) or "none"
         found[f"the synapse of {name}"] = parts.synapse
     return found | shares.wiring()
 
 
-def _other_arrays(arrays: Mapping[str, Any], wanted: Mapping[str, Any]) -> str:
+def _other_arrays(
+    arrays: Mapping[str, np.ndarray], wanted: Mapping[str, jax.ShapeDtypeStruct]
+) -> str:
     """Name the first array in which a file and a network differ."""
     for name, needed in wanted.items():
         if name not in arrays:

@@ -1,11 +1,15 @@
-"""Translate a saved state of format 1, which mixed the event engine's arrays with the model's."""
+"""Translate a saved state of format 1, which mixed the event engine's arrays with the model's.
+
+The engine's `scratch` is dropped, since it is rebuilt. Its traces were kept as a value times a
+scale that all shared, and are multiplied out. A delay is a ring buffer, in which step `k` has the
+place `k % length`, so a buffer of another length or meaning is copied entry by entry.
+"""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
-from plasticity_jax.core.signal import Filter
+from plasticity_jax.core.signal import Filter, Source
 from plasticity_jax.form.stages import reads
 from plasticity_jax.network.blueprint import Blueprint
 from plasticity_jax.network.connectivity import Sparse
@@ -15,6 +19,7 @@ from plasticity_jax.signals.delay import Delay
 from plasticity_jax.support.arrays import named_leaves
 from plasticity_jax.support.hashing import fingerprint
 from plasticity_jax.support.times import to_steps
+from plasticity_jax.support.types import PyTree
 
 
 def arrays(
@@ -56,7 +61,10 @@ def arrays(
     return new
 
 
-def _filters(source: Any, state: Any, path: str) -> Iterator[tuple[Filter, tuple, str]]:
+def _filters(
+    source: Source | None, state: PyTree, path: str
+) -> Iterator[tuple[Filter, tuple, str]]:
+    """Yield each filter within a source, with its state and the path of that in a file."""
     if isinstance(source, Filter) and state:
         yield source, state, path
         for k, inner in enumerate(source.sources):
@@ -71,17 +79,18 @@ def _resized(ring: np.ndarray, depth: int, step: int) -> np.ndarray:
     return new
 
 
-def settings(saved: dict[str, Any], present: dict[str, Any], network: Blueprint) -> dict[str, Any]:
+def settings(
+    saved: dict[str, object], present: dict[str, object], network: Blueprint
+) -> dict[str, object]:
     """Return the saved settings as format 2 has them."""
     saved = dict(saved)
     for name, p in network.projections.items():
         # Format 1 hashed the indices of small populations as uint16.
+        ends = map(network.populations.get, (p.source, p.target))
+        small = all(x.n < 2**16 for x in ends if x)
         for side in ("pre", "post") if isinstance(p.connectivity, Sparse) else ():
             key = f"projections.{name}.connectivity.{side}"
             narrow = np.asarray(getattr(p.connectivity, side)).astype(np.uint16)
-            small = (
-                max(x.n for x in map(network.populations.get, (p.source, p.target)) if x) < 2**16
-            )
             if small and saved.get(key) == fingerprint(narrow):
                 saved[key] = present[key]
     # Class names were not saved, but field names tell classes apart. The one exception is

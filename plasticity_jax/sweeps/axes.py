@@ -1,8 +1,12 @@
-"""The axes of a sweep: what the user wrote, as values to run and labels to show."""
+"""The axes of a sweep: what the user wrote, as values to run and labels to show.
+
+For numbers the two are the same. They differ for what xarray could not use as a coordinate:
+`rule={"pair": PairSTDP(), "triplet": TripletSTDP()}` has rules as values, and the keys as labels.
+"""
 
 import dataclasses
 import itertools
-from collections.abc import Iterable, Mapping, Sized
+from collections.abc import Iterable, Mapping, Sequence, Sized
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +24,9 @@ _BYTES_TO_READ_A_VALUE = 64
 _MOST_FROM_AN_ITERATOR = 10**7
 
 
+Values = np.ndarray | Sequence[object]
+
+
 class Axis(NamedTuple):
     """One named setting. `values` is an array if they are all plain numbers, else a list.
 
@@ -27,7 +34,7 @@ class Axis(NamedTuple):
     numbers stand among floats, `mixed` keeps them as they were given.
     """
 
-    values: np.ndarray | list[Any]
+    values: Values
     labels: np.ndarray
     fixed: bool = False
     mixed: list[float] | None = None
@@ -38,14 +45,15 @@ class Axis(NamedTuple):
         return len(self.values)
 
     @property
-    def given(self) -> np.ndarray | list[Any]:
+    def given(self) -> Values:
         """The values, with the types that the user gave them."""
         return self.mixed or self.values
 
     @property
     def span(self) -> tuple[float, float]:
         """The smallest and the largest value of a numeric axis."""
-        return np.min(self.values).item(), np.max(self.values).item()
+        values = np.asarray(self.values)
+        return values.min().item(), values.max().item()
 
     def relabelled(self, other: "Axis") -> "Axis":
         """Return this axis with the labels of another."""
@@ -56,7 +64,7 @@ class Axis(NamedTuple):
         """Whether the values could share a compilation."""
         return isinstance(self.values, np.ndarray)
 
-    def at(self, index: int) -> Any:
+    def at(self, index: int) -> object:
         """Return one value, as a Python number if it is a number."""
         given = self.given
         return given[index].item() if isinstance(given, np.ndarray) else given[index]
@@ -102,6 +110,7 @@ def read_axis(name: str, given: object, repeats: bool = False) -> Axis:
 
 
 def _fits(dtype: np.dtype) -> bool:
+    """Whether int64 or float64 holds every number of this type."""
     return dtype.kind in "iuf" and dtype != np.uint64
 
 
@@ -141,6 +150,7 @@ def checked_seeds(axis: Axis) -> Axis:
 
 
 def _plain(value: Any) -> Any:
+    """Turn any kind of array into NumPy's, and one with no dimensions into a Python number."""
     if type(value) in (int, float):
         return value
     if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
@@ -151,7 +161,8 @@ def _plain(value: Any) -> Any:
     return value
 
 
-def _labels(values: np.ndarray | list[Any]) -> np.ndarray:
+def _labels(values: Values) -> np.ndarray:
+    """Label values by themselves, or else by short text, their classes' names, or their places."""
     if isinstance(values, np.ndarray):
         return values
     kinds = {type(value) for value in values}

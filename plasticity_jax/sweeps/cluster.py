@@ -1,4 +1,8 @@
-"""Run batches on the workers of a Dask cluster."""
+"""Run batches on the workers of a Dask cluster.
+
+The plan is sent once. Each task then names only a range of runs, and each worker process traces and
+compiles for itself and keeps the result for its next task.
+"""
 
 import functools
 import queue
@@ -18,7 +22,7 @@ from plasticity_jax.sweeps.runner import Runner
 from plasticity_jax.sweeps.shipping import pack
 
 if TYPE_CHECKING:
-    from distributed import Client
+    from distributed import Client, Future
 
 _CONNECT_SECONDS = 10
 _PATIENCE_SECONDS = 60
@@ -36,14 +40,15 @@ class Cluster:
     def __init__(self, plan: Plan, client: "Client | str") -> None:
         packed = pack(plan)
         self._own = isinstance(client, str)
+        # Each method of a client returns either a value or a coroutine, and we use only values.
         self._client: Any = connect(client) if isinstance(client, str) else client
         if not hasattr(self._client, "nthreads"):
             raise InputError(f"client must be a Dask Client or an address, got {client!r}.")
         self._key = f"sweep-{uuid.uuid4().hex}"
         # A task, not scattered data, so that Dask can make it again if its worker is lost.
         self._plan = self._client.submit(bytes, packed, key=self._key)
-        self._futures: dict[str, Any] = {}
-        self._finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self._futures: dict[object, Future] = {}
+        self._finished: queue.SimpleQueue[Future] = queue.SimpleQueue()
         self._threads, self._counted, self._empty_since = 0, -float("inf"), time.monotonic()
 
     def slots(self) -> int:
@@ -116,6 +121,7 @@ def _runner(plan: bytes) -> Runner:
 
 
 def _run(plan: bytes, expected: dict[str, str], start: int, stop: int) -> Batch:
+    """Compute one batch on a worker. One with other versions might round differently."""
     if versions() != expected:
         raise InputError(f"A Dask worker has {versions()}, but the sweep needs {expected}.")
     with _runner_lock:

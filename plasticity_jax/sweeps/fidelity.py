@@ -3,6 +3,16 @@
 Tracing runs the target's Python once, with JAX tracers in place of its numbers. That can go wrong
 with no error: a tracer is not a Python number, and whatever Python draws or reads during the trace
 becomes a constant of all runs.
+
+`check` looks for four such faults, the cheapest first:
+
+1. Whole numbers that overflow, as in `10**k`. See `integers`.
+2. Draws that are frozen, as of `np.random.rand()`: a second trace then differs from the first.
+3. A value that is read behind JAX's back, as in `len(str(k))`: the trace ignores that axis, and yet
+   it changes with a concrete value.
+4. Anything else, such as `isinstance(x, float)`: a direct call gives another result.
+
+The library's own experiments are known to be free of the last three.
 """
 
 import functools
@@ -87,6 +97,7 @@ def _check_unused(plan: Plan, trace: Trace, point: Point) -> None:
 
 
 def _is_cheap(trace: Trace) -> bool:
+    """Whether a run is small enough to repeat without compiling, and has no effect outside JAX."""
     operations = list(jaxprs.operations(trace.jaxpr.eqns))
     if any(x.name == "while" or "callback" in x.name for x in operations):
         return False
@@ -94,7 +105,11 @@ def _is_cheap(trace: Trace) -> bool:
 
 
 def _check_run(plan: Plan, trace: Trace, point: Point) -> None:
-    """Compare one run with a direct call. Both go operation by operation, so they round alike."""
+    """Compare one run with a direct call. Both go operation by operation, so they round alike.
+
+    A chaotic target turns a last digit into a large difference. So before a mismatch counts, the
+    trace is run with its inputs moved by a few last digits, to see how much that alone changes.
+    """
     values = [*plan.arguments(point), *plan.defaults]
     with plan.context():
         try:

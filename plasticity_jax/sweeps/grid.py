@@ -1,4 +1,10 @@
-"""The order of the runs: every point of a grid has a number, and no list of points is built."""
+"""The order of the runs: every point of a grid has a number, and no list of points is built.
+
+A run's number is read as the digits of a counter, with one digit for each axis. With the axes
+`side` (2 values), `tau` (2) and `seed` (3), from the slowest to the fastest, run 10 is 1·6 + 1·3 +
+1: the second side, the second tau and the second seed. So a grid of a billion runs takes no more
+memory than its axes.
+"""
 
 import dataclasses
 import math
@@ -69,6 +75,11 @@ class Grid:
         """Return corners of a point's group that cover all four extremes of any two axes.
 
         Of a table, they take the rows with the extremes: a mix of two rows may be illegal.
+
+        All 2ⁿ corners of n axes would be too many, and about 2 log₂ n suffice. Number the axes in
+        binary. For each bit, put the axes that have it at their high end and the others at their
+        low end, and then the reverse. Any two axes differ in some bit, so they meet as high and low
+        both ways round. All low and all high complete the four.
         """
         varying = [name for name in self.traced if name != SEED and self.axes[name].size > 1]
         listed = [name for name in varying if self.table and name in self.together]
@@ -81,7 +92,7 @@ class Grid:
             point | {name: ends[i][pattern[i]] for i, name in enumerate(varying)}
             for pattern in sorted(patterns)
         ]
-        numeric = [self.axes[name].values for name in listed if self.axes[name].numeric]
+        numeric = [x for name in listed if isinstance(x := self.axes[name].values, np.ndarray)]
         rows = list(dict.fromkeys(int(f(x)) for x in numeric for f in (np.argmin, np.argmax)))
         if not rows:
             return corners
@@ -101,17 +112,18 @@ class Grid:
     def point(self, run: int) -> Point:
         """Return the value of each axis in one run."""
         indices = dict(self._indices(run))
-        return {name: axis.at(indices[name]) for name, axis in self.axes.items()}
+        return {name: axis.at(int(indices[name])) for name, axis in self.axes.items()}
 
     def columns(self, runs: np.ndarray) -> list[np.ndarray]:
         """Return the values of the traced axes in several runs."""
         indices = dict(self._indices(runs))
-        return [self.axes[name].values[indices[name]] for name in self.traced]
+        return [np.asarray(self.axes[name].values)[indices[name]] for name in self.traced]
 
     def _count(self, names: tuple[str, ...]) -> int:
         return math.prod(self.axes[name].size for name in names if name not in self.together[1:])
 
-    def _indices(self, runs: int | np.ndarray) -> Iterator[tuple[str, Any]]:
+    def _indices(self, runs: int | np.ndarray) -> Iterator[tuple[str, int | np.ndarray]]:
+        """Yield each axis with its index in a run, or with its indices in several."""
         for name in reversed(self.order):
             if name not in self.together[1:]:
                 runs, index = divmod(runs, self.axes[name].size)

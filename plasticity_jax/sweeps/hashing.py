@@ -12,6 +12,7 @@ import site
 import sys
 import sysconfig
 import types
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import cloudpickle
@@ -42,7 +43,7 @@ def identify(*objects: object) -> Identity:
     What cannot be pickled gets a random hash, which matches no other.
     """
     pieces: list[str] = []
-    pickler = _Pickler(types.SimpleNamespace(write=lambda data: pieces.append(digest(data))))
+    pickler = _Pickler(lambda data: pieces.append(digest(data)))
     try:
         pickler.dump(objects)
     except Exception:
@@ -53,11 +54,11 @@ def identify(*objects: object) -> Identity:
 class _Pickler(cloudpickle.Pickler):
     """Writes installed code by its name, and the user's by its content."""
 
-    def __init__(self, file: Any) -> None:
-        super().__init__(file)
+    def __init__(self, write: Callable[[bytes], object]) -> None:
+        super().__init__(types.SimpleNamespace(write=write))
         self.packages: set[str] = set()
 
-    def persistent_id(self, item: Any) -> object:
+    def persistent_id(self, item: object) -> object:
         """Stand in for text and sets, whose pickles vary by process. A file counts by its date."""
         if isinstance(item, str | os.PathLike):
             # Code is read through its functions, so a script may gain a comment.
@@ -66,12 +67,13 @@ class _Pickler(cloudpickle.Pickler):
             return ascii((item, about)).encode()
         return sorted(item, key=repr) if isinstance(item, set | frozenset) else None
 
-    def reducer_override(self, item: Any) -> Any:
+    def reducer_override(self, item: object) -> object:
+        """Write code as a list with its parts attached. The pickle need not be loadable."""
         if item is list or (parts := self._parts(item)) is None:
             return super().reducer_override(item)
         return list, (), parts  # As an object's state, the parts may refer back to the object.
 
-    def _parts(self, item: Any) -> tuple[Any, ...] | None:
+    def _parts(self, item: Any) -> tuple[object, ...] | None:
         """Return what stands for a piece of code, or None for any other object."""
         if isinstance(item, types.CodeType):
             return item.co_code, item.co_names, item.co_consts

@@ -11,7 +11,7 @@ from plasticity_jax.io.runs import Runs
 from plasticity_jax.support.errors import InputError, warn
 
 
-def to_sbi(result: xr.Dataset, outputs: str | Sequence[str] | None = None) -> tuple[Any, Any]:
+def to_sbi(result: xr.Dataset, outputs: str | Sequence[str] | None = None) -> tuple[Any, ...]:
     """Return `theta` and `x` as `append_simulations` takes them: float32 tensors of PyTorch.
 
     Each has a row for each finished run. `theta` has the parameters that were varied: a table's in

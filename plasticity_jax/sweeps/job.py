@@ -1,11 +1,14 @@
-"""What `sweep` and `tune` share: plan a grid, then compute it on some workers and into a store."""
+"""What `sweep` and `tune` share: plan a grid, then compute it on some workers and into a store.
+
+The steps are apart because a search plans once, and then computes each generation with the same
+traces and so with the same compilation.
+"""
 
 import contextlib
 import dataclasses
-import functools
 import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Concatenate, ParamSpec, TypeVar
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -25,28 +28,14 @@ from plasticity_jax.sweeps.program import lanes
 from plasticity_jax.sweeps.results import DIVERGED, Batch, Layout, Results
 from plasticity_jax.sweeps.resume import resume
 from plasticity_jax.sweeps.runner import Runner
-from plasticity_jax.sweeps.schedule import Threads, run_batches
+from plasticity_jax.sweeps.schedule import Threads, Workers, run_batches
 from plasticity_jax.sweeps.store import Store
 from plasticity_jax.sweeps.target import bind
 
 if TYPE_CHECKING:
     from distributed import Client
 
-P = ParamSpec("P")
-T = TypeVar("T")
-
 _MOST_WORKERS = 1024
-
-
-def _placed(method: Callable[Concatenate["Job", P], T]) -> Callable[Concatenate["Job", P], T]:
-    """Let a method run on the CPU, once the target has proved faster there than on a GPU."""
-
-    @functools.wraps(method)
-    def call(job: "Job", *args: P.args, **named: P.kwargs) -> T:
-        with jax.default_device("cpu") if job._on_cpu else contextlib.nullcontext():
-            return method(job, *args, **named)
-
-    return call
 
 
 @dataclasses.dataclass
@@ -76,26 +65,25 @@ class Job:
         if self.workers is not None and self.workers > _MOST_WORKERS:
             raise InputError(f"workers can be at most {_MOST_WORKERS}, got {self.workers}.")
 
-    @_placed
     def plan(self, grid: Grid) -> Planned:
         """Check the grid against the target, and trace what can be traced."""
         if self.precision == "float32":
             _check_integers(grid)
-        bound, platform = bind(self.target, self.model, list(grid.axes)), devices()[0].platform
-        threads = 1 if self.client is not None else self.workers or default_threads()
-        found = make_plan(bound, grid, chosen(self.precision), self.vmap, platform, threads)
+        with self._placed():
+            bound, platform = bind(self.target, self.model, list(grid.axes)), devices()[0].platform
+            threads = 1 if self.client is not None else self.workers or default_threads()
+            found = make_plan(bound, grid, chosen(self.precision), self.vmap, platform, threads)
         local = self.client is None and platform != "cpu"
         if local and any(placement.hands_over(x.jaxpr) for x in found[1]):
             self._on_cpu = True  # All its cores are then of use, and not just one.
             return self.plan(grid)
         return found
 
-    @_placed
     def layout(self, plan: Plan) -> Layout:
         """Return the labels and attributes of a plan's result."""
-        return provenance.make_layout(plan, self.units or {}, self.dims or {})
+        with self._placed():
+            return provenance.make_layout(plan, self.units or {}, self.dims or {})
 
-    @_placed
     def compute(
         self,
         plan: Plan,
@@ -109,17 +97,14 @@ class Job:
         `store` is a folder and the hash of the computation. `display` is opened with the number
         of runs that the store held. An exception carries the runs so far, as its `result`.
         """
-        size, block, platform = plan.grid.size, plan.grid.block, devices()[0].platform
+        size, block = plan.grid.size, plan.grid.block
         results = Results(size)
         for trace in traces:
             results.reserve(trace.outputs)
         layout.output_dims(results.shapes() | {DIVERGED: ()})
-        widths = [lanes(plan, group, trace, platform) for group, trace in enumerate(traces)] or [1]
-        if self.client is None:
-            pool = Threads(Runner(plan, traces), self.workers)
-        else:
-            pool = Cluster(plan, self.client)
-        with contextlib.closing(pool):
+        with self._placed(), contextlib.closing(self._workers(plan, traces)) as pool:
+            platform = devices()[0].platform
+            widths = [lanes(plan, group, x, platform) for group, x in enumerate(traces)] or [1]
             folder = None
             if store is not None:
                 folder = Store.open(store[0], layout, store[1])
@@ -148,6 +133,15 @@ class Job:
                     run_batches(pool, size, block, widths, results.done, receive)
         return results
 
+    def _placed(self) -> contextlib.AbstractContextManager[object]:
+        """Move the work to the CPU, once the target has proved faster there than on a GPU."""
+        return jax.default_device("cpu") if self._on_cpu else contextlib.nullcontext()
+
+    def _workers(self, plan: Plan, traces: Sequence[Trace]) -> Workers:
+        if self.client is None:
+            return Threads(Runner(plan, traces), self.workers)
+        return Cluster(plan, self.client)
+
     def _warn_uncompiled(self, plan: Plan) -> None:
         if not self._warned:
             self._warned = True
@@ -162,7 +156,6 @@ def check_store(store: object) -> None:
 
 def _check_integers(grid: Grid) -> None:
     for name, axis in grid.axes.items():
-        values = axis.values
-        whole = isinstance(values, np.ndarray) and values.dtype.kind != "f"
-        if whole and np.abs(values).max() >= 2**31:
+        x = axis.values
+        if isinstance(x, np.ndarray) and x.dtype.kind != "f" and abs(x).max() >= 2**31:
             raise InputError(f"{name} has a whole number beyond 32 bits. Use float64, or floats.")

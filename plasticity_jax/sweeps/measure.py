@@ -1,10 +1,15 @@
-"""`measure`: run a network, stop it if it explodes or falls silent, and sum it up in numbers."""
+"""`measure`: run a network, stop it if it explodes or falls silent, and sum it up in numbers.
+
+The limits on the rate are themselves a small part of the network. One more neuron, `RateLimits`,
+hears every spike of the cells and filters their mean rate, and the run stops `until` it raises a
+flag. So the engines need to know nothing of them. The statistics come from a probe, `Tally`.
+"""
 
 import dataclasses
 import functools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -45,6 +50,7 @@ class RateLimits(Neuron):
         return {"The lower of the limits must be below the upper.": self.low < self.high}
 
     def init(self, tick: Tick) -> NeuronState:
+        # The filter starts between the limits, so that no run stops before it has any spikes.
         midway = jnp.where(self.high < math.inf, (self.low + self.high) / 2, 2 * self.low)
         return self._judged(jnp.zeros(1) + midway)
 
@@ -92,10 +98,16 @@ def measure(
         synchrony_bin: The same, for `synchrony`.
 
     Returns:
-        For the cells: `rate`, `active`, `cv_isi`, `fano` and `synchrony`. For each projection that
-        has a rule: `w_NAME`, `w_sd_NAME`, `creep_NAME` and `at_bounds_NAME`. For the run:
-        `exploded`, `silent`, `diverged`, and the `time` that it reached. All measures of a run that
-        stopped early are NaN.
+        A dict of numbers. All measures of a run that stopped early are NaN.
+
+        - For the cells: the mean `rate` in Hz; the share that is `active`, with four spikes or
+          more; `cv_isi`, the s.d. of their intervals over the mean; `fano`, the variance of a
+          cell's counts over their mean; and `synchrony`, which is 0 for independent trains and 1
+          for identical ones.
+        - For each projection that has a rule: the last weights' mean `w_NAME` and s.d. `w_sd_NAME`;
+          `creep_NAME`, the change of that mean during `duration`, relative to its size; and the
+          share of weights `at_bounds_NAME`.
+        - For the run: `exploded`, `silent`, `diverged`, and the `time` in ms that it reached.
 
     >>> import plasticity_jax as pj
     >>> found = measure(pj.Network(dict(cells=pj.Poisson(500, 20.0))), 10_000.0, cells="cells")
@@ -110,12 +122,12 @@ def measure(
     steps, early = whole_steps(duration, dt, "duration"), whole_steps(warm_up, dt, "warm_up")
     if not steps:
         raise InputError("duration is 0, so there is nothing to measure.")
-    bins: dict[str, Any] = dict(fano_bin=fano_bin, synchrony_bin=synchrony_bin)
-    for name, width in bins.items():
+    bins = {}
+    for name, width in dict(fano_bin=fano_bin, synchrony_bin=synchrony_bin).items():
         bins[name] = whole_steps(width, dt, name)
         if not bins[name] or steps % bins[name]:
             raise InputError(f"{name} ({bins[name] * dt:g} ms) must divide {steps * dt:g} ms.")
-    tallies = {label: _tally(part, bins) for label, part in parts.items()}
+    tallies = {label: _tally(part, **bins) for label, part in parts.items()}
     watched = _with_limits(network, parts, limits, patience)
     until = _Outside(tuple(x for x in watched.populations if x not in network.populations))
 
@@ -156,10 +168,11 @@ def _parts(network: Network, cells: str | Mapping[str, str]) -> dict[str, Part]:
     return {label: part_of(text, sizes) for label, text in named.items()}
 
 
-def _tally(part: Part, bins: Mapping[str, Any]) -> Tally:
+def _tally(part: Part, fano_bin: int, synchrony_bin: int) -> Tally:
     places = part.places(np.arange(part.n))
     places = np.where(places < 0, np.int32(part.size), places)
-    return Tally(f"{part.name}.spike", places=places, size=part.size, **bins)
+    name, size = f"{part.name}.spike", part.size
+    return Tally(name, places=places, size=size, fano_bin=fano_bin, synchrony_bin=synchrony_bin)
 
 
 def _with_limits(

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ _OF_KEYS = ("jax_default_prng_impl", "jax_enable_custom_prng", "jax_legacy_prng_
 _OUR_CHOICE = ("jax_default_device", "jax_enable_x64")
 
 
-def jax_settings() -> tuple[tuple[str, Any], ...]:
+def jax_settings() -> tuple[tuple[str, object], ...]:
     """Return this thread's JAX settings that can change a result.
 
     They are those for which JAX itself would trace anew, and those that shape random keys.
@@ -52,12 +52,15 @@ def runs_python(traces: Sequence[Trace]) -> bool:
 class Plan:
     """Everything that a worker needs to compute any run.
 
-    The model's other parameters (`defaults`) are traced too, where they can be. As constants, the
-    compiler would round them differently, and naming one would change a run's last digits.
-    If the target cannot be compiled, `eager` says why, and it is called from Python for each run.
-    `lockstep` gives, for each group, how many neighbours along the grid's fastest axes run
-    together. `origin` hashes the target's code, what it reads, and the values of the axes.
-    `settings` are the caller's, since neither a thread nor a cluster's worker inherits them.
+    Attributes:
+        origin: A hash of the target's code, of what it reads, and of the values of the axes.
+        vmap: How many runs to vectorise, if the user said.
+        defaults: The model's other parameters, which are traced too where they can be. As
+            constants, the compiler would round them differently, and naming one as an axis would
+            change a run's last digits.
+        eager: Why the target cannot be compiled, or empty if it can.
+        lockstep: For each group, how many neighbours along the grid's fastest axes run together.
+        settings: The caller's JAX settings, which neither a thread nor a cluster's worker inherits.
     """
 
     target: Target
@@ -68,7 +71,7 @@ class Plan:
     defaults: tuple[float, ...] = ()
     eager: str = ""
     lockstep: tuple[int, ...] = ()
-    settings: tuple[tuple[str, Any], ...] = dataclasses.field(default_factory=jax_settings)
+    settings: tuple[tuple[str, object], ...] = dataclasses.field(default_factory=jax_settings)
 
     @property
     def traced(self) -> list[str]:
@@ -98,7 +101,7 @@ class Plan:
         """Trace the group that a point belongs to."""
         traced, names = self.grid.traced, []
 
-        def run(values: list[Any], defaults: tuple[Any, ...]) -> list[jax.Array]:
+        def run(values: list[jax.Array], defaults: tuple[jax.Array, ...]) -> list[jax.Array]:
             outputs = self.target(point | dict(zip(traced, values, strict=True)), defaults)
             names.extend(outputs)
             return [jnp.asarray(output) for output in outputs.values()]

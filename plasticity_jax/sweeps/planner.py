@@ -7,11 +7,19 @@ The planner hopes for the best, and falls back step by step:
 2. If not, the target needs some number in Python. `_narrow` finds out which, by tracing again
    with axes left out. Those are looped over, with a compilation for each of their values.
 3. If nothing can be traced, or there would be too many compilations, the plan is eager.
+
+So for `lambda n, rate: jnp.ones(n).sum() * rate`, step 1 fails, since a size cannot be a stand-in.
+Leaving out `n` mends that, and the plan traces `rate` and loops over `n`.
+
+A stand-in cannot be checked against a parameter's limits. So the model is also built, and the
+target traced, with concrete values from the corners of the grid.
 """
 
 import dataclasses
 import functools
 import math
+
+import numpy as np
 
 from plasticity_jax.engines import batching
 from plasticity_jax.support.errors import InputError, StructureError, warn
@@ -74,15 +82,14 @@ def make_plan(
 
 
 def _traced(plan: Plan) -> Planned:
+    """Take the three steps above. A group that fails narrows the plan, and all begin again."""
     target, axes = plan.target, plan.grid.axes
     options = {name for name, parameter in target.declared().items() if parameter.static}
     numeric = [name for name, axis in axes.items() if axis.numeric and name not in options]
     # Sizes may come as floats, from `linspace` for example.
     for name in options:
         if type(target.declared()[name].value) is int and axes[name].numeric:
-            values = [
-                int(x) if x % 1 == 0 else x for x in map(axes[name].at, range(axes[name].size))
-            ]
+            values = [int(x) if x % 1 == 0 else x for x in np.array(axes[name].given, object)]
             axes = axes | {name: axes[name]._replace(values=values, mixed=None)}
     wanted = numeric + [DEFAULTS] * bool(target.defaults())
     plan = dataclasses.replace(plan, grid=dataclasses.replace(plan.grid, axes=axes))
@@ -145,11 +152,8 @@ def _narrow(plan: Plan, point: Point, wanted: list[str]) -> tuple[list[str], Tra
         except fidelity.UnrepeatableError:
             raise
         except Exception as error:
-            if (
-                not names
-                and isinstance(error, InputError)
-                and not isinstance(error, StructureError)
-            ):
+            refusal = isinstance(error, InputError) and not isinstance(error, StructureError)
+            if refusal and not names:  # With nothing traced, tracing cannot be the cause.
                 raise
             return None  # If this is a mistake in the target, its first run will raise it.
 
@@ -159,6 +163,7 @@ def _narrow(plan: Plan, point: Point, wanted: list[str]) -> tuple[list[str], Tra
             return found
     if (best := attempt([])) is None:
         return None
+    # Several are the cause. Start from none, and add each axis that does no harm.
     for name in sorted(wanted, key=lambda name: name != SEED):
         best = attempt([*best[0], name]) or best
     return best
@@ -205,7 +210,12 @@ def _check_extremes(plan: Plan) -> None:
 
 
 def _in_lockstep(plan: Plan, traces: list[Trace], platform: str, threads: int) -> Planned:
-    """Find the axes along which runs share their input spikes, and make those vary fastest."""
+    """Find the axes along which runs share their input spikes, and make those vary fastest.
+
+    Runs with one seed that differ only in a learning rate get the same input spikes, which can then
+    be drawn and looked up once for all of them. Runs that differ in the input's rate cannot.
+    `engines.batching` tells the two apart from the trace.
+    """
     grid = plan.grid
     free = [name for name in grid.traced if name != SEED and grid.axes[name].size > 1]
     if plan.vmap is not None or not free or SEED in grid.together:

@@ -1,10 +1,14 @@
-"""Sweeps over a list of points: the rows of a table, which may be drawn quasi-randomly."""
+"""Sweeps over a list of points: the rows of a table, which may be drawn quasi-randomly.
+
+The columns that name parameters become axes that go `together` in the grid, so the rows share one
+compilation. In the result they are the one dimension `point`. Any other column is carried along.
+"""
 
 import difflib
 import math
 import os
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -35,7 +39,7 @@ class Points(NamedTuple):
 
     rows: int
     axes: dict[str, Axis]
-    labels: dict[str, list[Any]]
+    labels: dict[str, list[float] | list[str]]
 
     @property
     def varying(self) -> tuple[str, ...]:
@@ -76,7 +80,7 @@ def draw_points(
     return pd.DataFrame({k: _quantiles(k, given[k], shares[:, i]) for i, k in enumerate(given)})
 
 
-def _quantiles(name: str, given: Any, shares: np.ndarray) -> np.ndarray:
+def _quantiles(name: str, given: object, shares: np.ndarray) -> np.ndarray:
     """Return the values below which these shares of a range or a distribution lie."""
     if inverse := getattr(given, "ppf", None) or getattr(given, "icdf", None):
         try:
@@ -108,12 +112,11 @@ def read_points(source: Source, settable: Settable, outputs: Mapping[str, str]) 
     if not len(frame):
         raise InputError("The table has no rows.")
     if frame.columns.has_duplicates:
-        raise InputError(
-            f"The table has two columns {frame.columns[frame.columns.duplicated()][0]!r}."
-        )
+        twice = frame.columns[frame.columns.duplicated()][0]
+        raise InputError(f"The table has two columns {twice!r}.")
     if any(frame.index.names):
         frame = frame.reset_index([x for x in frame.index.names if x and x not in frame.columns])
-    columns: dict[str, Any] = {str(name): column for name, column in frame.items()}
+    columns = {str(name): column for name, column in frame.items()}
     axes = {k: _axis(k, x) for k, x in columns.items() if k not in outputs and settable.find(k)}
     if not axes:
         first = next(iter(columns), "")
@@ -135,9 +138,8 @@ def read_points(source: Source, settable: Settable, outputs: Mapping[str, str]) 
     constant = [name for name, axis in axes.items() if len(np.unique(axis.labels)) == 1]
     if len(constant) < len(axes) or len(frame) == 1:
         axes |= {k: _axis(k, columns[k].iloc[:1])._replace(fixed=True) for k in constant}
-    return Points(
-        len(frame), axes, {name.replace("/", "_"): _label(columns[name]) for name in others}
-    )
+    labels = {name.replace("/", "_"): _label(columns[name]) for name in others}
+    return Points(len(frame), axes, labels)
 
 
 def _is_label(name: str) -> bool:
@@ -153,7 +155,7 @@ def _axis(name: str, column: pd.Series) -> Axis:
     return checked_seeds(axis) if name == SEED else axis
 
 
-def _label(column: pd.Series) -> list[Any]:
+def _label(column: pd.Series) -> list[float] | list[str]:
     if column.to_numpy().dtype.kind in "biuf":
         return column.tolist()
     return ["" if pd.isna(x) is True else str(x) for x in column]
@@ -189,7 +191,7 @@ def _cells(table: Table, column: int, parameter: Parameter | None) -> pd.Series:
         return pd.Series(texts, dtype=object) if values is None else _whole_if_so(values)
     table.refuse(np.array(texts) == "", "the cell is empty.", column)
     default, lower = parameter.value, [text.lower() for text in texts]
-    words: dict[str, Any] = {str(x).lower(): x for x in parameter.choices or ()}
+    words: Mapping[str, object] = {str(x).lower(): x for x in parameter.choices or ()}
     if isinstance(default, bool):
         words = _WORDS | {"1": True, "0": False}
     if words:
@@ -202,8 +204,8 @@ def _cells(table: Table, column: int, parameter: Parameter | None) -> pd.Series:
         words = _WORDS | {"none": None}
         return pd.Series([words.get(text.lower(), text) for text in texts], dtype=object)
     own = units.symbol(parameter.unit) or ""
-    known = len(units.like(own)) > 1 if own else False
-    written = schema.heading(table.header[column]).unit
+    known = bool(own) and len(units.like(own)) > 1  # Whether other units convert to it.
+    written = table.named_unit(column)
     if not known and written and (written != own or own not in table.header[column]):
         warn(f"{table.where(None, column)}: the values are taken as they stand, not converted.")
     values = table.quantity(column, own) if known else table.numbers(column)

@@ -3,6 +3,13 @@
 A compiled program has fixed shapes, but batches vary in length. So the program takes a table of
 `steps` rows of `width` runs each, and the number of rows that are in use. It computes the runs of a
 row together, and loops over the rows. A short batch pads the table, and a long one calls it again.
+
+With a width of 4, a batch of the runs 0 to 9 takes three rows, and the last repeats run 9 in its
+spare lanes. Their outputs are dropped.
+
+    0 1 2 3
+    4 5 6 7
+    8 9 9 9
 """
 
 import functools
@@ -10,7 +17,6 @@ import math
 import threading
 import time
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +39,7 @@ _ADVICE = "Record less, make the model smaller, or give a smaller vmap=."
 
 
 @functools.lru_cache(32)
-def _earlier(*key: object) -> list[Any]:
+def _earlier(*key: object) -> list[tuple[Compiled, jaxprs.Computation]]:
     """Return the place where a recent compilation is kept. It is empty at first.
 
     A program is kept under its signature, which is quick to find, and under its lowered text,
@@ -87,24 +93,23 @@ class Program:
                 shape = self.steps, self.width, tuple(x in self._lockstep for x in names)
                 signature = signatures.signature(jaxpr)
                 if not (place := _earlier(signature, shape, self.device, self.plan.settings)):
-                    place.append((*_with_size(self._compile()), jaxpr))
-                executable, need, source = place[0]
+                    place.append((self._compile(), jaxpr))
+                executable, source = place[0]
                 # A cached program may share memory with the user's arrays, which can change.
-                if (
-                    source is not jaxpr
-                    and signatures.signature(source, True)[0] != signature.digest
-                ):
-                    executable, need = _with_size(self._compile())
+                same = source is jaxpr or signatures.signature(source, True)[0] == signature.digest
+                executable = executable if same else self._compile()
+                use = executable.memory_analysis()
+                need = use.temp_size_in_bytes + 2 * use.output_size_in_bytes if use else 0
                 free = require_room(self.device, need, f"One run of {self.plan.target.name}")
                 # Fewer threads run at once if there is no room for them all.
                 self._room = threading.Semaphore(max(int(0.8 * free / (need + 1)), 1))
                 self._executable = executable
-                return executable
             return self._executable
 
     def run(self, start: int, stop: int, seconds: float) -> dict[str, np.ndarray]:
         """Compute runs of this group from `start`, up to `stop` or until `seconds` have passed."""
         executable, (firsts, counts) = self.compile(), self._turns(start, stop)
+        # A compiled call cannot be stopped, so a batch is several, with a look at the time between.
         steps = min(math.ceil(len(firsts) / _CALLS_A_BATCH), self.steps)
         parts: dict[str, list[np.ndarray]] = {name: [] for name in self.trace.names}
         with self._room, self.plan.context():
@@ -128,6 +133,7 @@ class Program:
     def _arguments(
         self, firsts: np.ndarray, counts: np.ndarray
     ) -> tuple[jax.Array, list[np.ndarray]]:
+        """Return the number of rows in use, the table of each traced axis, and the defaults."""
         # Spare lanes repeat the last run, and spare steps are never taken.
         runs = firsts[:, None] + np.minimum(np.arange(self.width), counts[:, None] - 1)
         runs = runs[np.minimum(np.arange(self.steps), len(runs) - 1)]
@@ -145,19 +151,19 @@ class Program:
         if "callback" in text or "jax.const" in text:  # The text omits what these refer to.
             return lowered.compile()
         if not (place := _earlier(digest(text), self.device, self.plan.settings)):
-            place.append(lowered.compile())
-        return place[0]
+            place.append((lowered.compile(), None))
+        return place[0][0]
 
     def _loop(self, steps: jax.Array, arrays: list[jax.Array]) -> list[jax.Array]:
+        """The compiled function: fill a `[steps, width, ...]` buffer for each output, by rows."""
         jaxpr, names = self.trace.jaxpr, self.plan.grid.traced
         columns, defaults = arrays[: len(names)], arrays[len(names) :]
         varying = [self.width > 1 and name in (self._lockstep or names) for name in names]
 
         def turn(*values: jax.Array) -> Sequence[jax.Array]:
             if self._lockstep:
-                return batching.in_lockstep(jaxpr, varying + [False] * len(defaults))(
-                    *values, *defaults
-                )
+                together = batching.in_lockstep(jaxpr, varying + [False] * len(defaults))
+                return together(*values, *defaults)
             run = jaxprs.as_function(jaxpr)
             if self.width == 1:
                 return [jnp.expand_dims(output, 0) for output in run(*values, *defaults)]
@@ -174,12 +180,6 @@ class Program:
         shape = (self.steps, self.width)
         empty = [jnp.zeros(shape + aval.shape, aval.dtype) for aval in jaxpr.out_avals]
         return jax.lax.fori_loop(jnp.int32(0), steps, step, empty)
-
-
-def _with_size(executable: Compiled) -> tuple[Compiled, int]:
-    """Return an executable, and the bytes that a call of it takes."""
-    use = executable.memory_analysis()
-    return executable, use.temp_size_in_bytes + 2 * use.output_size_in_bytes if use else 0
 
 
 def require_room(device: Device, need: int, what: str) -> float:

@@ -1,9 +1,17 @@
-"""Collect batches of runs, in any order, into one labelled Dataset."""
+"""Collect batches of runs, in any order, into one labelled Dataset.
+
+While a sweep runs, each output is one array with a row for each run, in the order of their numbers.
+That is `Results`. It knows nothing of axes: a `Layout` has those, and folds the rows into a
+dimension for each at the end.
+
+Runs need not agree. If one returns three values and another five, or an int and a float, the array
+grows to hold both, and what a run lacks is NaN.
+"""
 
 import dataclasses
 import json
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +20,9 @@ import xarray as xr
 
 from plasticity_jax.support.errors import InputError
 from plasticity_jax.support.memory import require_room
+
+Label = str | float
+"""What stands for one value of an axis in a result."""
 
 DIVERGED, FINISHED, POINT = "diverged", "finished", "point"
 _ADVICE = "Use a smaller grid, or return less from each run."
@@ -124,15 +135,15 @@ class Layout:
     `points` has the table's columns. The attribute `points` names the parameters among them.
     """
 
-    coords: dict[str, Any]
+    coords: dict[str, Label | list[Label]]
     order: list[str]
     units: dict[str, str]
     dims: dict[str, list[str]]
     attrs: dict[str, Any]
-    points: dict[str, list[Any]] = dataclasses.field(default_factory=dict)
+    points: dict[str, Sequence[Label]] = dataclasses.field(default_factory=dict)
 
     @property
-    def listed(self) -> dict[str, list[Any]]:
+    def listed(self) -> dict[str, Sequence[Label]]:
         """The columns of the table that are parameters."""
         return {name: self.points[name] for name in json.loads(self.attrs.get("points", "[]"))}
 
@@ -142,7 +153,11 @@ class Layout:
         return math.prod(np.size(labels) for labels in self.coords.values())
 
     def renumber(self, batch: Batch, other: "Layout") -> Iterator[Batch]:
-        """Cut a batch into those of a layout that takes the same axes in another order."""
+        """Cut a batch into those of a layout that takes the same axes in another order.
+
+        Which axes are looped decides the order of the runs, and may change with the code or the
+        device. Runs that were consecutive are then scattered, so one batch may become many.
+        """
         sizes = {name: int(np.size(labels)) for name, labels in self.coords.items()}
         own, wanted = ([name for name in x.order if sizes[name] > 1] for x in (self, other))
         if own == wanted:

@@ -1,4 +1,9 @@
-"""Reuse the runs of a store, after checking that this sweep would compute the same values."""
+"""Reuse the runs of a store, after checking that this sweep would compute the same values.
+
+Equal settings are not enough, since the target's code may have been edited. Nor is a changed hash a
+reason to refuse, since a new version of JAX changes it too. What decides is whether the stored runs
+come out the same, bit for bit.
+"""
 
 import json
 import time

@@ -45,6 +45,7 @@ class Runner:
         return Batch(start, start + len(outputs[DIVERGED]), outputs, time.perf_counter() - began)
 
     def _one_by_one(self, start: int, stop: int) -> Batch:
+        """Call an eager target for each run. An error ends the batch, and keeps what is done."""
         began, rows, failure = time.perf_counter(), [], None
         for run in range(start, stop):
             try:
@@ -62,6 +63,7 @@ class Runner:
                 break
         results, seconds = Results(len(rows)), time.perf_counter() - began
         for index, row in enumerate(rows):
+            # This refuses what is not made of numbers, before `with_diverged` computes with it.
             results.reserve({name: values[0, ...] for name, values in row.items()})
             results.add(Batch(index, index + 1, with_diverged(row)))
         return Batch(start, start + len(rows), results.arrays(), seconds, failure)

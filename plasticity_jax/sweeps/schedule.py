@@ -3,6 +3,10 @@
 The cost of a run is not known in advance. So the first batch of a group is a single turn, and each
 later one is sized by the time that the last one took. Short batches keep all workers busy to the
 end and lose little in a kill; much shorter ones would spend their time in Python.
+
+A run of 1 ms thus gives batches of 1, 16, 256 and then 1,000 runs: a batch is at most 16 times the
+last, in case that one was untypically quick. The loop runs on the caller's thread, and it alone
+receives batches, so the results and the store need no lock.
 """
 
 import collections
@@ -76,6 +80,7 @@ class _Group:
     started: bool = False
 
     def take(self, slots: int) -> range:
+        """Remove the next batch from the gaps. `slots` is how many batches can run at once."""
         share = sum(map(len, self.gaps)) // slots  # So that the workers finish together.
         length = max(min(self.length, share) // self.width, 1) * self.width
         gap, self.started = self.gaps.popleft(), True
@@ -85,6 +90,7 @@ class _Group:
         return gap[:length]
 
     def timed(self, batch: Batch) -> None:
+        """Size the next batch by the time and the bytes that this one took."""
         count = batch.stop - batch.start
         by_time = count * _BATCH_SECONDS / max(batch.seconds, 1e-9)
         by_size = count * _BATCH_BYTES / sum(values.nbytes for values in batch.outputs.values())
@@ -103,13 +109,13 @@ def gaps(done: Iterable[range], size: int) -> Iterator[range]:
 def _groups(
     left: Iterable[range], size: int, block: int, widths: Sequence[int]
 ) -> dict[int, _Group]:
+    """Cut the runs that are `left` at the borders of the groups, each of which has `size` runs."""
     groups: dict[int, _Group] = {}
     for gap in left:
         for index in range(gap.start // size, (gap.stop - 1) // size + 1):
             group = groups.setdefault(index, _Group(collections.deque(), widths[index], block))
-            group.gaps.append(
-                range(max(gap.start, index * size), min(gap.stop, (index + 1) * size))
-            )
+            first = index * size
+            group.gaps.append(range(max(gap.start, first), min(gap.stop, first + size)))
     return groups
 
 
@@ -156,7 +162,7 @@ def run_batches(
         index = batch.start // group_size
         groups[index].timed(batch)
         if left := range(batch.stop, under_way.pop(batch.start)):
-            groups[index].gaps.appendleft(left)
+            groups[index].gaps.appendleft(left)  # The batch ended early. Its rest goes next.
             waiting = {index: groups[index]} | waiting
         receive(batch)
         if batch.error is not None:

@@ -21,8 +21,8 @@ class _Pickler(cloudpickle.Pickler):
     once, as the class is made. The copy would be a pytree without leaves.
     """
 
-    def reducer_override(self, obj: Any) -> Any:
-        recipe: Any = super().reducer_override(obj)
+    def reducer_override(self, obj: object) -> Any:
+        recipe = super().reducer_override(obj)
         if recipe is NotImplemented or not (isinstance(obj, type) and issubclass(obj, eqx.Module)):
             return recipe
         make, arguments, *rest = recipe
@@ -30,18 +30,19 @@ class _Pickler(cloudpickle.Pickler):
         return make, arguments, *rest
 
 
-def _outline(cls: Any) -> dict[str, Any]:
+def _outline(cls: type[eqx.Module]) -> dict[str, object]:
+    """Return the least that a class's body must hold for Equinox to see its fields."""
     fields = dataclasses.fields(cls)
-    namespace: dict[str, Any] = {"__annotations__": {field.name: Any for field in fields}}
+    namespace: dict[str, object] = {"__annotations__": {field.name: object for field in fields}}
     for field in fields:
         static = field.metadata.get("static", False)
         namespace[field.name] = eqx.field(static=static, kw_only=True)
-    if "__init__" in vars(cls) and not cls.__dataclass_params__.init:
+    if "__init__" in vars(cls) and not vars(cls)["__dataclass_params__"].init:
         namespace["__init__"] = _own_init
     return namespace
 
 
-def _own_init(self: Any) -> None:
+def _own_init(self: object) -> None:
     """Stand in for a class's own `__init__`, until that is filled in."""
 
 

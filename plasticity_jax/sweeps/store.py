@@ -3,6 +3,10 @@
 `sweep.json` says which sweep it is, and each `runs-START-STOP.npz` holds one batch. A file
 appears whole or not at all, and is never changed. The exception is `checked.json`, which is there
 once the runs have been repeated by other code, and holds the hash of that code.
+
+There is no list of finished runs to keep in step: the names of the files are that list. So a kill
+at any moment leaves a valid store. The manifest has an `id`, the hash of its own content, which
+each batch repeats. That shows an edited manifest, and a file that was copied from another store.
 """
 
 import contextlib
@@ -76,9 +80,9 @@ class Store:
     def __init__(self, path: str | os.PathLike[str], layout: Layout, computation: str) -> None:
         self.path, self.layout, self.computation = Path(path).expanduser(), layout, computation
         self.stored = layout
-        self._manifest: dict[str, Any] = dict(kind=_KIND, format=FORMAT, computation=computation)
         # The layout of a grid has no entry `points`, which would change its id.
-        self._manifest["layout"] = {k: x for k, x in vars(layout).items() if x or k != "points"}
+        fields = {k: x for k, x in vars(layout).items() if x or k != "points"}
+        self._manifest = dict(kind=_KIND, format=FORMAT, computation=computation, layout=fields)
         self._id, self._claimed = digest(json.dumps(self._manifest, sort_keys=True)), False
 
     @staticmethod
@@ -174,9 +178,8 @@ class Store:
             self._claimed = True
         for start, stop, outputs, *_ in self.layout.renumber(batch, self.stored):
             file = self.path / f"runs-{start:09d}-{stop:09d}.npz"
-            write_arrays(
-                file, _BATCH, FORMAT, dict(store=self._id, start=start, stop=stop), outputs
-            )
+            header = dict(store=self._id, start=start, stop=stop)
+            write_arrays(file, _BATCH, FORMAT, header, outputs)
 
 
 def _difference(stored: Layout, wanted: Layout) -> str:
@@ -187,14 +190,14 @@ def _difference(stored: Layout, wanted: Layout) -> str:
     """
     names = stored.coords | stored.listed | wanted.coords | wanted.listed
 
-    def facts(layout: Layout) -> dict[str, Any]:
+    def facts(layout: Layout) -> dict[str, object]:
         found = {f"the {key}": layout.attrs[key] for key in ("target", "precision", "vmap")}
         found |= json.loads(layout.attrs["settings"])
         axes = layout.coords | layout.listed
         found |= {name: axes.get(name, "not set") for name in names}
         return found | {"the order of the axes": list(layout.coords)}
 
-    def brief(value: Any) -> str:
+    def brief(value: object) -> str:
         text = str(value)
         return text if len(text) <= 70 else f"{text[:40]} ... {text[-25:]}"
 
@@ -205,12 +208,15 @@ def _difference(stored: Layout, wanted: Layout) -> str:
     return ""
 
 
-def _agree(old: Any, new: Any) -> bool:
-    if old == new or json.dumps(old) == json.dumps(new):
+def _agree(old: object, new: object) -> bool:
+    """Whether two settings, as `describe` writes them, may stand for the same thing."""
+    if old == new or json.dumps(old) == json.dumps(new):  # NaN equals itself only as text.
         return True
     if isinstance(old, dict) and isinstance(new, dict) and "class" in old and "class" in new:
         return all(_agree(old[name], new[name]) for name in old.keys() & new.keys() - {"class"})
     if (there := _HASHED.fullmatch(str(old))) and (here := _HASHED.fullmatch(str(new))):
+        # Another type changes the hash of the same numbers, so only the shapes can be compared.
         return there[1] != here[1] and there[2] == here[2]
-    lists = isinstance(old, list) and isinstance(new, list) and len(old) == len(new)
-    return lists and all(map(_agree, old, new))
+    if isinstance(old, list) and isinstance(new, list):
+        return len(old) == len(new) and all(map(_agree, old, new))
+    return False

@@ -1,8 +1,9 @@
 """`sweep`: run a function or an experiment at every point of a grid or a table, for every seed."""
 
+import functools
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import pandas as pd
@@ -93,6 +94,10 @@ def sweep(
         **named: The axes. Each is a sequence of values, a dict from labels to values, or a
             single value, which fixes the parameter.
 
+    Returns:
+        A Dataset with a variable for each output, and `diverged`. Each axis that was given as a
+        sequence is a dimension, and each fixed one a scalar coordinate.
+
     Raises:
         KeyboardInterrupt: After Ctrl-C. Like any error that ends a sweep midway, it has a `result`:
             the runs so far, marked in the variable `finished`, or None if there are none.
@@ -118,14 +123,8 @@ def sweep(
         if points is not None:
             layout = provenance.by_point(layout, points)
         folder = None if store is None else (store, provenance.computation(plan, traces, layout))
-    results = job.compute(
-        plan,
-        traces,
-        layout,
-        folder,
-        lambda done: progress_bar(plan.target.name, size, done, progress),
-    )
-    result = layout.dataset(results)
+    display = functools.partial(progress_bar, plan.target.name, size, show=progress)
+    result = layout.dataset(job.compute(plan, traces, layout, folder, display))
     if count := int(result[DIVERGED].sum()):
         warn(f"{count:,} of {size:,} runs diverged. They are flagged in `{DIVERGED}`.")
     return result
@@ -150,7 +149,13 @@ def _sorted(
     return points, given
 
 
-def _read_grid(points: Points | None, given: dict[str, Any], seeds: Any, needs_seed: bool) -> Grid:
+def _read_grid(
+    points: Points | None,
+    given: dict[str, object],
+    seeds: int | Iterable[int] | None,
+    needs_seed: bool,
+) -> Grid:
+    """Put the axes in the order of the result: the table's, the others, and last the seeds."""
     if is_traced([value for value in given.values() if isinstance(value, jax.Array)]):
         raise InputError("sweep cannot be called under jit, vmap or grad. Use jax.vmap there.")
     found: dict[str, Axis] = dict(points.axes) if points else {}

@@ -2,22 +2,25 @@
 
 Each neuron has one row of running sums, which only its own spikes change.
 
-- The mean and the spread of its intervals follow Welford's recurrence.
+- The mean and the spread of its intervals follow Welford's recurrence, which updates the mean and
+  the squared distances from it. A plain sum of squares would lose a small spread to rounding.
 - The variance of its counts in bins needs the sum of their squares. A spike that finds k earlier
   ones in its bin raises the square from k² to (k + 1)², so it adds 2k + 1. Empty bins cost nothing.
 - The variance of the population's count is the sum of all covariances between its neurons. So, less
   the neurons' own variances, it gives the covariance of all pairs without visiting one.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from plasticity_jax.core.module import option
 from plasticity_jax.network.record import Probe, SpikeLog, View
-from plasticity_jax.support.spikes import each_spike, get, put, repeat
+from plasticity_jax.support.spikes import SpikeList, each_spike, get, put, repeat
 from plasticity_jax.support.types import Array, Indices
+
+_Taken = tuple[SpikeList, Array | None]  # A step's spikes, and how often each neuron fired in it.
 
 FEWEST_SPIKES = 4  # Of a neuron whose intervals count.
 _BLOCK = 4096  # A step is kept as whole blocks and a rest, which float32 holds exactly.
@@ -58,17 +61,17 @@ class Tally(Probe):
     fano_bin: int = option(1)
     synchrony_bin: int = option(1)
 
-    def take(self, view: View) -> Any:
+    def take(self, view: View) -> _Taken:
         return SpikeLog(self.name.removesuffix(".spike")).take(view)
 
-    def shape(self, taken: Any) -> None:
+    def shape(self, taken: _Taken) -> None:
         return None
 
     def start(self, shape: None) -> Sums:
         zero, rows = jnp.zeros(()), jnp.zeros((self.size + 1, len(_Row._fields)))
         return Sums(jnp.zeros((), np.int32), rows, zero, zero, zero)
 
-    def add(self, running: Sums, taken: Any) -> Sums:
+    def add(self, running: Sums, taken: _Taken) -> Sums:
         (spikes, repeats), step = taken, running.step
 
         def once(neuron: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -49,7 +49,7 @@ def check(found):
     assert [key(name) for name in found.header] == ["name", "post_ms", "dw"]
     assert found.text(0) == ["first μ", "second", "third"]
     assert [row.tolist() for row in found.lists(1)] == [[0, 20.5, 40], [], [10]]
-    np.testing.assert_array_equal(found.numbers(found.find("change", "DW")), [-0.25, 1.5, np.nan])
+    np.testing.assert_array_equal(found.numbers(found.find("DW")), [-0.25, 1.5, np.nan])
 
 
 @pytest.mark.parametrize("form", FORMS)
