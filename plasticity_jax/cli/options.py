@@ -1,7 +1,6 @@
 """Declare a command's arguments and options to Typer, each in one line.
 
-A `metavar` is the word that stands for the value in `--help`, as `DIR` does in `--out DIR`. It must
-not be the option's own name in capitals, or Typer would spell the option in capitals too.
+A `metavar` is the word that stands for the value in `--help`, as `DIR` does in `--out DIR`.
 """
 
 from typing import Annotated

@@ -59,7 +59,8 @@ def command(
     try:
         limits = {name: float(x) for name, x in changes}
     except ValueError:
-        raise InputError(f"--max-change takes COLUMN=FRACTION, got {max_change}.") from None
+        given = " ".join(max_change or ())
+        raise InputError(f"--max-change takes COLUMN=FRACTION, got {given!r}.") from None
     result = pj.outcomes(
         table if len(table) > 1 else table[0],
         _window(baseline, "--baseline"),

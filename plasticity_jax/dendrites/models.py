@@ -131,7 +131,7 @@ def _slow_potassium() -> "Channel":
     return channel
 
 
-def _at_rest(channel: "Channel") -> "Channel":
+def _at_rest(channel: Any) -> "Channel":
     """Start a channel's gates where they settle at the resting potential."""
     gates = jax.jit(lambda: channel.init_state({}, _REST, channel.channel_params, 0.0))()
     channel.channel_states |= {name: float(x) for name, x in gates.items()}

@@ -63,6 +63,7 @@ def _as_sweeps(recording: "Sweeps | Recording") -> Sweeps:
 
 
 def _is_intracellular(sweeps: Sweeps) -> bool:
+    """Whether this is a membrane potential, and not a field potential, which lies near 0 mV."""
     return sweeps.unit == "mV" and bool(np.nanpercentile(sweeps.values, 5) < -30)
 
 

@@ -8,7 +8,7 @@ If one cell answers two pulses with 100 and 150 pA, and another with 20 and 10, 
 the size 80 / 60. A mean of ratios would give the small, noisy cell as much weight as the large one.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -113,7 +113,7 @@ def _with_first(table: Table, series: pd.DataFrame) -> pd.DataFrame:
     return series.assign(first=first, owner=owner).dropna(subset="size")
 
 
-def _pulses(table: Table, rows: pd.DataFrame) -> pd.DataFrame:
+def _pulses(table: Table, rows: Any) -> pd.DataFrame:
     """Return each pulse of a train, with its size and error relative to the first response."""
     if rows["owner"].nunique() == 1:  # The sweeps of a single cell are all there is to compare.
         rows = rows.assign(owner=rows["row"])

@@ -9,10 +9,8 @@ numbers: that is all that a worker is told, and it is the name of a file in a st
 | Step | Files |
 |---|---|
 | Read the call | `target`, `axes` and `points`, which give a `grid` |
-| Decide what to compile | The `planner` makes a `plan`; `fidelity` and `integers` check its traces
-|
-| Hand out the runs | A `job` has `schedule` send batches to threads, or to a `cluster` (`shipping`)
-|
+| Decide what to compile | `planner` makes a `plan`, which `fidelity` and `integers` check |
+| Hand out the runs | `job` and `schedule`; for Dask, `cluster` and `shipping` |
 | Compute them | `runner` and `program` |
 | Collect them | `results`, with the attributes from `provenance` |
 | Keep them | `store`, `resume` and `hashing`; `files` and `netcdf` for the finished result |
