@@ -82,7 +82,7 @@ nav:
   - How-to:
       - Choose a rule:
           - The catalogue: rules.md
-          - Four rules from their equations: published_rules.md
+          - Four worked examples: published_rules.md
           - Compose rules: composing.md
       - See what it does:
           - Drift and fixed points: theory.md
@@ -131,6 +131,7 @@ nav:
       - papers/bimodal_memory.md
       - papers/learned_clusters.md
       - networks.md
+      - dendrite_studies.md
       - Scoring, and your own paper: papers/README.md
   - Reference:
       - How it works:
@@ -140,6 +141,10 @@ nav:
           - command_line.md
           - performance.md
           - citations.md
+      - How it is checked:
+          - Rules: checks_rules.md
+          - Networks: checks_networks.md
+          - Fitting: checks_fitting.md
       - The project:
           - install.md
           - changelog.md

@@ -1,4 +1,4 @@
-"""Renew what the manual stores: the output of tutorials and notebooks, and every picture.
+"""Renew what the manual stores: the output of pages and notebooks, and every picture.
 
 python docs/make_pictures.py                             # all of it
 python docs/make_pictures.py notebooks/fitting.ipynb docs/tutorials/fit.md
@@ -101,12 +101,12 @@ def renew_paper(name: str) -> None:
 def main(names: list[str]) -> None:
     """Renew the things named, or all."""
     matplotlib.use("Agg")
-    files = [
-        *DOCS.glob("tutorials/*.md"),
-        DOCS / "recordings.md",
-        DOCS / "rule_space.md",
-        *DOCS.parent.glob("notebooks/*.ipynb"),
+    pages = [
+        page
+        for page in DOCS.rglob("*.md")
+        if any(x["printed"] or x["picture"] for x in examples.blocks(page))
     ]
+    files = [*pages, *DOCS.parent.glob("notebooks/*.ipynb")]
     for name in names or [*map(str, sorted(files)), *GALLERY, "overview", "portrait"]:
         print(name, file=sys.stderr)
         if name in GALLERY:

@@ -1,4 +1,4 @@
-"""Measure what docs/dendrites.md reports: agreement with NEURON, convergence in dt, and cost.
+"""Measure what the manual says of real cells: agreement with NEURON, convergence in dt, and cost.
 
     python experiments/dendrites.py [FILE.swc NEURON.json]
 

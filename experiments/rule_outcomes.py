@@ -4,7 +4,7 @@
 
 TABLE has every tenth of the 3,000 rule sets of Krouglova et al. (2026), under its number `row`,
 with the experiment's names for the parameters and the outcomes. Those of a run that was stopped
-are blank. docs/rule_space.md says where the numbers are; they are not bundled. STORE is a folder,
+are blank. docs/checks_networks.md says where the numbers, not bundled, are. STORE is a folder,
 from which the script resumes. It takes about 15 CPU minutes, and writes docs/rule_outcomes.csv.
 
 The rows and the criteria were fixed before any of these rows was run.

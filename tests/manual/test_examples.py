@@ -1,4 +1,4 @@
-"""Every Python example in the README and the manual runs, and a tutorial shows what it gives."""
+"""Every Python example in the README and the manual runs, and gives what its page shows."""
 
 import re
 import runpy
@@ -18,8 +18,8 @@ NUMBER = re.compile(r"[-+]?\d+\.?\d*(?:e[-+]\d+)?")
 def test_examples_run(page):
     renew = f"Run python docs/make_pictures.py {page}, and read the page again."
     for block, printed, figure in examples["run"](page):
-        if page.parent.name != "tutorials":
-            continue
+        if page.parent.name != "tutorials" and not (block["printed"] or block["picture"]):
+            continue  # Only a tutorial has to show all that it gives.
         shown = block["printed"] or ""
         assert (figure is None) == (block["picture"] is None), block["code"]
         assert NUMBER.sub("", printed).split() == NUMBER.sub("", shown).split(), renew
