@@ -103,7 +103,7 @@ nav:
       - Many runs:
           - Sweeps: sweeps.md
           - Maps of rule space: rule_space.md
-          - Tune a model, or search for a rule: tuning.md
+          - Tune a model: tuning.md
           - Gradients: gradients.md
       - Other simulators:
           - Coming from Brian2 or NEST: from_brian2_nest.md

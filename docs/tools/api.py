@@ -14,12 +14,14 @@ from typing import Any
 
 import griffe
 
+from plasticity_jax import Signal
 from plasticity_jax.registry import PAPERS
 
 PACKAGE = "plasticity_jax"
 
 # The modules of each page, in order. The longest match wins, and a new package gets its own page.
 GENERAL = {
+    "Writing your own parts": ("core.rule", "core.neuron", "core.module", "core", "support"),
     "Rules": ("core.rule.chain", "rules"),
     "Protocols": ("protocols.induce", "protocols"),
     "Theory": ("theory.changes", "theory"),
@@ -42,7 +44,6 @@ GENERAL = {
     "Files and export": ("io", "exporting", "support.text"),
     "Dendrites": ("dendrites",),
     "Plots": ("plot",),
-    "Writing your own parts": ("core.rule", "core.neuron", "core.module", "core", "support"),
     "Errors": ("support.errors",),
     "Claims": ("claims",),
 }
@@ -97,6 +98,8 @@ def _shown(value: Any) -> str:
     """Write a default briefly, and without anything that differs from run to run."""
     if isinstance(value, int | float | str | tuple | None) and len(repr(value)) < 50:
         return repr(value)
+    if type(value) is Signal:
+        return f"Signal({value.name!r})"
     return getattr(value, "__name__", None) or f"{type(value).__name__}(...)"
 
 
