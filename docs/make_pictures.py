@@ -8,6 +8,7 @@ python docs/make_pictures.py clique_bars overview        # of the gallery; of th
 import base64
 import dataclasses
 import io
+import os
 import sys
 import tempfile
 from pathlib import Path
@@ -69,6 +70,7 @@ def renew_page(page: Path) -> None:
 def renew_notebook(path: Path) -> None:
     """Run a notebook, and store its pictures and plain text."""
     book = nbformat.read(path, as_version=4)
+    os.environ.pop("MPLBACKEND", None)  # With another back end, the kernel shows no pictures.
     with tempfile.TemporaryDirectory() as folder:
         place = dict(metadata=dict(path=folder))
         options = dict(timeout=900, record_timing=False, coalesce_streams=True)
