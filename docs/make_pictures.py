@@ -1,4 +1,4 @@
-"""Renew what the manual stores: the output of tutorials and notebooks, and every picture.
+"""Renew what the manual stores: the output of pages and notebooks, and every picture.
 
 python docs/make_pictures.py                             # all of it
 python docs/make_pictures.py notebooks/fitting.ipynb docs/tutorials/fit.md
@@ -8,6 +8,7 @@ python docs/make_pictures.py clique_bars overview        # of the gallery; of th
 import base64
 import dataclasses
 import io
+import os
 import sys
 import tempfile
 from pathlib import Path
@@ -69,6 +70,7 @@ def renew_page(page: Path) -> None:
 def renew_notebook(path: Path) -> None:
     """Run a notebook, and store its pictures and plain text."""
     book = nbformat.read(path, as_version=4)
+    os.environ.pop("MPLBACKEND", None)  # With another back end, the kernel shows no pictures.
     with tempfile.TemporaryDirectory() as folder:
         place = dict(metadata=dict(path=folder))
         options = dict(timeout=900, record_timing=False, coalesce_streams=True)
@@ -101,12 +103,12 @@ def renew_paper(name: str) -> None:
 def main(names: list[str]) -> None:
     """Renew the things named, or all."""
     matplotlib.use("Agg")
-    files = [
-        *DOCS.glob("tutorials/*.md"),
-        DOCS / "recordings.md",
-        DOCS / "rule_space.md",
-        *DOCS.parent.glob("notebooks/*.ipynb"),
+    pages = [
+        page
+        for page in DOCS.rglob("*.md")
+        if any(x["printed"] or x["picture"] for x in examples.blocks(page))
     ]
+    files = [*pages, *DOCS.parent.glob("notebooks/*.ipynb")]
     for name in names or [*map(str, sorted(files)), *GALLERY, "overview", "portrait"]:
         print(name, file=sys.stderr)
         if name in GALLERY:
