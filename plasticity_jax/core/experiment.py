@@ -19,4 +19,7 @@ class Experiment(Module):
 
     @abc.abstractmethod
     def __call__(self, seed: Seed) -> dict[str, Any]:
-        """Run once. Must be traceable in `seed`, an integer, and in every `param` field."""
+        """Run once, and return the results by name: numbers, or arrays of a fixed shape.
+
+        It must be traceable in `seed`, an integer, and in every `param` field.
+        """

@@ -1,8 +1,14 @@
-"""The contract of a connectivity: how the weights of a projection's synapses are laid out."""
+"""The contract of a connectivity: how the weights of a projection's synapses are laid out.
+
+A rule is written for one synapse, as in `w * s.x`, and runs on all at once by broadcasting. The
+connectivity makes that possible. For a matrix `w[post, pre]`, it turns a value for each source into
+a row, and a value for each target into a column. For a list of synapses, it looks each one's neuron
+up. So no rule needs to know the layout.
+"""
 
 import abc
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -75,7 +81,7 @@ class Per(Module):
         return synapses.from_pre(values) if self.side == "pre" else synapses.from_post(values)
 
     # These let a component check its parameters as if they were plain arrays.
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+    def __array__(self, dtype: np.dtype | None = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(_table(self), dtype)
 
     def __abs__(self) -> Number:
@@ -94,24 +100,30 @@ class Per(Module):
         return _table(self) >= _table(other)
 
 
-def _table(x: Any) -> Any:
+def _table(x: Number | Per) -> Number:
+    """Return values for each source as a row, and those for each target as a column."""
     if not isinstance(x, Per):
         return x
-    values: Any = x.values
-    return values[:, None] if x.side == "post" else values
+    return cast(Array, x.values)[:, None] if x.side == "post" else x.values
 
 
 def per_source(values: Number | Sequence[float]) -> Any:
-    """Give each source neuron its own value of a weight, a delay or a rule's parameter."""
+    """Give each source neuron its own value of a weight, a delay or a rule's parameter.
+
+    `values` has one number for each neuron of the source population. It suits any connectivity.
+    """
     return Per(values, "pre")  # pyright: ignore[reportArgumentType]
 
 
 def per_target(values: Number | Sequence[float]) -> Any:
-    """Give each target neuron its own value of a weight, a delay or a rule's parameter."""
+    """Give each target neuron its own value of a weight, a delay or a rule's parameter.
+
+    `values` has one number for each neuron of the target population. It suits any connectivity.
+    """
     return Per(values, "post")  # pyright: ignore[reportArgumentType]
 
 
-def resolved(tree: T, resolve: Callable[[Per], Any]) -> T:
+def resolved(tree: T, resolve: Callable[[Per], object]) -> T:
     """Replace each `Per` in a model."""
 
     def is_per(x: Any) -> bool:

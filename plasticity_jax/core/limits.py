@@ -1,4 +1,9 @@
-"""Check the limits of traced parameters, which cannot raise an error and so give NaN."""
+"""Check the limits of traced parameters, which cannot raise an error and so give NaN.
+
+`PairSTDP(tau_plus=-1.0)` is refused at once. Under `vmap` over `tau_plus`, the rule is built with a
+placeholder, and only some runs of the batch may be wrong. `legal` turns the declared limits into
+one traced boolean, and `flagged` makes NaN of a result where that is false.
+"""
 
 import dataclasses
 import functools
@@ -20,6 +25,7 @@ T = TypeVar("T")
 
 
 def _conditions(model: PyTree, dt: float) -> Iterator[Truth]:
+    """Yield what each traced parameter must meet. One without limits must only not be NaN."""
     for part in jax.tree.leaves(model, is_leaf=lambda x: isinstance(x, Module)):
         if not isinstance(part, Module):
             continue

@@ -1,21 +1,35 @@
-"""The base of every component: a frozen pytree of parameters that checks its own values."""
+"""The base of every component: a frozen pytree of parameters that checks its own values.
 
+A *pytree* is a nest of containers that JAX can take apart and put together again. Its *leaves* are
+the numbers, which `jit`, `vmap` and `grad` trace. All else is its *structure*, for each value of
+which JAX compiles anew. A `param` is a leaf, and an `option` is part of the structure.
+
+Both keep their unit and their limits in the field's metadata, where `parameters` and `fit` find
+them. A part is built in three steps: its `__post_init__` runs, each field's converter makes plain
+numbers of what was given, and `__check_init__` tests those.
+"""
+
+import copy
 import dataclasses
 import functools
+import inspect
 import math
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from types import MethodType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
 
 from plasticity_jax.support import units
-from plasticity_jax.support.errors import InputError, StructureError, suggest
+from plasticity_jax.support.errors import InputError, StructureError, suggest, unknown
 from plasticity_jax.support.tracing import is_traced, require
 from plasticity_jax.support.types import Truth
+
+T = TypeVar("T")
 
 LIMITS = {
     "above": (operator.gt, "greater than"),
@@ -23,11 +37,17 @@ LIMITS = {
     "at_most": (operator.le, "at most"),
 }
 
-_moulds: dict[tuple[Callable[..., Any], str], Any] = {}
+Presets: TypeAlias = dict[str, dict[str, Any]]
+"""Published sets of parameters: under each name, the arguments that build the part."""
+
+Ranges: TypeAlias = dict[str, tuple[float, float]]
+"""The lowest and the highest value that a search tries, under each parameter's name."""
+
+_moulds: dict[tuple[Callable, str], PyTreeDef] = {}
 
 
 def param(
-    default: Any = dataclasses.MISSING,
+    default: object = dataclasses.MISSING,
     unit: str = "",
     *,
     above: float | None = None,
@@ -41,6 +61,12 @@ def param(
 
     What several parameters must meet together, or with the step, goes in the class's
     `requirements`.
+
+    Args:
+        default: Its value if none is given. With None, the parameter is optional.
+        unit: Such as "ms", "mV" or "nS". Plain numbers are taken to be in it.
+        above: Each of its values must be greater than this.
+        at_least: The lowest value that is allowed. `at_most` is the highest.
     """
     limits = dict(above=above, at_least=at_least, at_most=at_most)
     convert = functools.partial(_as_leaf, unit=unit)
@@ -48,15 +74,19 @@ def param(
 
 
 def option(
-    default: Any = dataclasses.MISSING,
+    default: object = dataclasses.MISSING,
     unit: str = "",
     *,
-    choices: Sequence[Any] | None = None,
+    choices: Sequence[object] | None = None,
     above: float | None = None,
     at_least: float | None = None,
     at_most: float | None = None,
 ) -> Any:
-    """Declare a structural field (a size, a flag, a name): each value compiles separately."""
+    """Declare a structural field (a size, a flag, a name): each value compiles separately.
+
+    Args:
+        choices: The values that it can take. The other arguments are those of `param`.
+    """
     limits = dict(above=above, at_least=at_least, at_most=at_most)
     metadata = dict(unit=unit, choices=choices, **limits)
     convert = functools.partial(_as_static, unit=unit)
@@ -79,7 +109,8 @@ def vouches(component: object, claim: str, method: str) -> bool:
     )
 
 
-def _as_leaf(value: Any, unit: str) -> Any:
+def _as_leaf(value: Any, unit: str) -> object:
+    """Convert what a `param` is given to floats. What cannot be is left for `_check` to refuse."""
     if type(value) is float:
         return value
     value = units.in_unit(value, unit)
@@ -97,7 +128,8 @@ def _as_leaf(value: Any, unit: str) -> Any:
     return value
 
 
-def _as_static(value: Any, unit: str) -> Any:
+def _as_static(value: object, unit: str) -> object:
+    """Convert what an `option` is given to plain Python values, which `jit` can compare."""
     if units.has_unit(value := units.in_unit(value, unit)):
         return value
     if is_traced(value):
@@ -110,14 +142,15 @@ def _as_static(value: Any, unit: str) -> Any:
     return tuple(value) if isinstance(value, list) else value
 
 
-def _plainly_legal(meta: Mapping[str, Any], value: Any) -> bool:
+def _plainly_legal(meta: Mapping, value: object) -> bool:
     """Whether a value is a parameter's one number, within its limits. Most are."""
     if type(value) is not float or meta.get("static") or math.isnan(value):
         return False
     return all(meta[k] is None or holds(value, meta[k]) for k, (holds, _) in LIMITS.items())
 
 
-def _check(owner: str, field: dataclasses.Field, value: Any) -> None:
+def _check(owner: str, field: dataclasses.Field, value: object) -> None:
+    """Refuse a known value that its field does not allow, and name the field."""
     meta, name = field.metadata, f"{owner}.{field.name}"
     if "unit" not in meta or value is None or _plainly_legal(meta, value) or is_traced(value):
         return
@@ -148,8 +181,18 @@ def _check(owner: str, field: dataclasses.Field, value: Any) -> None:
             raise InputError(f"{name} must be {words} {bound}, got {wrong[0]:g}.")
 
 
+def from_preset(kind: type[T], presets: Presets, name: str, changes: Mapping[str, object]) -> T:
+    """Build a part from one of its class's presets, with some changes."""
+    if name not in presets:
+        raise unknown(f"{kind.__name__} preset", name, presets)
+    return kind(**{**presets[name], **changes})
+
+
 def settle(module: "Module", *names: str) -> None:
-    """Convert and check these fields now. A `__post_init__` sees them as they were given."""
+    """Convert and check these fields now. A `__post_init__` sees them as they were given.
+
+    So it must call this before it computes with one: the value may still carry a unit.
+    """
     for field in dataclasses.fields(module):
         if field.name in names:
             value = field.metadata["converter"](getattr(module, field.name))
@@ -158,7 +201,30 @@ def settle(module: "Module", *names: str) -> None:
 
 
 class Module(eqx.Module):
-    """An `equinox.Module` whose `param` and `option` fields are checked when it is built."""
+    """An `equinox.Module` whose `param` and `option` fields are checked when it is built.
+
+    It cannot be changed: `replace` makes a changed copy. A subclass that gives such a field a plain
+    new default keeps its unit and its limits.
+
+    >>> class Leak(Module):
+    ...     tau: float = param(10.0, "ms", above=0)
+    >>> class SlowLeak(Leak):
+    ...     tau: float = 500.0
+    >>> SlowLeak(-1.0)
+    Traceback (most recent call last):
+    plasticity_jax.support.errors.InputError: SlowLeak.tau must be greater than 0 ms, got -1.
+    """
+
+    def __init_subclass__(cls, **options: object) -> None:
+        super().__init_subclass__(**options)
+        # A dataclass would declare the field anew, with no checks, or pass over a bare `tau = 5`.
+        for field in dataclasses.fields(cls):  # These are still the fields of the base.
+            default = vars(cls).get(field.name, dataclasses.MISSING)
+            if "unit" in field.metadata and isinstance(default, int | float | str | tuple | None):
+                cls.__annotations__ = {field.name: field.type} | inspect.get_annotations(cls)
+                if "ClassVar" not in str(cls.__annotations__[field.name]):
+                    setattr(cls, field.name, redeclared := copy.copy(field))
+                    redeclared.default = default
 
     def __check_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -167,7 +233,7 @@ class Module(eqx.Module):
 
     if not TYPE_CHECKING:
 
-        def __getattribute__(self, name: str) -> Any:
+        def __getattribute__(self, name: str) -> object:
             found = object.__getattribute__(self, name)
             if type(found) is not MethodType or found.__self__ is not self:
                 return found

@@ -1,7 +1,7 @@
 """The contract of a population of neurons. Stimuli, clamps and rewards keep it too."""
 
 import abc
-from typing import Any, ClassVar, NoReturn
+from typing import ClassVar, NoReturn
 
 import jax.numpy as jnp
 
@@ -9,9 +9,9 @@ from plasticity_jax.core.module import Module, option
 from plasticity_jax.core.tick import Tick
 from plasticity_jax.support.errors import InputError, unknown
 from plasticity_jax.support.spikes import SpikeList, add_spikes
-from plasticity_jax.support.types import Array
+from plasticity_jax.support.types import Array, PyTree
 
-NeuronState = dict[str, Any]
+NeuronState = dict[str, PyTree]
 
 
 class Neuron(Module):

@@ -1,20 +1,33 @@
-"""The contract of a plasticity rule, and how rules compose."""
+"""The contract of a plasticity rule, and how rules compose.
+
+A *hook* is a method that the library calls. Those in `PROPOSING` return a change, and never the new
+weight. That is what lets rules compose: the changes of several can be added, scaled or stored
+before any of them is applied.
+
+A composed rule is a tree of `Chain`s, whose leaves, in order, are its *stages*. A stage such as
+`Modulate` acts on the changes of those before it, back to the start of its side of a `+`:
+
+    chain(chain(a, Modulate(x)) + chain(b, Modulate(y)), Clip())
+
+has the stages 0 to 4. Stage 1 acts on `a`, stage 3 on `b`, and stage 4 on all. `reaches` works that
+out, and `form/stages.py` applies it.
+"""
 
 import difflib
 import functools
 from collections.abc import Mapping
-from typing import Any, ClassVar, Self, TypeAlias
+from typing import ClassVar, Self, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
 from plasticity_jax.core.layout import Connectivity
-from plasticity_jax.core.module import Module, owner_of, param
+from plasticity_jax.core.module import Module, Presets, from_preset, owner_of, param
 from plasticity_jax.core.signal import Source
 from plasticity_jax.core.tick import Tick
 from plasticity_jax.support.arrays import broadcasts_to
-from plasticity_jax.support.errors import InputError, suggest, unknown, warn
+from plasticity_jax.support.errors import InputError, suggest, warn
 from plasticity_jax.support.types import Array, Number, PyTree
 
 PROPOSING = ("on_pre", "on_post", "products", "continuous", "advance", "update")
@@ -30,7 +43,7 @@ class Signals:
 
     ties: str
 
-    def __init__(self, owner: "Rule", values: Mapping[str, Any], ties: str) -> None:
+    def __init__(self, owner: "Rule", values: Mapping[str, Array], ties: str) -> None:
         self._owner, self._values, self.ties = type(owner).__name__, values, ties
 
     def __getattr__(self, name: str) -> Array:
@@ -64,18 +77,20 @@ class Rule(Module):
     | Act on the stages before it in a chain | `reshape`, `absorb`, `bound` |
 
     The library reads from the hooks how they can be run. `network.engines()` says what it found.
+
+    A class may also give its `reference` and published `presets`. For `fit` it may give the
+    `fit_ranges` to search, the initial weight `fit_w0`, and its `amplitudes`: the names of the
+    parameters that are in the unit of the weight.
     """
 
     reference: ClassVar[str] = ""
-    presets: ClassVar[dict[str, dict[str, Any]]] = {}
+    presets: ClassVar[Presets] = {}
     _rewires: ClassVar[bool] = False  # Whether it is a `Rewire`, which acts through no hook.
 
     @classmethod
-    def preset(cls, name: str, **changes: Any) -> Self:
+    def preset(cls, name: str, **changes: object) -> Self:
         """Build the rule with a published parameter set from `presets`, and any changes to it."""
-        if name not in cls.presets:
-            raise unknown(f"{cls.__name__} preset", name, cls.presets)
-        return cls(**cls.presets[name] | changes)
+        return from_preset(cls, cls.presets, name, changes)
 
     def reads(self) -> dict[str, Source]:
         """Name the signals that the hooks use."""
@@ -199,6 +214,7 @@ def _check_override(kind: type) -> None:
 
 
 def _check_spelling(kind: type) -> None:
+    """Catch a method such as `onpre`, which would otherwise never be called, in silence."""
     for name in set(dir(kind)) - set(dir(Rule)):
         if name.startswith("_") or not callable(getattr(kind, name, None)):
             continue
@@ -215,6 +231,7 @@ def _check_spelling(kind: type) -> None:
 
 @functools.cache
 def _defined(kind: type) -> frozenset[str]:
+    """Name the hooks that a class has. An `overshoot` does not vouch for a later `advance`."""
     owners = {hook: owner_of(kind, hook) for hook in (*HOOKS, *_DECLARATIONS)}
     found = {k for k, owner in owners.items() if owner is not Rule and callable(getattr(kind, k))}
     if not issubclass(owners["overshoot"], owners["advance"]):
@@ -334,6 +351,7 @@ def check_rule(rule: Rule) -> None:
 
 
 def _in_series(rule: Rule) -> tuple[Rule, ...]:
+    """Flatten nested chains. A sum and a named rule stay whole, since their borders matter."""
     if isinstance(rule, Sum | Named):
         return (rule,)
     if isinstance(rule, Chain):
@@ -349,6 +367,10 @@ def chain(*rules: Rule, **named: Rule) -> Rule:
     After `chain(a, reward=Modulate(x))`, that stage's gain can be called `reward.gain`.
 
     A stage such as `Modulate` or `SoftBounds` that stands before the rule is refused.
+
+    Args:
+        rules: The stages, in order.
+        named: Further stages, which follow those, each under a name for its parameters.
     """
     for rule in (*rules, *named.values()):
         _check_type(rule)

@@ -1,4 +1,21 @@
-"""Signals: the names of what a synapse can see, and the filters wrapped around them."""
+"""Signals: the names of what a synapse can see, and the filters wrapped around them.
+
+A rule does not get arrays. It describes what it wants to read, as a small tree:
+
+    LowPass(Delay(post.v, 3.0), 10.0)
+
+The leaves are `Signal`s, which only name a value of the network. The other nodes are `Filter`s,
+which have parameters and a state. Either is a *source*. An engine evaluates the tree in each step
+(`engines/bus.py`), or reads from it that it need not: a `Trace` of spikes is known at any time from
+its value at the last one.
+
+| Scope | Whose signals |
+|---|---|
+| `pre` | The source neuron's, after the axonal delay |
+| `post` | The target neuron's, after the dendritic delay |
+| `site` | The target's, at the place where the synapse lands |
+| `syn` | The synapse's own, such as `syn.out` |
+"""
 
 import abc
 import dataclasses
@@ -17,8 +34,10 @@ from plasticity_jax.support.errors import InputError
 from plasticity_jax.support.types import Array, Number, PyTree
 
 
-def _operator(name: str, reflected: bool = False) -> Callable[[Any, Any], "Computed"]:
-    def apply(self: Any, other: Any) -> "Computed":
+def _operator(name: str, reflected: bool = False) -> Callable[[object, object], "Computed"]:
+    """Build a method such as `__add__`. In a `reflected` one, the signal is the second operand."""
+
+    def apply(self: object, other: object) -> "Computed":
         computed: Any = Computed  # Type checkers miss its fields here, since it inherits this.
         if not isinstance(other, Signal | Filter):
             return computed((self,), name, other, reflected)
@@ -73,7 +92,7 @@ class Pooled(Signal):
 class Scheduled(Signal):
     """A number, or a function of time, that a rule brings with it. A projection offers it."""
 
-    waveform: Any = None
+    waveform: Number | Callable[[Array], Number] | None = None
 
 
 # Rules name their signals in each run, and a Module is slow to build.
@@ -213,7 +232,7 @@ def jumping(source: Source) -> list[SpikeFilter]:
     return [source] if isinstance(source, SpikeFilter) else []
 
 
-def check_source(source: Any, role: str) -> None:
+def check_source(source: object, role: str) -> None:
     """Refuse anything but a signal or a filter."""
     if not isinstance(source, Signal | Filter):
         raise InputError(f"{role} must be a signal, such as pre.spike, or a filter: {source!r}.")
@@ -258,7 +277,7 @@ def labelled(source: Source) -> dict[str, Filter]:
     return found | ({f"syn.{source.label}": source} if source.label else {})
 
 
-def own_parameters(node: Filter) -> list[Any]:
+def own_parameters(node: Filter) -> list[Number]:
     """Return the numbers of a filter, without those of its sources."""
     fields = [f for f in dataclasses.fields(node) if not f.metadata.get("static")]
     return jax.tree.leaves([getattr(node, f.name) for f in fields if f.name != "source"])

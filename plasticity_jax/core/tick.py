@@ -1,31 +1,37 @@
-"""What a component knows about the present step: the clock and its own random stream."""
+"""What a component knows about the present step: the clock and its own random stream.
+
+JAX's random numbers are a pure function of a *key*. Most programs split one key into the next, so
+that each draw depends on all draws before it. Here a key is computed from three things alone: the
+run's seed, the component's name, and the step. A run can then be resumed from its seed and its
+step, with no generator to save.
+"""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 
 from plasticity_jax.support.errors import InputError
 from plasticity_jax.support.hashing import number_of
 from plasticity_jax.support.times import NEVER, to_steps
-from plasticity_jax.support.tracing import is_traced
-from plasticity_jax.support.types import Array, Number, Seed
+from plasticity_jax.support.types import Array, Indices, Number, Seed
 
 T = TypeVar("T")
 
 _GENERATOR = "philox4x32"  # On a CPU it draws about twice as fast as JAX's default.
 
 
-def seed_bits(seed: Any) -> jax.Array:
+def seed_bits(seed: Seed) -> jax.Array:
     """Turn an integer seed or a JAX key into the two words that a state stores."""
     if isinstance(seed, jax.Array) and jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):
         seed = jax.random.key_data(seed)
     if np.shape(seed) == (2,) and getattr(seed, "dtype", None) == np.uint32:
         return jnp.asarray(seed)
-    if is_traced(seed):
+    if isinstance(seed, Tracer):
         if seed.shape == () and jnp.issubdtype(seed.dtype, jnp.integer):
             return jnp.stack([jnp.zeros((), np.uint32), seed.astype(np.uint32)])
     elif np.ndim(seed) == 0 and np.asarray(seed).dtype.kind in "iu" and 0 <= int(seed) < 2**32:
@@ -46,13 +52,15 @@ class Tick:
     component's name, so splitting a run, batching it or adding a population changes no draw.
     """
 
-    step: Any  # An int32, usually traced.
+    step: Array  # An int32, usually traced.
     dt: float
-    _seed: Any
+    _seed: Indices
     _name: str = ""
-    _forward_only: bool = False
-    _synapses: Any = None  # The numbers of the synapses at hand, if those are not all of them.
-    _fires: Any = None  # Under `grad`, what `fires` reports to.
+    _forward_only: bool = False  # Whether loops may be used that have no gradient.
+    _synapses: Indices | None = (
+        None  # The numbers of the synapses at hand, if those are not all of them.
+    )
+    _fires: Callable[..., Array] | None = None  # Under `grad`, what `fires` reports to.
 
     @property
     def time(self) -> jax.Array:
@@ -116,5 +124,5 @@ class Tick:
         if not self._forward_only:
             return jax.lax.cond(skip, lambda x: x, function, x)
         # A loop of at most one turn has no gradient, but unlike `cond` it does not copy `x`.
-        first: Any = skip, x
+        first: tuple = skip, x
         return jax.lax.while_loop(lambda c: ~c[0], lambda c: (True, function(c[1])), first)[1]

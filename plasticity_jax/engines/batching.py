@@ -1,13 +1,19 @@
 """When runs are vectorised: what `vmap` makes of a time loop, and how a sweep batches its runs.
 
+A batch of runs can go *one by one*, in a loop, or be *vectorised*: each array gains an axis, with
+one *lane* for each run, and each operation acts on all lanes. JAX's `vmap` always vectorises.
+
+That goes badly for a loop over spikes. If one run has 3 spikes in a step and another has none, the
+loop takes 3 turns, and in each it must choose between the old and the new weights of every lane: a
+pass over all weights, where a single run writes a few.
+
 On an accelerator, vectorising always gains. On a CPU it gains in two cases: runs on small arrays
 that take the same path (`lanes`), and event-driven runs that share their input spikes, and so take
-every loop together (lockstep). All other runs are faster one by one.
+every loop together (*lockstep*). All other runs are faster one by one.
 """
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
 
 import jax
 from jax import lax
@@ -24,11 +30,11 @@ from plasticity_jax.support.jaxprs import (
     staged,
 )
 from plasticity_jax.support.pool import devices
-from plasticity_jax.support.types import PyTree
+from plasticity_jax.support.types import Array, PyTree
 
 _MOST_LANES = {"cpu": 32, "other": 256}
-_LANE_ELEMENTS = {"cpu": 512, "other": 2**20}
-_LANE_BYTES = {"cpu": 2**25, "other": 2**29}
+_LANE_ELEMENTS = {"cpu": 512, "other": 2**20}  # The most in a typical operation, over all lanes.
+_LANE_BYTES = {"cpu": 2**25, "other": 2**29}  # The most in the largest array, over all lanes.
 # Under vmap, these run both branches, wait for the slowest lane, or are looped over anyway.
 _BETTER_MAPPED = ("while", "cond", "custom_vmap_call", "pure_callback", "io_callback")
 _FEWEST_OPERATIONS = 10_000  # A shorter run would not repay the slower compilation,
@@ -53,7 +59,7 @@ def run_program(program: Program, fuse: bool, lockstep: bool) -> PyTree:
     run = jax.custom_batching.custom_vmap(program.fused if fused else program.plain)
 
     @run.def_vmap
-    def over_batch(size: int, batched: list[bool], *operands: Any) -> tuple[Any, Any]:
+    def over_batch(size: int, batched: list[bool], *operands: Array) -> tuple[PyTree, PyTree]:
         together = None
         elements = size * sum(x.size for x in program.operands)
         if lockstep and size > 1 and elements <= _LOCKSTEP_ELEMENTS:
@@ -141,11 +147,16 @@ def _simulates(equation: JaxprEqn) -> bool:
 
 
 def _iterations(found: Iterable[Operation]) -> int:
+    """Count the turns of all loops of a known length."""
     return sum(x.repeats * x.equation.params["length"] for x in found if x.name == "scan")
 
 
-def _one_by_one(function: Callable[..., Any], batched: list[bool], operands: Sequence[Any]) -> Any:
-    def one(own: list[Any]) -> Any:
+def _one_by_one(
+    function: Callable[..., PyTree], batched: list[bool], operands: Sequence[Array]
+) -> PyTree:
+    """Do what `vmap` does, by a loop. The operands that are `batched` have a leading axis."""
+
+    def one(own: list[Array]) -> PyTree:
         rest = iter(own)
         return function(*(next(rest) if b else x for b, x in zip(batched, operands, strict=True)))
 
@@ -157,12 +168,18 @@ def _run_by_run(function: Function) -> Function:
     wrapped = jax.custom_batching.custom_vmap(function)
 
     @wrapped.def_vmap
-    def over_batch(size: int, batched: list[bool], *operands: Any) -> tuple[Any, Any]:
+    def over_batch(
+        size: int, batched: list[bool], *operands: Array
+    ) -> tuple[list[Array], list[bool]]:
+        # JAX tells which values differ within a batch only to a rule for `vmap`. So the outputs
+        # pass through one, which notes that.
         differs: list[bool] = []
         probe = jax.custom_batching.custom_vmap(lambda inputs, outputs: outputs)
 
         @probe.def_vmap
-        def note(size: int, batched: Any, inputs: Any, outputs: Any) -> tuple[Any, Any]:
+        def note(
+            size: int, batched: Sequence[list[bool]], inputs: tuple, outputs: list
+        ) -> tuple[list, list]:
             differs.extend(batched[1])
             return outputs, batched[1]
 

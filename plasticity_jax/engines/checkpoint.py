@@ -2,13 +2,16 @@
 
 The file also describes the call, so that no other call resumes from it. Numbers are compared by
 value. Functions and the user's own classes are compared through the traced time loop.
+
+The arrays are named `state.*`, `record N.*` and `log N.*`, with N in the order of the labels, and
+`mark.*` for the place in the run and what the probes have gathered there. A file of several
+processes holds whole arrays (`storage/shares.py`), so any number of them can resume from it.
 """
 
 import time
 from collections.abc import Iterator
 from itertools import starmap
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -91,7 +94,8 @@ class Checkpoint:
             spikes[label] = (Spikes(ids, steps, len(ids)),)
         run.reached, self._saved = Reached(state, mark, position, spikes), position
 
-    def _check(self, header: dict[str, Any]) -> None:
+    def _check(self, header: dict) -> None:
+        """Refuse the file of another call. Warn where that cannot be told for certain."""
         saved, processes = self.shares.comparable(header["call"]), len(header["code"].split())
         if others := processes != len(self.code.split()):
             del saved[_ARRAYS]  # Each process has hashed its own.
@@ -141,7 +145,7 @@ class Checkpoint:
         self._saved, self._due = position, now + max(_LEAST_SECONDS, _WRITES * (now - began))
 
 
-def _described(run: PartialRun, shares: Shares, state: State) -> dict[str, Any]:
+def _described(run: PartialRun, shares: Shares, state: State) -> dict[str, object]:
     """List what a run's result depends on, so that a message can name what has changed."""
     network, _, _, until, _ = run.job
     records = [f"{k!r} every {x * network.dt:g} ms" for k, x in run.plan.intervals]

@@ -2,15 +2,26 @@
 
 Its state travels in the network's, as `State.environment`: a flat dict by dotted path, which also
 counts the trials. So whatever splits, saves or resumes a run takes the environment along.
+
+One trial goes like this:
+
+1. The environment's `values` says what the trial shall be, such as `{"inputs.rate": rates}`.
+2. A `Setter` turns that into leaves of the network (`ClosedLoop.chosen`).
+3. The network runs.
+4. The environment's `step` sees the records, and returns its next state (`ClosedLoop.stepped`).
+
+`Opening` does the first of these once in Python, so that a wrong name gets a plain error.
 """
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import PyTreeDef
+from jax.typing import ArrayLike
 
 from plasticity_jax.core.tick import Tick
 from plasticity_jax.engines.loop import Job
@@ -36,12 +47,12 @@ class History(NamedTuple):
     state: dict[str, PyTree]
 
 
-def _key(seed: Array, purpose: str, number: Any) -> Array:
+def _key(seed: Array, purpose: str, number: int | Array) -> Array:
     # The dot keeps this stream apart from that of any population.
     return Tick(ZERO, 0.0, seed).child(f"environment.{purpose}").key_for(number)
 
 
-def _called(environment: Environment, method: str, *args: Any) -> dict[str, PyTree]:
+def _called(environment: Environment, method: str, *args: PyTree) -> dict[str, PyTree]:
     """Call a method, check what it returns, and make arrays of its numbers and lists."""
     owner = f"{type(environment).__name__}.{method}"
     try:
@@ -54,13 +65,13 @@ def _called(environment: Environment, method: str, *args: Any) -> dict[str, PyTr
     if not isinstance(found, Mapping) or not all(isinstance(name, str) for name in found):
         raise InputError(f"{owner} must return a dict with names as keys, got {found!r}.")
 
-    def array(name: str, x: Any) -> Array:
+    def array(name: str, x: ArrayLike) -> Array:
         try:
             return x if isinstance(x, jax.Array) else jnp.asarray(x)
         except (TypeError, ValueError):
             raise InputError(f"{owner}: {name} must be numbers, got {x!r}.") from None
 
-    def arrays(name: str, x: Any) -> PyTree:
+    def arrays(name: str, x: PyTree) -> PyTree:
         return jax.tree.map(lambda x: array(name, x), x, is_leaf=lambda x: isinstance(x, list))
 
     return as_state({name: arrays(name, x) for name, x in found.items()})
@@ -113,10 +124,10 @@ class Opening(NamedTuple):
         own = _resumed(environment, own, held) if held else own
         values = _values(environment, own)
         values = values if is_traced(values) else jax.device_get(values)
-        count: Any = held[_COUNT] if _COUNT in held else as_state(ZERO)
+        count = held[_COUNT] if _COUNT in held else as_state(ZERO)
         return Opening(environment, own, count, values)
 
-    def first_trial(self, network: Network, trials: Any) -> Network:
+    def first_trial(self, network: Network, trials: object) -> Network:
         """Give a network the first values, which must be others than those of `trials`."""
         fixed = {resolve(network, x) for x in trials} if isinstance(trials, Mapping) else set()
         if both := [x for x in self.values if resolve(network, x) in fixed]:
@@ -137,7 +148,7 @@ class ClosedLoop(eqx.Module):
 
     environment: Environment
     setter: Setter
-    structure: Any = eqx.field(static=True)
+    structure: PyTreeDef = eqx.field(static=True)
     logs: tuple[tuple[str, int], ...] = eqx.field(static=True)
 
     def _own(self, state: State) -> dict[str, PyTree]:
@@ -154,7 +165,7 @@ class ClosedLoop(eqx.Module):
         values = _values(self.environment, self._own(before))
         return History(values, jax.tree.map(key_as_words, shown))
 
-    def stepped(self, job: Job, records: Mapping[str, Any], steps: Array) -> dict[str, Array]:
+    def stepped(self, job: Job, records: Mapping[str, PyTree], steps: Array) -> dict[str, Array]:
         """Return `State.environment` after a trial, whose logs hold steps from its start."""
         state, dt, bounded = job.state, job.network.dt, dict(self.logs)
         seen = {k: x for k, x in records.items() if k in bounded or not isinstance(x, Spikes)}

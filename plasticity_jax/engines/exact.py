@@ -1,4 +1,22 @@
-"""The exact engine: one synapse, from spike to spike, with no time grid."""
+"""The exact engine: one synapse, from spike to spike, with no time grid.
+
+A protocol may last minutes and hold a hundred spikes. Where a rule has a closed form between
+spikes, the loop needs one turn for each spike, and not one for each step. A turn does three things:
+
+1. Find the next event: the earliest among the heads of all *streams*. A stream is a sorted train:
+   the pre spikes, the post spikes, and a shifted copy for each filter that reads them late.
+2. *Wait* until then. Filters decay, and the weight flows, both in closed form.
+3. *Fire*: call `on_pre` or `on_post`, and then let that stream's filters jump.
+
+For pair STDP with a pre spike at 0 ms and a post spike at 10 ms, the first turn sets the trace x to
+1. The second lets it decay to exp(-10 / tau), and calls `on_post`.
+
+A hard bound makes waiting harder. A weight that rises into its bound and then falls again ends
+lower than the free weight would, clipped at the end. So the wait is split at the time when the free
+weight is farthest outside (`_turning_time`), and the bound is applied after each half.
+
+`obstacle` says which rules cannot be run like this.
+"""
 
 import functools
 from collections.abc import Callable, Mapping
@@ -71,6 +89,8 @@ def obstacle(rule: Rule) -> str:
 
 
 class _Synapse(NamedTuple):
+    """All that the loop knows of the synapse, at the time `now` of the last event."""
+
     w: Array
     remainder: Array | None  # What rounding has dropped from slow changes, in float32.
     rule: tuple
@@ -150,16 +170,18 @@ def run(
     counts: Mapping[str, Number] | None = None,
     wait: Callable | None = None,
 ) -> Result:
-    """Run until `end`.
+    """Run one synapse from the weight `w0` until the time `end`, in ms.
 
-    `history` may be a function of the stages' states, which is then noted in place of the weight.
-
-    `counts` says how many spikes of each side precede the padding. The loop then ends early, but
-    has no history, no check of the closed form, and only a forward derivative.
-
-    `wait(end, w, own, control)` returns how much longer to run, then `later` and `settled`. The
-    last two arguments give the change in any time after `end`: of this synapse, and of one with
-    the same weight that has seen no spike.
+    Args:
+        trains: The spike times of the sides `pre` and `post`, sorted, and padded with infinity.
+        history: Whether to note the weight after each event. It may be a function of the stages'
+            states, which is then noted in place of the weight.
+        delays: For either side, the ms that its spikes take to reach the synapse.
+        counts: How many spikes of each side precede the padding. The loop then ends early, but
+            has no history, no check of the closed form, and only a forward derivative.
+        wait: A function of `(end, w, own, control)`, which returns how much longer to run, then
+            `later` and `settled`. Its last two arguments give the change in any time after `end`:
+            of this synapse, and of one with the same weight that has seen no spike.
     """
     streams = _streams(rule, trains, delays or {}, ties)
     with expecting((1, 1), rule, "The rule of one synapse"):
@@ -192,6 +214,9 @@ def _turning_time(
     """Return when the free weight lies farthest beyond a bound, or 0 if it cannot turn back there.
 
     Bounding it at that time, and again at the end, is what bounding it at all times does.
+
+    The search tries a grid of times, and then a finer grid around the best. It is skipped where
+    the rule's `overshoot` shows that the weight cannot reach a bound and come back.
     """
     rule = lax.stop_gradient(rule)
 
@@ -266,6 +291,7 @@ def _run(
         return jnp.stack(jax.tree.leaves(alike)).all()
 
     def wait(x: _Synapse, elapsed: Array) -> _Synapse:
+        """Let time pass without a spike, and keep the weight within its bounds throughout."""
         x = x._replace(closed=x.closed & is_closed(x, elapsed))
         if not (flows and stages.having(rule, "bound")):
             return flow(x, elapsed)
@@ -273,6 +299,7 @@ def _run(
         return flow(flow(x, turn), elapsed - turn)
 
     def flow(x: _Synapse, elapsed: Array) -> _Synapse:
+        """Do the same, but apply the bounds only at the end."""
         if flows:
             states, dw = stages.between_spikes(rule, x.rule, x.w, values(x.filters), ties, elapsed)
             dw = dw if x.remainder is None else dw + x.remainder
@@ -286,8 +313,10 @@ def _run(
         return x._replace(filters=filters, earlier=earlier)
 
     def fire(x: _Synapse, stream: _Stream, happens: Array) -> _Synapse:
+        """Apply an event of a stream, if it `happens`. Each turn does this for every stream."""
         w, states, filters = x.w, x.rule, dict(x.filters)
         if stream.hook:
+            # Under ties="ignore", a spike does not see one of the other side at the same instant.
             others = [key for s in streams if s.side != stream.side for key in s.keys]
             seen = filters | {key: x.earlier[key] for key in others if x.earlier}
             seen = values(seen) | {key: scheduled(f, x.now.total) for key, f in schedules.items()}
@@ -302,11 +331,11 @@ def _run(
 
     def event(carry: tuple[_Synapse, list, list[Times]], _: None) -> tuple[PyTree, PyTree]:
         x, cursors, due = carry  # Carrying the times keeps XLA from looking them up for each use.
-        chosen, soonest = ZERO, due[0]
+        chosen, soonest = ZERO, due[0]  # In a tie, the earlier stream in the list wins.
         for number, time in enumerate(due[1:], start=1):
             sooner = time.since(soonest) < -tolerance
             chosen, soonest = jnp.where(sooner, number, chosen), select(sooner, time, soonest)
-        live = soonest.total < end
+        live = soonest.total < end  # The turns that are left after the last event change nothing.
         now = select(live, soonest, x.now)
         elapsed = now.since(x.now)
         x = wait(x, jnp.where(elapsed < 0, 0, elapsed))._replace(now=now)

@@ -1,7 +1,5 @@
 """What becomes of a run that fails: an error that carries it or, if it is traced, NaN."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,12 +10,13 @@ from plasticity_jax.network import variables
 from plasticity_jax.network.record import Probe
 from plasticity_jax.network.state import State
 from plasticity_jax.support.errors import DivergenceError
+from plasticity_jax.support.types import Array, PyTree
 
 
 def marked(run: Run, recorders: Recorders) -> Run:
     """Make a failed run visible where nothing can be raised: a count of 0 would look valid."""
 
-    def mark(x: Any) -> Any:
+    def mark(x: Array) -> Array:
         return jnp.where(run.finite, x, jnp.nan)
 
     links = {k: x._replace(w=mark(x.w)) for k, x in run.state.projections.items()}
@@ -26,12 +25,12 @@ def marked(run: Run, recorders: Recorders) -> Run:
     return run._replace(state=run.state._replace(projections=links), records=records)
 
 
-def stopped(error: Any, run: Run, reached: float, duration: float) -> BaseException:
+def stopped(error: BaseException, run: Run, reached: float, duration: float) -> BaseException:
     """Give an error or an interrupt the run so far, and let it say so."""
     note = (
         f"Stopped after {reached:g} of {duration:g} ms. This exception's `run` is the run so far."
     )
-    error.run = run
+    vars(error)["run"] = run
     if isinstance(error, KeyboardInterrupt):
         error.args = (note,)
     else:
@@ -39,7 +38,7 @@ def stopped(error: Any, run: Run, reached: float, duration: float) -> BaseExcept
     return error
 
 
-def diverged(run: Run, trial_steps: Any) -> DivergenceError:
+def diverged(run: Run, trial_steps: Array | None) -> DivergenceError:
     """Describe a run that has ended with its first step that is not finite."""
     what = "The run" if trial_steps is None else f"Trial {len(trial_steps) - 1}"
     steps = int(run.state.step if trial_steps is None else trial_steps[-1])
@@ -60,16 +59,13 @@ def _broken(state: State) -> list[str]:
     for name, link in state.projections.items():
         named = dict(w=link.w)
         for label, place in variables.places(state.origin.projections[name], link).items():
-            value = (
-                link.filters[place.key] if isinstance(place, variables.Read) else place.get(link)
-            )
-            if not any(value is x for x in named.values()):
-                named[label] = value
+            if not any(place.whole(link) is x for x in named.values()):  # It may have two names.
+                named[label] = place.whole(link)
         found = [k for k, x in named.items() if not _finite(x)]
         found = found or [k for k, x in link._asdict().items() if not _finite(x)]
         broken += [f"{name}.{k}" for k in found]
     return broken
 
 
-def _finite(tree: Any) -> bool:
+def _finite(tree: PyTree) -> bool:
     return all(np.isfinite(x).all() for x in jax.tree.leaves(tree) if x.dtype.kind == "f")

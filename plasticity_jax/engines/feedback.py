@@ -3,9 +3,10 @@
 Such a field holds a `Following`. Before its population steps, the signal is computed from what was
 on offer after the step before, and the neuron is rebuilt with that value in the field. The states
 of the signal's filters lie in the population's, under `KEY`, which the neuron never sees.
-"""
 
-from typing import Any
+So `ConductanceLIF(current=100 * LowPass(Signal("other.spike").mean(), 20.0))` needs nothing from
+the neuron: in each step it finds a plain current in its field.
+"""
 
 import equinox as eqx
 import jax
@@ -20,12 +21,12 @@ from plasticity_jax.engines.link import Offer
 from plasticity_jax.network.connectivity import Dense
 from plasticity_jax.neurons.waveforms import Following
 from plasticity_jax.support.errors import InputError, suggest
-from plasticity_jax.support.types import Number
+from plasticity_jax.support.types import Array, Number
 
 KEY = "_following"
 
 
-def _follows(node: Any) -> bool:
+def _follows(node: object) -> bool:
     return isinstance(node, Following)
 
 
@@ -78,7 +79,7 @@ class Listener(Bus):
             )
         return Value("global", x[0]) if len(x) == 1 else Value("post", x)
 
-    def spread(self, level: str, x: Any) -> Any:
+    def spread(self, level: str, x: Array) -> Array:
         return x
 
     def first(self, tick: Tick) -> NeuronState:

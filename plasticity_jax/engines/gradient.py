@@ -1,9 +1,27 @@
-"""What a run becomes under `grad`: the clock, in loops of a fixed length with checkpoints."""
+"""What a run becomes under `grad`: the clock, in loops of a fixed length with checkpoints.
+
+JAX cannot run a loop of unknown length backwards, and the event engine is made of those. So a run
+has two forms, which `differentiable` ties together by a `custom_jvp`: the fast one, and one on the
+clock that JAX takes whenever it needs a derivative. Both give the same values.
+
+JAX would differentiate the second form as it stands, but wrongly in silence wherever a value passes
+through a comparison. So `_differentiated` does four things:
+
+1. It traces the run, with a surrogate derivative for the spikes that have one (`thresholds.py`).
+2. It checks that this surrogate does not blow up (`runaway.py`).
+3. It has JAX differentiate the traced run.
+4. It finds the results whose derivative has lost something (`jumps.py`), and makes using those an
+   error (`support/refusal.py`).
+
+A *tangent* is the small change of a value that JAX follows to get a derivative. Here it is also
+called a *slope*, and a value that has one is said to *move*. JAX marks the others with a
+`SymbolicZero`, which is how the library knows what is being differentiated.
+"""
 
 import functools
 import re
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any, NamedTuple, Protocol, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,21 +31,43 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from plasticity_jax.core.tick import Tick
 from plasticity_jax.engines import checkpointed_scan, feedback, jumps, thresholds
 from plasticity_jax.engines.clock import Clock
+from plasticity_jax.engines.contract import Engine
 from plasticity_jax.engines.runaway import runs_away, unless_runaway
 from plasticity_jax.engines.stepper import Circuit, Running, Stepper
+from plasticity_jax.engines.thresholds import Followed
 from plasticity_jax.network.blueprint import Blueprint
-from plasticity_jax.network.record import Probe
+from plasticity_jax.network.record import Probe, SpikeLog, View
 from plasticity_jax.network.state import State
-from plasticity_jax.support.arrays import select
+from plasticity_jax.support.arrays import named_leaves, select
 from plasticity_jax.support.errors import InputError, warn
 from plasticity_jax.support.jaxprs import as_function
 from plasticity_jax.support.refusal import is_float, of_rounding, refused
-from plasticity_jax.support.types import Array
+from plasticity_jax.support.types import Array, PyTree
 
+M = TypeVar("M")
 T = TypeVar("T")
 
 Slopes = dict[int, Array]
 """The tangents of a tree, for the leaves that have one, under each leaf's number."""
+
+
+class _Given(Protocol):
+    """What a function under `grad` takes. It is a named tuple, so its leaves have paths."""
+
+    network: Blueprint
+    state: State
+
+
+class _Job(_Given, Protocol):
+    """The `Job` of `loop.py`, which imports this file."""
+
+    recorders: dict[str, Probe | SpikeLog]
+    until: Callable[[View], Array] | None
+    restarts: dict[str, Array] | None
+
+
+_Result = tuple[State, dict[str, PyTree]]
+"""The last state of a run, and its records."""
 
 
 def _survey(network: Blueprint, state: State, name: str) -> thresholds.Survey:
@@ -36,11 +76,15 @@ def _survey(network: Blueprint, state: State, name: str) -> thresholds.Survey:
     return thresholds.survey(neuron, cell, tick)
 
 
-def _follow(circuit: Circuit, soft: dict[str, Any]) -> dict[str, thresholds.Followed]:
+def _follow(circuit: Circuit, soft: dict[str, thresholds.Changes]) -> dict[str, Followed]:
     """Replace a circuit's populations by their forms under `grad`, and return those."""
-    cells: Any = {k: thresholds.Followed(k, x, soft.get(k, {})) for k, x in circuit.cells.items()}
-    circuit.cells = cells
+    cells = {k: Followed(k, x, soft.get(k, {})) for k, x in circuit.cells.items()}
+    circuit.cells = cast(dict, cells)
     return cells
+
+
+def _clocks(circuit: Circuit) -> dict[str, Engine]:
+    return {name: Clock(link) for name, link in circuit.links.items()}
 
 
 class _Differentiable(Stepper):
@@ -54,11 +98,10 @@ class _Differentiable(Stepper):
             link.differentiated, link.soft = True, bool(self.soft)
             ends = dict(pre=link.projection.source, post=link.projection.target)
             link.soft_sides = tuple(side for side, name in ends.items() if name in self.soft)
-        clocks: dict[str, Any] = {name: Clock(link) for name, link in circuit.links.items()}
-        super().__init__(circuit, clocks, state, forward_only=False)
+        super().__init__(circuit, _clocks(circuit), state, forward_only=False)
 
     def start(self, state: State) -> Running:
-        def floats(entries: dict[str, Any], soft: Callable[[str], bool]) -> dict[str, Any]:
+        def floats(entries: dict[str, Array], soft: Callable[[str], bool]) -> dict[str, Array]:
             spikes = [k for k in entries if thresholds.is_spike(k) and soft(k)]
             return entries | {k: entries[k].astype(float) for k in spikes}
 
@@ -80,7 +123,8 @@ def stepper(circuit: Circuit, state: State) -> Stepper:
     return _Differentiable(circuit, state)
 
 
-def _given(tree: Any, tangents: Any) -> Slopes:
+def _given(tree: PyTree, tangents: PyTree) -> Slopes:
+    """Number the tangents of those leaves of a tree that move."""
     leaves = enumerate(jax.tree.structure(tree).flatten_up_to(tangents))
     return {k: x for k, x in leaves if not isinstance(x, SymbolicZero)}
 
@@ -88,13 +132,12 @@ def _given(tree: Any, tangents: Any) -> Slopes:
 class _Derivative:
     """A function of a network and a state, traced to find what its derivative would lose.
 
-    `given` is a tuple with the fields `network` and `state`, and `slopes` are its tangents.
+    `given` is its argument, and `slopes` are the tangents of that.
     """
 
-    def __init__(self, function: Callable, given: Any, slopes: Slopes) -> None:
+    def __init__(self, function: Callable, given: _Given, slopes: Slopes) -> None:
         self.given, self.slopes = given, slopes
-        paths = (path for path, _ in jax.tree.leaves_with_path(given))
-        self.names = [jax.tree_util.keystr(x, simple=True, separator=".") for x in paths]
+        self.names = list(named_leaves(given))
         self.traced, self.shapes = jax.make_jaxpr(function, return_shape=True)(given)
         self.graph = jumps.Graph(self.traced.jaxpr)
 
@@ -115,7 +158,7 @@ class _Derivative:
         """Return the leaves of the result, and their derivatives along these tangents."""
         leaves = jax.tree.leaves(self.given)
 
-        def function(changed: Slopes) -> Any:
+        def function(changed: Slopes) -> Sequence[Array]:
             return as_function(self.traced)(*(changed.get(k, x) for k, x in enumerate(leaves)))
 
         results, slopes = jax.jvp(function, [{k: leaves[k] for k in along}], [along])
@@ -125,7 +168,11 @@ class _Derivative:
     def refuse(
         self, results: list[Array], slopes: Slopes, fatal: list[bool], stepping: bool = False
     ) -> Slopes:
-        """Return the derivatives of the results, with those refused that leave something out."""
+        """Return the derivatives of the results, with those refused that leave something out.
+
+        A result that is `fatal` raises in a forward derivative too. `stepping` says that the
+        function is one step in a user's own loop, which changes the advice.
+        """
         state = {name: k for k, name in enumerate(self.names) if name.startswith("state.")}
         clock, slopes = state.pop("state.step"), dict(slopes)
         del state["state.seed"]  # A random draw is a function of time alone.
@@ -137,6 +184,7 @@ class _Derivative:
         return slopes
 
     def _explain(self, stepping: bool, cause: str, leaf: int) -> str:
+        """Return the message for a derivative by this leaf that is lost to this cause."""
         if cause == jumps.ROUNDING:
             # A private field holds another form of the public ones, such as sorted spike times.
             name, private, _ = self.names[leaf].partition("._")
@@ -158,12 +206,12 @@ class _Derivative:
 
 
 class _Stepped(NamedTuple):
-    network: Any  # Or whatever else stays the same from step to step.
-    state: Any
+    network: PyTree  # Or whatever else stays the same from step to step.
+    state: PyTree
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def refusing_losses(step: Callable[[Any, T], T], model: Any, state: T) -> T:
+def refusing_losses(step: Callable[[M, T], T], model: M, state: T) -> T:
     """Return a state that a user's own loop has reached by `step(model, state)`.
 
     Its derivative is refused wherever further steps would leave something out.
@@ -172,9 +220,10 @@ def refusing_losses(step: Callable[[Any, T], T], model: Any, state: T) -> T:
 
 
 @functools.partial(refusing_losses.defjvp, symbolic_zeros=True)
-def _refuse_in_steps(step: Callable, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+def _refuse_in_steps(step: Callable, primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
     given = _Stepped(*primals)
-    derivative = _Derivative(lambda x: step(*x), given, _given(given, _Stepped(*tangents)))
+    moving = _given(given, _Stepped(*tangents))
+    derivative = _Derivative(lambda x: step(*x), cast(_Given, given), moving)
     derivative.graph.repeat(len(jax.tree.leaves(given.network)))
     results, structure = jax.tree.flatten(given.state)
     slopes = _given(given.state, tangents[1])
@@ -184,19 +233,19 @@ def _refuse_in_steps(step: Callable, primals: tuple, tangents: tuple) -> tuple[A
 
 
 def holding_spikes(network: Blueprint, state: State) -> State:
-    """Do that for `Network.step`, whose spikes are booleans, and so have no derivative."""
+    """`refusing_losses` for `Network.step`, whose spikes are booleans and have no derivative."""
     return refusing_losses(_labelled_step, network, state)
 
 
 def _labelled_step(network: Blueprint, state: State) -> State:
+    """Take a step in which the spikes are labelled for `jumps.py`. It is traced, and never run."""
     circuit = Circuit(network)
     _follow(circuit, {})
-    clocks: dict[str, Any] = {name: Clock(link) for name, link in circuit.links.items()}
-    stepper = Stepper(circuit, clocks, state, forward_only=False)
+    stepper = Stepper(circuit, _clocks(circuit), state, forward_only=False)
     return stepper.settled(stepper.step(stepper.start(state))[0])
 
 
-def _check_transit(job: Any, moving: Iterable[str]) -> None:
+def _check_transit(job: _Job, moving: Iterable[str]) -> None:
     """Refuse to go on from a state whose spikes in transit had a derivative: they are booleans."""
     for name, p in job.network.projections.items():
         for line in filter(thresholds.is_spike, job.state.projections[name].lines):
@@ -211,7 +260,7 @@ def _check_transit(job: Any, moving: Iterable[str]) -> None:
                 )
 
 
-def _as_forward(result: Any, forward: Any) -> Any:
+def _as_forward(result: _Result, forward: _Result) -> _Result:
     """Give records the types of a forward run, in which spikes are booleans."""
     state, records = result
     for name, wanted in forward[1].items():
@@ -221,15 +270,18 @@ def _as_forward(result: Any, forward: Any) -> Any:
     return state, jax.tree.map(lambda x, y: x.astype(y.dtype), records, forward[1])
 
 
-def _samples_spikes(recorder: Any) -> bool:
+def _samples_spikes(recorder: Probe | SpikeLog) -> bool:
     sampled = isinstance(recorder, Probe) and recorder.reduce == "last"
     return sampled and (not recorder.name or thresholds.is_spike(recorder.name))
 
 
-def over_steps(step: Callable, going: Callable | None, carry: Any, steps: int) -> Any:
-    """Take the steps of one interval, for as long as `going(carry)` holds."""
+def over_steps(step: Callable, going: Callable | None, carry: T, steps: int) -> T:
+    """Take the steps of one interval, for as long as `going(carry)` holds.
 
-    def masked(carry: Any) -> Any:
+    The loop cannot end early, so the steps after that are computed and thrown away.
+    """
+
+    def masked(carry: T) -> T:
         if going is None:
             return step(carry)
         return select(jumps.marked(going(carry), jumps.STOP), step(carry), carry)
@@ -239,7 +291,7 @@ def over_steps(step: Callable, going: Callable | None, carry: Any, steps: int) -
     return checkpointed_scan.scan(lambda c: (masked(c), None), carry, steps)[0]
 
 
-def over_intervals(interval: Callable, carry: Any, intervals: int, steps: int) -> tuple[Any, Any]:
+def over_intervals(interval: Callable, carry: T, intervals: int, steps: int) -> tuple[T, PyTree]:
     """Do what `lax.scan` does with the recording intervals, of `steps` steps each."""
     if steps == 1:
         return checkpointed_scan.scan(lambda c: interval(c, None), carry, intervals)
@@ -252,11 +304,11 @@ def differentiable(run: Callable) -> Callable:
 
     @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
     @functools.partial(jax.jit, static_argnums=1)
-    def compiled(job: Any, plan: Any) -> Any:
+    def compiled(job: _Job, plan: Hashable) -> _Result:
         return _batched_alike(job, run(job, plan))
 
     @functools.partial(compiled.defjvp, symbolic_zeros=True)
-    def on_the_clock(plan: Any, primals: tuple, tangents: tuple) -> Any:
+    def on_the_clock(plan: Hashable, primals: tuple, tangents: tuple) -> tuple[_Result, PyTree]:
         job = primals[0]
         (state, records), slopes, runaway = _differentiated(
             run, plan, job, _given(job, tangents[0])
@@ -270,10 +322,12 @@ def differentiable(run: Callable) -> Callable:
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _differentiated(run: Callable, plan: Any, job: Any, along: Slopes) -> tuple[Any, Slopes, Array]:
+def _differentiated(
+    run: Callable, plan: Any, job: _Job, along: Slopes
+) -> tuple[_Result, Slopes, Array]:
     """Return the result of a run on the clock, its derivative, and whether that has run away."""
 
-    def clocked(job: Any) -> Any:
+    def clocked(job: _Job) -> _Result:
         result = run(job, plan, gradient=True)
         if any(map(_samples_spikes, job.recorders.values())):
             return _as_forward(result, jax.eval_shape(lambda: run(job, plan)))
@@ -287,6 +341,7 @@ def _differentiated(run: Callable, plan: Any, job: Any, along: Slopes) -> tuple[
         probed = _Differentiable(Circuit(fixed.network, fixed.restarts), fixed.state)
         cells = [probed.cells[name] for name in sorted(moving)]
         runaway = runs_away(probed, probed.start(fixed.state), cells, plan.length, fixed.until)
+        # Under `jit` nothing can be raised, so the inputs that move spikes get NaN as their slope.
         factor, spoilt = jnp.where(runaway, jnp.nan, 1), set().union(*moving.values())
         along = along | {k: along[k] * factor.astype(along[k].dtype) for k in spoilt}
     results, slopes = derivative.evaluate(along)
@@ -299,7 +354,7 @@ def _differentiated(run: Callable, plan: Any, job: Any, along: Slopes) -> tuple[
 
 
 @jax.custom_batching.custom_vmap
-def _batched_alike(job: Any, result: Any) -> Any:
+def _batched_alike(job: _Job, result: T) -> T:
     """Return the result. Under `vmap`, give all of it a leading batch axis.
 
     `custom_jvp` needs a function and its derivative to batch the same outputs, which the event
@@ -309,8 +364,10 @@ def _batched_alike(job: Any, result: Any) -> Any:
 
 
 @_batched_alike.def_vmap
-def _lead_with_batch(size: int, batched: Any, job: Any, result: Any) -> tuple[Any, Any]:
-    def spread(x: Any, has_batch: bool) -> Any:
+def _lead_with_batch(
+    size: int, batched: Sequence[PyTree], job: _Job, result: T
+) -> tuple[T, PyTree]:
+    def spread(x: Array, has_batch: bool) -> Array:
         return x if has_batch else jnp.broadcast_to(x, (size, *jnp.shape(x)))
 
     result = _batched_alike(job, jax.tree.map(spread, result, batched[1]))

@@ -11,6 +11,14 @@ that the model really has, and every result downstream of one is refused:
 
 The run is laid out as a graph of its values, in which a loop is an edge that leads back. Each
 question about it is then answered by flooding the graph with marks.
+
+Take the derivative of a spike count by a weight, in a neuron with no surrogate:
+
+    weight -> conductance -> v -> (v > threshold) -> spike -> count
+
+The first flood, `smooth`, marks what has a derivative by the weight, and ends at the comparison.
+The second walks back from the spike, which carries a label, and finds that jump. The third goes
+forwards from the jump, and reaches the count: that derivative is lost.
 """
 
 import collections
@@ -18,11 +26,11 @@ import functools
 import itertools
 import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax.ad_checkpoint import checkpoint_name
 
-from plasticity_jax.support.jaxprs import PLAIN_CALLS, Jaxpr, JaxprEqn, inner, walk
+from plasticity_jax.support.jaxprs import PLAIN_CALLS, Atom, Jaxpr, JaxprEqn, inner, type_of, walk
 from plasticity_jax.support.refusal import is_float
 from plasticity_jax.support.types import Array
 
@@ -61,7 +69,7 @@ class Graph:
         self.inputs = [self._node(x) for x in jaxpr.invars]
         self.outputs = self._call(jaxpr, self.inputs)
 
-    def _node(self, variable: Any, sources: Iterable[int] = (), operation: str = "") -> int:
+    def _node(self, variable: Atom, sources: Iterable[int] = (), operation: str = "") -> int:
         node = len(self.made_by)
         self.made_by.append(operation)
         if operation in _FLAT or not is_float(variable.aval):
@@ -98,14 +106,13 @@ class Graph:
     def _scan(self, equation: JaxprEqn, operands: list[int]) -> list[int]:
         # Its operands are constants, the carry, and stacked inputs. Only what is stacked has
         # another shape inside, which tells them apart in every version of JAX.
-        def unstacked(outside: Sequence[Any], inside: Sequence[Any]) -> int:
-            return sum(a.aval.shape == b.aval.shape for a, b in zip(outside, inside, strict=True))
+        def unstacked(outside: Sequence[Atom], inside: Sequence[Atom]) -> int:
+            pairs = zip(outside, inside, strict=True)
+            return sum(type_of(a).shape == type_of(b).shape for a, b in pairs)
 
         body = inner(equation)[0]
-        size, end = (
-            unstacked(equation.outvars, body.outvars),
-            unstacked(equation.invars, body.invars),
-        )
+        size = unstacked(equation.outvars, body.outvars)  # Of the carry.
+        end = unstacked(equation.invars, body.invars)
         arguments = [self._node(x, [k]) for x, k in zip(body.invars, operands, strict=True)]
         carry, results = arguments[end - size : end], self._call(body, arguments)
         for new, old in zip(results, carry, strict=False):
@@ -157,6 +164,7 @@ def positions(bits: int) -> list[int]:
 
 def losses(graph: Graph, smooth: Marks, clock: int, memory: Iterable[int]) -> Iterator[Loss]:
     """Find the harmful jumps. `clock` is the input that counts steps; `memory` is other state."""
+    # A jump is a node without a derivative, whose operands have one.
     ending = {node: _union(smooth[k] for k in graph.before[node]) for node in graph.flat}
     jumps = {node: bits for node, bits in ending.items() if bits}
 

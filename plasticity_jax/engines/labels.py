@@ -1,12 +1,20 @@
-"""Label the records of a run with their times, units, neurons and synapses, for xarray."""
+"""Label the records of a run with their times, units, neurons and synapses, for xarray.
+
+A record is a bare array, and a `Run` does not hold its network. So `simulate` notes in a `Legend`
+what only the network knows, such as the units. The neurons of each synapse are in the state's
+`origin`. From those two, `to_dataset` names the axes, as the table of `Probe` lists them.
+
+Records of one population share the name of their axis, so xarray aligns them.
+"""
 
 import dataclasses
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from plasticity_jax.core.signal import Filter, is_named
 from plasticity_jax.engines.closed_loop import History
@@ -23,7 +31,7 @@ from plasticity_jax.network.state import State
 from plasticity_jax.support.arrays import named_leaves
 from plasticity_jax.support.errors import InputError
 from plasticity_jax.support.tracing import is_traced
-from plasticity_jax.support.types import Array, Number
+from plasticity_jax.support.types import Array, Number, PyTree
 
 if TYPE_CHECKING:
     import xarray
@@ -97,7 +105,10 @@ def _unit(network: Network, probe: Probe) -> str:
 
 
 def weight_unit(network: Network, projection: str) -> str:
-    """Return the unit of a projection's weights, or "" if it is not known."""
+    """Return the unit of a projection's weights, or "" if it is not known.
+
+    A site has a unit for the weight of a spike. Any other signal brings a unit of its own.
+    """
     p = network.projections[projection]
     target, passed = network.populations[p.target], p.synapse
     while isinstance(passed, Filter) and passed.pulsed:
@@ -107,8 +118,10 @@ def weight_unit(network: Network, projection: str) -> str:
 
 
 class _Axes(NamedTuple):
+    """The names of some axes, and their coordinates: values, or a pair of axes and values."""
+
     dims: tuple[str, ...]
-    coords: dict[str, Any]
+    coords: dict[str, np.ndarray | tuple]
 
 
 def _numbered(dims: tuple[str, ...], shape: tuple[int, ...]) -> _Axes:
@@ -126,6 +139,7 @@ def _ends(parts: Parts) -> dict[str, np.ndarray]:
 
 
 def _synapses(name: str, parts: Parts) -> _Axes:
+    """Name the axes of a projection's weights: a matrix, a list, a table of sources, or other."""
     known, ends = parts.wiring.known, _ends(parts)
     if isinstance(known, Dense):
         axes = _numbered((f"{name}_post", f"{name}_pre"), parts.shape)
@@ -134,28 +148,31 @@ def _synapses(name: str, parts: Parts) -> _Axes:
     if isinstance(known, Sparse):
         axes = _numbered((f"{name}_synapse",), parts.shape)
     elif ends:
-        axes, ends = (
-            _numbered((f"{name}_post", f"{name}_slot"), parts.shape),
-            {k: x for k, x in ends.items() if k == "pre"},
-        )
+        axes = _numbered((f"{name}_post", f"{name}_slot"), parts.shape)
+        del ends["post"]  # It is an axis already.
     else:
         axes = _numbered(tuple(f"{name}_{k}" for k in range(len(parts.shape))), parts.shape)
     return _Axes(axes.dims, axes.coords | {f"{name}_{k}": (axes.dims, x) for k, x in ends.items()})
 
 
-def _axes(label: str, signal: str, shape: tuple[int, ...], indices: Any, state: State) -> _Axes:
-    """Name the axes of one row."""
+def _is_like_weights(state: State, projection: str, name: str) -> bool:
+    """Whether a signal is the weights, or a variable of the rule that has their shape."""
+    parts, link = state.origin.projections[projection], state.projections[projection]
+    if isinstance(place := variables.places(parts, link).get(name), variables.Kept):
+        return place.get(link).shape[np.ndim(state.step) :] == parts.shape
+    return name == "w"
+
+
+def _axes(
+    label: str, signal: str, shape: tuple[int, ...], indices: np.ndarray | None, state: State
+) -> _Axes:
+    """Name the axes of one row, which holds chosen entries, neurons, synapses, or other things."""
     owner, _, name = signal.partition(".")
     parts = state.origin.projections.get(owner)
     level = level_of_signal(state, owner, name) if parts else ""
     if indices is not None and len(shape) == 1:
         dim = f"{label}_index"
-        ends = _ends(parts) if parts and name == "w" else {}
-        if parts and isinstance(
-            variables.places(parts, state.projections[owner]).get(name), variables.Kept
-        ):
-            whole = state.read(signal).shape[np.ndim(state.step) :] == parts.shape
-            ends = _ends(parts) if whole else {}
+        ends = _ends(parts) if parts and _is_like_weights(state, owner, name) else {}
         picked = {f"{label}_{side}": (dim, x.ravel()[indices]) for side, x in ends.items()}
         return _Axes((dim,), {dim: indices} | picked)
     if indices is None and owner in state.populations and 0 < len(shape) <= 2:
@@ -170,7 +187,7 @@ def _axes(label: str, signal: str, shape: tuple[int, ...], indices: Any, state: 
     return _Axes(tuple(f"{label}_{k}" for k in range(len(shape))), {})
 
 
-def _events(label: str, spikes: Spikes, leading: tuple[str, ...]) -> tuple[tuple, dict[str, Any]]:
+def _events(label: str, spikes: Spikes, leading: tuple[str, ...]) -> tuple[tuple, dict[str, tuple]]:
     """List the spikes of a log in order, without its padding."""
     times, ids, dim = np.asarray(spikes.times), np.asarray(spikes.indices), f"{label}_event"
     *outer, place = np.nonzero(np.isfinite(times))
@@ -180,7 +197,7 @@ def _events(label: str, spikes: Spikes, leading: tuple[str, ...]) -> tuple[tuple
     return (dim, times[order], _MS), {f"{label}_{k}": (dim, x[order]) for k, x in columns.items()}
 
 
-def _same_in_batch(x: Any, batch: int, what: str) -> np.ndarray:
+def _same_in_batch(x: ArrayLike, batch: int, what: str) -> np.ndarray:
     x = np.asarray(x)
     first = x[(0,) * batch]
     if not (x == first).all():
@@ -189,7 +206,7 @@ def _same_in_batch(x: Any, batch: int, what: str) -> np.ndarray:
 
 
 def to_dataset(
-    records: Mapping[str, Any], times: Number, state: State, legend: Legend
+    records: Mapping[str, PyTree], times: Number, state: State, legend: Legend
 ) -> "xarray.Dataset":
     """Return the records of a run, or of a batch of runs, as a dataset."""
     import xarray

@@ -40,6 +40,11 @@ class Network(Blueprint):
 
     With several `devices`, such as `jax.devices("cpu")`, `simulate` divides the synapses among
     them. With one, it runs there.
+
+    Args:
+        populations: A `Neuron` under each name. Stimuli, clamps and rewards are populations too.
+        projections: A `Projection` under each name. No name may have a dot, or be used twice.
+        dt: The step, in ms. Spike times and delays are rounded to it.
     """
 
     def init(self, seed: Seed = 0, precision: Precision | None = None) -> State:
@@ -80,7 +85,10 @@ class Network(Blueprint):
 
 
 def _step(network: Network, state: State) -> State:
-    """Only what acts at spikes alone is event-driven here, so that the rest has a gradient."""
+    """Take one step on the engines that suit a loop which the library does not see.
+
+    Only what acts at spikes alone is event-driven here, so that the rest has a gradient.
+    """
     circuit, engines = Circuit(network), {}
     for name, x in circuit.choices(state).items():
         simple = x.simple and not placement.accelerator()

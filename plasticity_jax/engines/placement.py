@@ -63,7 +63,12 @@ def cpu() -> Device | None:
 
 
 def prefers_cpu(network: Blueprint, choices: Mapping[str, Verdict], runs: int = 1) -> bool:
-    """Whether some runs of a network, which could go side by side, are faster on the CPU."""
+    """Whether some runs of a network, which could go side by side, are faster on the CPU.
+
+    On a CPU, a step costs about one unit for each neuron and for each synapse on the clock.
+    Event-driven synapses count as free. An accelerator takes a tenth of that, but for all synapses,
+    plus a fixed `_STEP`, which the runs of a batch share.
+    """
     if network.devices:
         return network.devices[0].platform == "cpu"
     clocked = sum(x.size for x in choices.values() if x.name == "clock")

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar, cast
+from typing import ParamSpec, TypeVar, cast
 
 import jax
 
@@ -13,7 +13,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 
-def _is_state(x: Any) -> bool:
+def _is_state(x: object) -> bool:
     return isinstance(x, State)
 
 
@@ -36,9 +36,9 @@ def precise(function: Callable[P, T]) -> Callable[P, T]:
         states = {k: x for k, x in enumerate(leaves) if _is_state(x)}
         others = {k: x for k, x in enumerate(leaves) if k not in states}
 
-        def joined(others: dict[int, Any], states: dict[int, State]) -> T:
-            given: Any = structure.unflatten(x for _, x in sorted((others | states).items()))
-            return cast(Callable[..., T], function)(*given[0], **given[1])
+        def joined(others: dict[int, object], states: dict[int, State]) -> T:
+            args, named = structure.unflatten(x for _, x in sorted((others | states).items()))
+            return cast(Callable[..., T], function)(*args, **named)
 
         precision = precisions.of(states) if states else precisions.chosen(None)
         result = precisions.call(precision, joined, others, states)

@@ -1,9 +1,25 @@
-"""How a time loop keeps its records."""
+"""How a time loop keeps its records.
+
+Storing each step and thinning it out afterwards would need memory for every step. So a probe
+*gathers* a running value over its interval, such as a sum, and only at the end of the interval is
+that written as a *row*. A probe that merely samples a variable gathers nothing: it reads the state
+when its row is due. For weights that matters, since the event engine must first bring them all up
+to date.
+
+The rows go into a *page*: an array that is made before the loop, and filled in place. With probes
+every 1 ms and every 100 ms, `fill_pages` builds this nest of loops:
+
+    for each 100 ms:
+        for each 1 ms:
+            for each step: step, and gather
+            write a row of the 1 ms probes
+        write a row of the 100 ms probes
+"""
 
 import functools
 import itertools
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +33,8 @@ from plasticity_jax.support.errors import InputError
 from plasticity_jax.support.memory import require_room
 from plasticity_jax.support.spikes import ZERO, put_shared
 from plasticity_jax.support.types import Array, PyTree
+
+T = TypeVar("T")
 
 Recorders = Mapping[str, Probe | SpikeLog]
 
@@ -47,7 +65,7 @@ class Recording:
     def _step(self) -> Program:
         """Return one step with what the recorders take from it, which is traced only once."""
 
-        def take(x: Running) -> tuple[Running, dict[str, Any]]:
+        def take(x: Running) -> tuple[Running, dict[str, PyTree]]:
             view = self.stepper.view(*(after := self.stepper.step(x)))
             return after[0], {k: x.take(view) for k, x in (self.watched | self.logs).items()}
 
@@ -55,6 +73,8 @@ class Recording:
         return self._traced
 
     def _shapes_taken(self, lasting: View) -> dict[str, PyTree]:
+        """Find the shape of what each watched probe gathers, if possible without tracing a step."""
+
         def without_a_step() -> dict[str, PyTree]:
             cells = self.stepper.circuit.cells.items()
             listed = {k: x.listed(self.first.populations[k]) for k, x in cells}
@@ -87,7 +107,7 @@ class Recording:
 
         return jax.eval_shape(rows, self.first)
 
-    def step(self, old: Recorded, shift: Any = 0) -> Recorded:
+    def step(self, old: Recorded, shift: int | Array = 0) -> Recorded:
         """Take a step. Spikes are logged under its number plus `shift`."""
         x, taken = self._step().on(old.run)
         return Recorded(
@@ -125,10 +145,10 @@ def fill_pages(
     recording: Recording,
     intervals: Mapping[str, int],
     first: Paged,
-    span: tuple[Any, Any],
-    shift: Any,
+    span: tuple[int | Array, int | Array],
+    shift: int | Array,
     going: Callable[[Running], Array] | None,
-    has_room: Callable[[dict[str, Spikes]], Any] | None = None,
+    has_room: Callable[[dict[str, Spikes]], Array | bool] | None = None,
 ) -> Paged:
     """The time loop. Run through a `span` of positions, and write rows to pages that begin with it.
 
@@ -178,10 +198,11 @@ def fill_pages(
     for length in lengths:
         run = functools.partial(over_intervals, length, run)
     nested = all(long % short == 0 for short, long in itertools.pairwise(lengths))
-    return run(first, jnp.int32(span[1]), span[1] if has_room is None and nested else None)
+    count = int(span[1]) if has_room is None and nested else None
+    return run(first, jnp.int32(span[1]), count)
 
 
-def _repeat(more: Callable, body: Callable, x: Any, turns: int | None) -> Any:
+def _repeat(more: Callable[[T], Array], body: Callable[[T], T], x: T, turns: int | None) -> T:
     """Apply `body` while there is `more` to do, which is so many `turns` if that is known."""
     if turns is None:
         return lax.while_loop(more, body, x)

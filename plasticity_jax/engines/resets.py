@@ -1,10 +1,20 @@
 """Decide what returns to its first value before each trial.
 
-The parts of a state go by the numbers of their leaves, among those of `shared(state)`.
+A trial should not feel the one before it, except through what was learnt. So by default voltages,
+traces and spikes in transit are reset, while weights and slow variables (`slow.py`) last.
+
+The parts of a state go by the numbers of their leaves, among those of `shared(state)`. Each name
+that a user can give, such as `cells`, `cells.v` or `plastic.w`, stands for a set of such numbers.
+Those of `keep` are taken from those of `reset`, but a variable that is named by itself wins over
+its owner: `reset="cells.v", keep="cells"` resets the voltage alone.
+
+Some leaves are reset only from a later trial on: an edited one from the second, and a slow one
+never. That is a number, and no flag, because under `vmap` a time constant may be slow in one run of
+the batch and fast in another.
 """
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -18,12 +28,12 @@ from plasticity_jax.network import variables
 from plasticity_jax.network.state import State
 from plasticity_jax.neurons.sources import SpikeTimes
 from plasticity_jax.neurons.waveforms import Following
-from plasticity_jax.support.arrays import named_leaves
+from plasticity_jax.support.arrays import named_leaves, with_leaves
 from plasticity_jax.support.errors import InputError, unknown
 from plasticity_jax.support.paths import parameters
 from plasticity_jax.support.times import NEVER
-from plasticity_jax.support.tracing import is_traced
-from plasticity_jax.support.types import PyTree
+from plasticity_jax.support.tracing import is_traced, numpy_for
+from plasticity_jax.support.types import Array, PyTree
 
 Names = str | Sequence[str]
 
@@ -69,7 +79,7 @@ class Resets:
         self.chosen = self._leaves(named) - self._leaves(kept)
         self.chosen |= self._leaves([x for x in named if "." in x])
         self.restarted = tuple(sorted((network.populations.keys() & named) - set(kept)))
-        self.first: dict[int, Any] = {}
+        self.first: dict[int, Array] = {}
         self._spare_edits()
         if reset is None:
             self._spare_slow()
@@ -88,8 +98,7 @@ class Resets:
             read = [x for k, x in link.filters.items() if stages.split_key(k)[1] != mean_gate.NAME]
             yield name, (read, link.synapse, link.lines, fading)
             for label, x in variables.places(parts, self.state.projections[name]).items():
-                part = link.filters[x.key] if isinstance(x, variables.Read) else x.get(link)
-                yield f"{name}.{label}", part
+                yield f"{name}.{label}", x.whole(link)
             if parts.rewiring is None:
                 yield f"{name}.w", (link.w, link.remainder)
             else:  # Weights belong to their wiring.
@@ -116,8 +125,7 @@ class Resets:
         for name, neuron in self.network.populations.items():
             if name in decided or not (varied := self._varied(name)):
                 continue
-            found = jax.tree.leaves_with_path(neuron, is_leaf=callable)
-            played = [_dotted(path) + "." for path, x in found if _plays(x)]
+            played = [f"{path}." for path, x in named_leaves(neuron, callable).items() if _plays(x)]
             if not neuron.sites and (played or isinstance(neuron, SpikeTimes)):
                 yield name
                 continue
@@ -130,7 +138,7 @@ class Resets:
                         "start of each trial, or in keep, to count it from the start of the run."
                     )
 
-    def _put_off(self, leaves: set[int], trial: Any) -> None:
+    def _put_off(self, leaves: set[int], trial: int | Array) -> None:
         """Reset some leaves only from this trial on."""
         for k in leaves & self.chosen:
             if is_traced(trial):
@@ -140,7 +148,7 @@ class Resets:
                 self.chosen.remove(k)
                 self.first.pop(k, None)
             elif trial:
-                self.first[k] = np.int32(trial)
+                self.first[k] = cast(Array, np.int32(trial))
 
     def _spare_edits(self) -> None:
         """Let the first trial begin with what has been edited since the last step."""
@@ -148,6 +156,7 @@ class Resets:
             self._put_off(self.groups[name], edited.astype(np.int32))
 
     def _spare_slow(self) -> None:
+        """Let slow variables last, and refuse to guess about one that never decays."""
         verdicts = slow.verdicts(self.network)
         verdicts = verdicts if is_traced(verdicts) else jax.device_get(verdicts)
         for name, part in slow.parts(self.network, self.cells, self.links).items():
@@ -162,8 +171,8 @@ class Resets:
                     f"of one trial. To carry it through the trials, give keep={entry!r}. To reset "
                     f"it, and slow variables too, give reset={self.everything}."
                 )
-            xp = jnp if is_traced(is_slow) else np
-            self._put_off(leaves, xp.where(unclear, UNCLEAR, is_slow * np.int32(NEVER)))
+            trial = numpy_for(is_slow).where(unclear, UNCLEAR, is_slow * np.int32(NEVER))
+            self._put_off(leaves, trial)
 
     def _check_projections(self) -> None:
         """Refuse what cannot differ between trials in a projection."""
@@ -199,15 +208,18 @@ class Resets:
                     )
 
     def _check_first_values(self) -> None:
-        """Refuse a value for each trial that only says where a variable starts, which is kept."""
-        leaves, structure = jax.tree.flatten(self.network)
-        numbers = list(self.varying)
+        """Refuse a value for each trial that only says where a variable starts, which is kept.
+
+        An example is `v_start` with `keep="cells"`. It is found by tracing: the first state
+        depends on it, only in leaves that are not reset, and a step does not.
+        """
+        leaves, numbers = jax.tree.leaves(self.network), list(self.varying)
 
         def with_values(values: list) -> Network:
-            new = dict(zip(numbers, values, strict=True))
-            return structure.unflatten([new.get(k, x) for k, x in enumerate(leaves)])
+            return with_leaves(self.network, dict(zip(numbers, values, strict=True)))
 
-        def uses(function: Any) -> list[frozenset[int]]:
+        def uses(function: Callable[[Network], State]) -> list[frozenset[int]]:
+            """Say for each leaf of the function's result which varying values it depends on."""
             found = flows(lambda x: shared(function(with_values(x))), [leaves[k] for k in numbers])
             return [x.uses for x in found]
 
@@ -225,9 +237,5 @@ class Resets:
             )
 
 
-def _plays(x: Any) -> bool:
+def _plays(x: object) -> bool:
     return callable(x) and not isinstance(x, Following)
-
-
-def _dotted(path: Any) -> str:
-    return jax.tree_util.keystr(path, simple=True, separator=".")

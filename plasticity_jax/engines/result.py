@@ -1,6 +1,7 @@
 """`Run`, the result of `simulate`."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 
@@ -10,7 +11,7 @@ from plasticity_jax.network.record import Spikes
 from plasticity_jax.network.state import State
 from plasticity_jax.support import precision
 from plasticity_jax.support.errors import InputError, unknown
-from plasticity_jax.support.types import Array, Number
+from plasticity_jax.support.types import Array, Number, PyTree
 
 if TYPE_CHECKING:
     import xarray
@@ -18,17 +19,20 @@ if TYPE_CHECKING:
 
 class _Fields(NamedTuple):
     state: State
-    records: dict[str, Any]
+    records: dict[str, PyTree]
     times: Number
     finite: Array
 
 
 class Run(_Fields):
-    """The result of `simulate`: its `state`, `records`, `times` and `finite`.
+    """The result of `simulate`. It is a pytree, so `jit` and `vmap` can return it.
 
-    Each record has one row per interval, after an axis for the trials if there are any. `times`
-    holds the time of each interval's last step in ms. `finite` is false if the run diverged or
-    lost spikes.
+    Attributes:
+        state: The state after the last step. Give it to `simulate` to go on.
+        records: Each record under its label. A probe's has one row per interval, after an axis for
+            the trials if there are any. That of a `SpikeLog` is `Spikes`.
+        times: The time of each interval's last step, in ms.
+        finite: False if the run diverged or lost spikes. A direct call raises instead.
     """
 
     _legend: Legend = Legend({}, {}, (), False)
@@ -45,12 +49,12 @@ class Run(_Fields):
         return self._legend.trial_steps * self.state.origin.dt
 
     @property
-    def environment(self) -> dict[str, Any]:
+    def environment(self) -> dict[str, PyTree]:
         """The state of the run's `Environment` after each trial, with an axis for the trials."""
         return self._history().state
 
     @property
-    def trial_values(self) -> dict[str, Any]:
+    def trial_values(self) -> dict[str, PyTree]:
         """The values that the environment chose for each trial. As `trials=`, they replay it."""
         return self._history().values
 
@@ -71,7 +75,7 @@ class Run(_Fields):
         """Return the records with their times, units, and the numbers of their neurons."""
         return to_dataset(self.records, self.times, self.state, self._legend)
 
-    def _replace(self, **changes: Any) -> "Run":  # pyright: ignore
+    def _replace(self, **changes: object) -> "Run":  # pyright: ignore
         return with_legend(Run(**self._asdict() | changes), self._legend)
 
 
@@ -81,12 +85,12 @@ def with_legend(run: Run, legend: Legend) -> Run:
     return run
 
 
-def _flatten(run: Run) -> tuple[list[tuple[Any, Any]], None]:
+def _flatten(run: Run) -> tuple[list[tuple[jax.tree_util.GetAttrKey, PyTree]], None]:
     parts = run._asdict() | dict(_legend=run._legend)
     return [(jax.tree_util.GetAttrKey(name), x) for name, x in parts.items()], None
 
 
-def _unflatten(_: None, parts: Any) -> Run:
+def _unflatten(_: None, parts: Sequence[PyTree]) -> Run:
     return with_legend(Run(*parts[:-1]), parts[-1])
 
 

@@ -1,10 +1,20 @@
-"""Run a projection with `Rewire`: prune and grow once a period, and use any engine in between."""
+"""Run a projection with `Rewire`: prune and grow once a period, and use any engine in between.
+
+Compiled code cannot change the size of an array. So the list of synapses becomes a list of *slots*:
+each keeps its target for good, while its source is part of the state. Pruning sets the source to -1
+and the weight to 0. Growth gives an empty slot a new source.
+
+The engines know nothing of this. Within a period they see an ordinary list (`network/slots.py`). At
+its end `Rewiring` takes the state back from the engine, changes it, and starts the engine again.
+
+The random draws depend on the seed, the step and the slot alone, so all engines draw the same.
+"""
 
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +25,13 @@ from plasticity_jax.core.tick import Tick
 from plasticity_jax.engines.bus import Bus, level_of
 from plasticity_jax.engines.clock import Clock
 from plasticity_jax.engines.contract import Engine, Port, Shown
+from plasticity_jax.engines.link import Offer
 from plasticity_jax.form import stages
+from plasticity_jax.network.connectivity import Sparse
 from plasticity_jax.network.parts import part_of
 from plasticity_jax.network.slots import Slots
 from plasticity_jax.network.state import ProjectionState
+from plasticity_jax.rules.rewiring import Rewire
 from plasticity_jax.support.arrays import like
 from plasticity_jax.support.spikes import ZERO, repeat, take
 from plasticity_jax.support.times import whole_steps
@@ -46,8 +59,8 @@ class Rewiring(Engine[Wired]):
     def __init__(self, inner: Engine) -> None:
         super().__init__(inner.link)
         self.inner, self.number = inner, inner.link.rewiring or 0
-        self.stage: Any = self.link.rule.stages[self.number]
-        self.first: Any = self.link.synapses
+        self.stage = cast(Rewire, self.link.rule.stages[self.number])
+        self.first = cast(Sparse, self.link.synapses)
         self.version = inner.version  # pyright: ignore[reportAttributeAccessIssue]
 
     @contextlib.contextmanager
@@ -96,7 +109,7 @@ class Rewiring(Engine[Wired]):
 
         shown = {key: on_slots(read) for key, read in shown.items()}
 
-        def rewire(zero: Any, old: Wired) -> Wired:
+        def rewire(zero: Array, old: Wired) -> Wired:
             # A false dependence on the counter keeps XLA from computing all this in every step.
             now = dataclasses.replace(tick, step=tick.step + zero)
             given = {key: shown[key]() for key in self.link.reads}, offer
@@ -112,7 +125,12 @@ class Rewiring(Engine[Wired]):
         return work, shown
 
     def _rewired(
-        self, state: ProjectionState, slots: Slots, values: Any, offer: Any, tick: Tick
+        self,
+        state: ProjectionState,
+        slots: Slots,
+        values: Mapping[str, Array],
+        offer: Offer,
+        tick: Tick,
     ) -> ProjectionState:
         """Prune and grow, and give each new synapse its first state."""
         link, levels = self.link, self.link.levels(offer)
@@ -128,6 +146,7 @@ class Rewiring(Engine[Wired]):
             filters, synapse = link.at_rest(offer, state.lines, tick.child("new"))
 
         def renewed(node: Source, old: tuple, fresh: tuple) -> tuple:
+            """Reset a filter at the new synapses. One that is kept for each neuron goes on."""
             if not isinstance(node, Filter) or not old or level_of(node, levels) != "synapse":
                 return old
             inner = tuple(map(renewed, node.sources, old[0], fresh[0]))
@@ -138,11 +157,14 @@ class Rewiring(Engine[Wired]):
             synapse=renewed(link.projection.synapse, state.synapse, synapse),
         )
 
-    def _drawn(self, state: ProjectionState, slots: Slots, seen: Any, tick: Tick) -> Array:
+    def _drawn(
+        self, state: ProjectionState, slots: Slots, seen: dict[str, Array], tick: Tick
+    ) -> Array:
         """Return the source of each slot after a pass."""
         link, stage, own = self.link, self.stage, state.rule[self.number]
         s = stages.signals(self.number, stage, own, seen, link.ties)
         members = part_of(link.given._pool, {link.given.source: link.sizes["pre"]}).members
+        # Each slot draws two words: one picks a source to try, and one decides if anything happens.
         bits = jax.random.bits(tick.key, (2, *link.shape), np.uint32)
         pre = take(members, bits[0] % np.uint32(len(members)))
         rate = jnp.where(slots.mask, stage.pruning(state.w, s), stage.growth(pre, slots.post, s))
@@ -169,7 +191,7 @@ class Rewiring(Engine[Wired]):
     def _where(self, flags: Array, new: PyTree, old: PyTree) -> PyTree:
         """Choose between two states, in those arrays whose last axis is that of the slots."""
 
-        def choose(new: Any, old: Array) -> Array:
+        def choose(new: Array, old: Array) -> Array:
             by_slot = old.shape[-1:] == self.link.shape
             return jnp.where(flags, new, old).astype(old.dtype) if by_slot else old
 

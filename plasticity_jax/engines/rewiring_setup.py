@@ -1,7 +1,8 @@
 """Check that `Rewire` can act on a projection, and draw its wiring before the first step."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from plasticity_jax.network.connectivity import Sparse
 from plasticity_jax.network.projection import Projection
 from plasticity_jax.network.state import ProjectionState
 from plasticity_jax.rules.homeostasis import Normalise
+from plasticity_jax.rules.rewiring import Rewire
 from plasticity_jax.support.arrays import as_state, broadcasts_to
 from plasticity_jax.support.errors import InputError
 from plasticity_jax.support.times import whole_steps
@@ -42,22 +44,22 @@ def check(name: str, p: Projection, in_network: bool) -> None:
         raise InputError(f"Rewire cannot act on {name!r}: {obstacle}.")
 
 
-def _check_p(name: str, p: Projection, stage: Any) -> None:
+def _check_p(name: str, p: Projection, function: Callable, autapses: bool) -> None:
     """Try `Rewire.p` on the first wiring. A NaN that only other pairs give stops the run later."""
     owner, synapses = f"Projection {name!r}: Rewire.p", p.connectivity
     pre, post = (jnp.asarray(x, np.int32) for x in (synapses.pre, synapses.post))
     try:
-        jax.eval_shape(lambda *ends: stage.p(*ends), pre, post)
+        jax.eval_shape(lambda *ends: function(*ends), pre, post)
     except (TypeError, ValueError) as error:  # JAX's errors about traced values are among these.
         raise InputError(
             f"{owner} must be a function of (pre, post), two arrays of indices, from which it "
             "works out any distance. It is compiled, so write it with jax.numpy, and jnp.where "
             f"for if. Calling it gave: {str(error).splitlines()[0]}"
         ) from error
-    chance = jnp.asarray(stage.p(pre, post), float)
+    chance = jnp.asarray(function(pre, post), float)
     shaped = f"{owner} must give one value for each pair: shape {pre.shape}, not {chance.shape}."
     require(broadcasts_to(chance.shape, pre.shape), shaped)
-    wrong = ~(chance >= 0) & ((pre != post) | (p.source != p.target or stage.autapses))
+    wrong = ~(chance >= 0) & ((pre != post) | (p.source != p.target or autapses))
     if not is_traced(wrong) and wrong.any():
         k = int(wrong.argmax())
         found = f"p({pre[k]}, {post[k]}) is {jnp.broadcast_to(chance, pre.shape)[k]:g}"
@@ -68,12 +70,12 @@ def first_state(
     name: str, p: Projection, number: int, state: ProjectionState, tick: Tick, conductance: bool
 ) -> ProjectionState:
     """Enter the source of each slot in a new state, and empty the slots that are not `filled`."""
-    stage: Any = p.rule.stages[number]
+    stage = cast(Rewire, p.rule.stages[number])
     sources = p.connectivity.pre
     steps = whole_steps(stage.period, tick.dt, "Rewire.period")
     require(steps > 0, "Rewire.period must be at least one step.")
     if stage.p is not None:
-        _check_p(name, p, stage)
+        _check_p(name, p, stage.p, stage.autapses)
     w_new, owner = stage.w_new + jnp.zeros(sources.shape), f"Projection {name!r}: Rewire.w_new"
     require(stages.bound(p.rule, w_new) == w_new, f"{owner} is out of bounds.")
     if conductance:

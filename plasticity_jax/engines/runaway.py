@@ -13,8 +13,7 @@ What grows may be the rate of all cells, or a difference between them, so there 
 thresholds down, and each one up or down at random.
 """
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax
@@ -26,6 +25,7 @@ from jax.interpreters import batching, mlir
 
 from plasticity_jax.engines.stepper import Running, Stepper
 from plasticity_jax.engines.thresholds import Followed
+from plasticity_jax.network.record import View
 from plasticity_jax.support.errors import DivergenceError
 from plasticity_jax.support.refusal import is_float
 from plasticity_jax.support.types import Array
@@ -36,7 +36,11 @@ _LIMITS = 3.0, 2.5
 
 
 def runs_away(
-    stepper: Stepper, first: Running, cells: Sequence[Followed], steps: int, until: Any
+    stepper: Stepper,
+    first: Running,
+    cells: Sequence[Followed],
+    steps: int,
+    until: Callable[[View], Array] | None,
 ) -> Array:
     """Whether a run amplifies the extra spikes of any of these populations too much."""
     rng = np.random.default_rng(0)
@@ -44,18 +48,19 @@ def runs_away(
     moves = [jnp.asarray(np.stack([np.ones_like(x), x - x.mean()])) for x in signs]
 
     def turn(carry: tuple, _: None) -> tuple[tuple, None]:
+        """Take a step, with the state's derivative by each move. Add up the extra spikes."""
         now, slopes, counts, ended = carry
         floats, rest = eqx.partition(now, is_float)
         if until is not None:
             ended |= jnp.all(jnp.asarray(until(stepper.view(now)), bool))
 
-        def step(floats: Any, lowered: list[Array]) -> tuple[tuple, Running]:
+        def step(floats: Running, lowered: list[Array]) -> tuple[tuple, Running]:
             for cell, amount in zip(cells, lowered, strict=True):
                 cell.lowered = amount
             after = stepper.step(eqx.combine(floats, rest))[0]
             return (eqx.filter(after, is_float), [cell.extras for cell in cells]), after
 
-        def follow(slopes: Any, move: list[Array]) -> tuple[Running, Any, Array]:
+        def follow(slopes: Running, move: list[Array]) -> tuple[Running, Running, Array]:
             point = floats, [jnp.zeros_like(x) for x in move]
             _, (slopes, extras), after = jax.jvp(step, point, (slopes, move), has_aux=True)
             sums = [jnp.abs(jnp.array(x)).sum((0, 2)) for x in extras]
@@ -65,6 +70,7 @@ def runs_away(
         return (now, slopes, counts + jnp.where(ended, 0, added), ended), None
 
     slopes = jax.tree.map(lambda x: jnp.zeros((2, *x.shape), x.dtype), eqx.filter(first, is_float))
+    # The counts are by move, by population, and by kind: all extra spikes, and the direct ones.
     carry = first, slopes, jnp.zeros((2, len(cells), 2)), jnp.zeros((), bool)
     every, direct = lax.scan(turn, carry, length=steps)[0][2].T
     # A population that stays far from its threshold has next to no extra spikes of its own.

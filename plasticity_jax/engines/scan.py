@@ -24,6 +24,14 @@ def scan(
 
     `vmap` takes a batch of such loops one by one. It is for simulation, and has no gradient.
 
+    Args:
+        f: One turn: from the carry and a row of `xs` to the next carry and a result.
+        init: The first carry.
+        xs: Arrays with a row for each turn. Without them, give the `length`.
+
+    Returns:
+        The last carry, and the results of all turns, stacked.
+
     >>> int(scan(lambda total, k: (total + k, None), 0, jax.numpy.arange(5))[0])
     10
     """

@@ -7,7 +7,6 @@ the new parts make. The result serves every trial, with no Python.
 
 import functools
 import operator
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -68,7 +67,7 @@ class _Code:
 class Setter(eqx.Module):
     """Computes from a trial's values the leaves of a network that have these `numbers`."""
 
-    constants: list[Any]
+    constants: list[Array]
     code: _Code = eqx.field(static=True)
     numbers: tuple[int, ...] = eqx.field(static=True)
 
@@ -85,13 +84,14 @@ class Setter(eqx.Module):
             named = named_leaves(new)
             if list(named) != list(old):
                 raise InputError(f"{', '.join(like)} must change only numbers of the network.")
+            # The leaves that depend on the values are those that are new, and traced.
             own = {k: x for k, (path, x) in enumerate(named.items()) if x is not old[path]}
             own = {k: x for k, x in own.items() if is_traced(x)}
             numbers.extend(own)
             return list(own.values()), functools.reduce(operator.and_, map(jnp.all, conditions))
 
         closed = jax.make_jaxpr(leaves)(like)
-        whole: Any = closed.jaxpr  # Its constants become inputs, so other values share the code.
+        whole = closed.jaxpr  # Its constants become inputs, so other values share the code.
         code = part(whole, [*whole.constvars, *whole.invars], whole.outvars, whole.eqns)
         return Setter(list(closed.consts), _Code(code), tuple(numbers))
 

@@ -1,11 +1,21 @@
-"""`simulate`: run a network, and keep what is asked for."""
+"""`simulate`: run a network, and keep what is asked for.
+
+A call passes through four functions, each of which settles one question:
+
+1. `simulate` checks the arguments, and enters the precision of the run.
+2. `_simulate` finds the first state, and plans the trials. Afterwards it labels the records, and
+   raises if the run has failed.
+3. `_on_its_device` chooses between the CPU and an accelerator.
+4. `_run` chooses the loop. A direct call goes in stretches (`direct.py`), between which Python can
+   act. Under `jit`, `vmap` or `grad`, the run is one compiled loop (`loop.py`).
+"""
 
 import dataclasses
 import functools
 import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +24,11 @@ import numpy as np
 from plasticity_jax.core.tick import seed_bits
 from plasticity_jax.engines import direct, failures, loop, placement, start
 from plasticity_jax.engines import trials as by_trial
-from plasticity_jax.engines.closed_loop import Opening
+from plasticity_jax.engines.closed_loop import History, Opening
 from plasticity_jax.engines.labels import Legend
 from plasticity_jax.engines.loop import Job, Outcome, RunPlan
 from plasticity_jax.engines.network import Network
+from plasticity_jax.engines.recording import Recorders
 from plasticity_jax.engines.result import Run, with_legend
 from plasticity_jax.engines.setter import of_trial
 from plasticity_jax.engines.state_check import checked_state
@@ -35,9 +46,9 @@ from plasticity_jax.support.memory import require_room
 from plasticity_jax.support.precision import Precision
 from plasticity_jax.support.times import whole_steps
 from plasticity_jax.support.tracing import is_direct, is_traced
-from plasticity_jax.support.types import Array, Number, Seed
+from plasticity_jax.support.types import Array, Number, PyTree, Seed, Truth
 
-_TRACED_CAPACITY = 1_000_000
+_TRACED_CAPACITY = 1_000_000  # The spikes in a log that cannot grow and was given no capacity.
 
 
 def simulate(
@@ -49,7 +60,7 @@ def simulate(
     record: Record = None,
     every: float | None = None,
     until: Callable[[View], Array | bool] | None = None,
-    trials: int | Mapping[str, Any] | None = None,
+    trials: int | Mapping[str, PyTree] | None = None,
     environment: Environment | None = None,
     reset: str | Sequence[str] | None = None,
     keep: str | Sequence[str] = (),
@@ -61,6 +72,8 @@ def simulate(
     """Run a network for `duration` ms. Works under `jit`, `vmap` and `grad`.
 
     Args:
+        network: What to run. It is not changed: what it learns is in the state of the result.
+        duration: A whole number of the network's steps, in ms. With `trials`, that of each.
         seed: An integer or a JAX key, for a run from the start. The default is 0.
         state: The state to go on from, in place of a seed. Two runs then equal one long run.
         record: What to keep: a name such as `"cells.v"`, a list of names, `Probe`s and
@@ -88,6 +101,9 @@ def simulate(
         checkpoint: A file in which a direct call saves its state and records as it goes. If the
             process is ended, the same call resumes from there, with the same result.
 
+    Returns:
+        A `Run`, with the last `state`, the `records` under their labels, and their `times` in ms.
+
     Raises:
         DivergenceError: The run reached NaN or infinity, and has stopped at that step. Under `jit`
             or `vmap` nothing can be raised, so `finite` is false, and the weights and the summed
@@ -114,7 +130,7 @@ def simulate(
     intervals = _intervals(recorders, every, steps, network.dt)
 
     settings = _Settings(steps, intervals, reset, keep, progress, fuse, _path(checkpoint))
-    model = network, recorders, until and as_pytree(until), trials, environment
+    model = network, recorders, as_pytree(until), trials, environment
     chosen = start.precision_for(network, state, precision)
     try:
         run = precisions.call(chosen, functools.partial(_simulate, settings), model, seed, state)
@@ -137,7 +153,7 @@ class _Settings(NamedTuple):
     checkpoint: Path | None
 
 
-def _path(checkpoint: Any) -> Path | None:
+def _path(checkpoint: object) -> Path | None:
     if not isinstance(checkpoint, str | os.PathLike | None):
         raise InputError(f"checkpoint must be the name of a file, got {checkpoint!r}.")
     return None if checkpoint is None else Path(checkpoint).expanduser()
@@ -152,6 +168,8 @@ def _simulate(settings: _Settings, model: tuple, seed: Seed | None, state: State
     network, recorders, until, trials, environment = model
     steps, intervals, reset, keep = settings[:4]
     seed = 0 if seed is None else seed
+
+    # From here on, `network` is that of the first trial.
     varying, count, anew, opening = {}, 1, (), None
     if environment is not None:
         bits, held = (seed_bits(seed), {}) if state is None else (state.seed, state.environment)
@@ -169,6 +187,7 @@ def _simulate(settings: _Settings, model: tuple, seed: Seed | None, state: State
     begin = state.step if is_traced(state.step) else int(state.step)
     if (0 if is_traced(begin) else begin) + count * steps >= 2**31 - 1:
         raise InputError("The clock holds 2**31 steps, and this run would go beyond them.")
+
     job, series = Job(network, start.bare(state), recorders, until), None
     if trials is not None:
         closed, job = opening.closed(job) if opening else (None, job)
@@ -207,10 +226,10 @@ def _check_last_choice(network: Network, run: Run, outcome: Outcome) -> None:
             raise
 
 
-def _intervals(recorders: dict[str, Any], every: Any, steps: int, dt: float) -> dict[str, int]:
+def _intervals(recorders: Recorders, every: float | None, steps: int, dt: float) -> dict[str, int]:
     """Return the interval of each probe, in steps."""
 
-    def checked(every: Any, name: str) -> int:
+    def checked(every: float | None, name: str) -> int:
         interval = 1 if every is None else whole_steps(every, dt, name)
         if interval == 0 or steps % interval:
             every, duration = interval * dt, steps * dt
@@ -226,15 +245,19 @@ def _intervals(recorders: dict[str, Any], every: Any, steps: int, dt: float) -> 
 
 
 def _times(
-    recorders: dict[str, Any], intervals: dict[str, int], begin: Any, steps: int, dt: float
+    recorders: Recorders, intervals: dict[str, int], begin: int | Array, steps: int, dt: float
 ) -> tuple[Number, dict[str, Number]]:
-    """Return the run's times, and those of the probes that have others."""
+    """Return the run's times, and those of the probes that have others.
+
+    A row has the time of the last step of its interval: with dt = 0.1 and every = 1, the first is
+    0.9 ms.
+    """
 
     def times(interval: int | None) -> Number:
         ends = [steps] if interval is None else np.arange(interval, steps + interval, interval)
         return (begin - 1 + np.minimum(ends, steps)) * dt  # Ctrl-C can cut the last one short.
 
-    shared = [x for label, x in intervals.items() if recorders[label].every is None]
+    shared = [x for label, x in intervals.items() if cast(Probe, recorders[label]).every is None]
     usual = min(shared or intervals.values(), default=None)
     return times(usual), {label: times(x) for label, x in intervals.items() if x != usual}
 
@@ -284,7 +307,9 @@ def _run(job: Job, trials: Trials | None, plan: RunPlan, settings: _Settings) ->
 
 
 @functools.partial(jax.jit, static_argnames="plan")
-def _all_trials(job: Job, trials: Trials, plan: RunPlan) -> tuple[State, Any, Array, Array, Any]:
+def _all_trials(
+    job: Job, trials: Trials, plan: RunPlan
+) -> tuple[State, dict[str, PyTree], Array, Array, History | None]:
     """Run all trials in one loop. Also return if they are sound, their steps and history."""
 
     def trial(state: State, number: Array) -> tuple[State, tuple]:
@@ -305,6 +330,7 @@ def _all_trials(job: Job, trials: Trials, plan: RunPlan) -> tuple[State, Any, Ar
 
 
 def _bounded(log: SpikeLog, plan: RunPlan) -> SpikeLog:
+    """Give a log the fixed capacity that a loop in one piece needs."""
     if log.capacity is None and plan.length:
         warn(
             f"The SpikeLog of {log.population!r} cannot grow under jit, vmap or grad. Give it a "
@@ -326,7 +352,7 @@ def _warn_of_negative_conductances(network: Network, state: State) -> None:
             )
 
 
-def _wired_within(network: Network) -> Any:
+def _wired_within(network: Network) -> Truth:
     """Whether the traced tables of sources, which could not be checked, name only neurons."""
     valid = np.True_
     for p in network.projections.values():

@@ -7,11 +7,14 @@ left after a second. If that is 1/e or more, the time constant is at least a sec
 
 One step alone would not do: in a damped oscillator the position hardly changes in the first step,
 and yet it fades quickly, by way of the speed.
+
+For v' = -v / tau, the matrix is the one number 1 + c, with c near -dt / tau. Squaring it gives two
+steps, 1 + (2 c + c²), so 14 squarings cover a second at dt = 0.1 ms.
 """
 
 import math
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,7 +37,7 @@ from plasticity_jax.neurons.sources import Poisson
 from plasticity_jax.support import precision
 from plasticity_jax.support.arrays import expecting, like, named_leaves
 from plasticity_jax.support.tracing import is_traced
-from plasticity_jax.support.types import Array, PyTree
+from plasticity_jax.support.types import Array, Number, PyTree, Truth
 
 SLOW = 1000.0  # ms. A variable with this time constant or a longer one is slow.
 SLOW_IF_SHORT_TERM = 10_000.0  # The same for eligibility and short-term dynamics.
@@ -48,14 +51,14 @@ _HUGE = 1e6  # The response of an unstable variable is cut off here, so that it 
 class Verdict(NamedTuple):
     """Whether a variable is `slow`, or whether it is `unclear` if it should outlast a trial."""
 
-    slow: Any = False
-    unclear: Any = False
+    slow: Truth = False
+    unclear: Truth = False
 
 
 def verdicts(network: Network) -> dict[str, Verdict]:
     """Judge the variables of a network, under the names that `parts` gives them."""
 
-    def fixed(x: Any) -> Any:
+    def fixed(x: Number) -> Number:
         return lax.stop_gradient(x) if is_traced(x) else x
 
     # In float32, a slow decay within one step is lost to rounding.
@@ -178,7 +181,8 @@ def _fading(
     if not chosen:
         return {}
     change, steps = _one_step(step, state, chosen), least / dt
-    # The power of 1 + change, by squaring. Leaving out the 1 keeps a small change accurate.
+    # The power of 1 + change, by squaring. Leaving out the 1 keeps a small change accurate. The
+    # step is first shortened, so that a power of two of them makes up `least`.
     squarings = max(math.ceil(math.log2(steps)), 0)
     change = lax.fori_loop(
         0,
@@ -199,7 +203,7 @@ def _one_step(step: Callable[[PyTree], PyTree], state: PyTree, chosen: list[int]
     leaves, structure = jax.tree.flatten(state)
     count = min(_SAMPLES, max(leaves[k].size for k in chosen))
 
-    def sampled(arrays: Any) -> Array:
+    def sampled(arrays: Sequence[Array] | Mapping[int, Array]) -> Array:
         flat = [jnp.ravel(arrays[k]) for k in chosen]
         return jnp.stack([x[np.linspace(0, x.size - 1, count).astype(int)] for x in flat], 1)
 

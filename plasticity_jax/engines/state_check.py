@@ -1,7 +1,12 @@
-"""Check that a state fits the network that is to continue from it."""
+"""Check that a state fits the network that is to continue from it.
+
+Equal shapes are not enough: the weights of one random graph would fit another of the same size, and
+mean nothing there. So a state carries its `origin`, and the network must have the same synapses and
+read the same signals. Parameters may differ freely. Delays may too, unless that would lose a spike
+that is on its way.
+"""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +33,8 @@ def checked_state(network: Network, state: State, anew: Sequence[str] = ()) -> S
     """
     template, origin, given_state = template_of(network), state.origin, state
     fresh = template.state._replace(projections=dict(template.state.projections))
+
+    # First the shapes.
     for name in fresh.populations.keys() & anew:
         if layout(state.populations.get(name)) != layout(cell := fresh.populations[name]):
             blank = as_state(jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), cell))
@@ -46,6 +53,8 @@ def checked_state(network: Network, state: State, anew: Sequence[str] = ()) -> S
                     f"The state of {name!r} does not fit this network, or this precision. "
                     "Use network.adopt(state) to keep the parts that do."
                 )
+
+    # Then what they stand for.
     lags, links = fresh.notes.lags, dict(state.projections)
     for name, new in fresh.origin.projections.items():
         old, p = origin.projections[name], network.projections[name]
@@ -64,9 +73,8 @@ def checked_state(network: Network, state: State, anew: Sequence[str] = ()) -> S
             if not link.within_bounds(w):
                 warn(f"Some weights of {name!r} lie outside the bounds, and are moved onto them.")
         if name not in anew and lags[name]:
-            layout_now: Any = p.connectivity
-            layout_now = layout_now if sources is None else Slots.of(layout_now, sources)
-            links[name] = _checked_delays(name, state, lags[name], layout_now)
+            synapses = p.connectivity if sources is None else Slots.of(p.connectivity, sources)
+            links[name] = _checked_delays(name, state, lags[name], synapses)
     new = state._replace(projections=links, origin=origin, notes=state.notes._replace(lags=lags))
     return new._with_edits_of(given_state)
 

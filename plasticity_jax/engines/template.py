@@ -11,10 +11,11 @@ same way whatever they are, until a value changes that it does look at.
 
 import weakref
 from collections.abc import Hashable
-from typing import Any, NamedTuple, NoReturn
+from typing import NamedTuple, NoReturn
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from plasticity_jax.core.limits import legal
 from plasticity_jax.core.neuron import Neuron
@@ -61,7 +62,7 @@ class _Known(NamedTuple):
 def _stamps(tree: PyTree) -> list[Hashable]:
     """Return for each leaf what changes with its value. NumPy's arrays can change in place."""
 
-    def stamp(x: Any) -> Hashable:
+    def stamp(x: object) -> Hashable:
         if not isinstance(x, np.ndarray):
             return (x,) if type(x) is float else id(x)
         if x.dtype.kind != "f" and x.nbytes > _SMALL:
@@ -72,7 +73,11 @@ def _stamps(tree: PyTree) -> list[Hashable]:
 
 
 def template_of(network: Blueprint) -> Template:
-    """Return a network's template, after the checks of `init`."""
+    """Return a network's template, after the checks of `init`.
+
+    One template is remembered for each kind of network. It is made anew if the wiring or a delay
+    has changed, since those set the shapes of the state.
+    """
     leaves, structure = jax.tree.flatten(network)
     if is_traced(leaves):
         return _made(network)
@@ -159,14 +164,14 @@ class _Opened(BaseException):
 class _Sealed:
     """Has the class, the shape and the type of a value, and nothing else."""
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: ArrayLike) -> None:
         self._kind, self.shape, self.ndim = type(value), np.shape(value), np.ndim(value)
 
     @property
     def __class__(self) -> type:  # pyright: ignore[reportIncompatibleMethodOverride]
         return self._kind
 
-    def _open(self, *_: Any, **__: Any) -> NoReturn:
+    def _open(self, *_: object, **__: object) -> NoReturn:
         raise _Opened
 
     # Arithmetic is left out, since it fails by itself.

@@ -1,4 +1,19 @@
-"""Neurons under `grad`: spikes with a surrogate derivative, and a label on those without."""
+"""Neurons under `grad`: spikes with a surrogate derivative, and a label on those without.
+
+`support/surrogate.py` gives a neuron near its threshold a share of an *extra spike*, whose size is
+0 but has a derivative. For that derivative to act, the library must know what a spike does, and a
+user's `step` may do anything with one. So it is found by experiment. `Tick.fires` reports each
+comparison with a threshold to this file, which can also force the answer:
+
+    plain   = step(state)                  v = -52, spike = 0
+    spiking = step(state, forced spike)    v = -60, spike = 1
+    new     = plain + share * (spiking - plain)
+
+The share is 0, so `new` equals `plain`, but it has the derivative of the reset and of the spike.
+
+A threshold is *soft* if it has a surrogate of some width. With the width 0 its spikes are *held*: a
+gradient treats them as fixed, on purpose. With None it *asks* the user to choose.
+"""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -15,7 +30,10 @@ from plasticity_jax.support import surrogate
 from plasticity_jax.support.arrays import like
 from plasticity_jax.support.errors import InputError
 from plasticity_jax.support.tracing import is_traced, require
-from plasticity_jax.support.types import Array
+from plasticity_jax.support.types import Array, Number
+
+Changes = dict[int, set[str]]
+"""Under the number of each soft threshold, the entries of the state that its spike changes."""
 
 
 class _Threshold(NamedTuple):
@@ -23,7 +41,7 @@ class _Threshold(NamedTuple):
 
     spike: Array
     distance: Array
-    width: Any  # A `Number`, or None.
+    width: Number | None
     free: Array | bool
 
     @property
@@ -32,21 +50,24 @@ class _Threshold(NamedTuple):
 
 
 def _watched(
-    neuron: Neuron, state: NeuronState, inputs: dict, tick: Tick, forced: int = -1, on: Any = True
+    neuron: Neuron,
+    state: NeuronState,
+    inputs: dict,
+    tick: Tick,
+    forced: int = -1,
+    on: Array | bool = True,
 ) -> tuple[NeuronState, list[_Threshold]]:
     """Take a step and list its thresholds. If `on`, threshold number `forced` counts as crossed."""
     met: list[_Threshold] = []
 
-    def fires(*arguments: Any) -> Array:
-        met.append(threshold := _Threshold(*arguments))
-        if threshold.width is not None:
-            message = (
-                f"The surrogate of {type(neuron).__name__} is a width, and cannot be negative."
-            )
-            require(threshold.width >= 0, message)
-            if not threshold.soft:
-                return jumps.marked(threshold.spike, jumps.HELD)
-        return threshold.spike | on if len(met) - 1 == forced else threshold.spike
+    def fires(spike: Array, distance: Array, width: Number | None, free: Array | bool) -> Array:
+        met.append(_Threshold(spike, distance, width, free))
+        if width is not None:
+            kind = type(neuron).__name__
+            require(width >= 0, f"The surrogate of {kind} is a width, and cannot be negative.")
+            if not met[-1].soft:
+                return jumps.marked(spike, jumps.HELD)
+        return spike | on if len(met) - 1 == forced else spike
 
     return neuron.step(dict(state), inputs, dataclasses.replace(tick, _fires=fires)), met
 
@@ -55,7 +76,7 @@ class Survey(NamedTuple):
     """What a neuron's thresholds are."""
 
     asks: bool  # It has a threshold without a surrogate.
-    changes: dict[int, set[str]]  # The entries that each soft threshold's spike changes.
+    changes: Changes
 
 
 def survey(neuron: Neuron, state: NeuronState, tick: Tick) -> Survey:
@@ -68,6 +89,7 @@ def survey(neuron: Neuron, state: NeuronState, tick: Tick) -> Survey:
         if (shape := jnp.shape(met[number].spike)) != (neuron.n,):
             name = type(neuron).__name__
             raise InputError(f"{name}: a surrogate needs one voltage for each neuron, got {shape}.")
+        # What a spike changes is whatever depends on the flag that forces it.
         traced, new = jax.make_jaxpr(
             lambda on, k=number: _watched(neuron, state, inputs, tick, k, on)[0], return_shape=True
         )(True)
@@ -93,7 +115,7 @@ class Followed:
     lists for each threshold the extra spikes of the last step, and those due to the move alone.
     """
 
-    def __init__(self, name: str, neuron: Neuron, changes: dict[int, set[str]]) -> None:
+    def __init__(self, name: str, neuron: Neuron, changes: Changes) -> None:
         self._label = jumps.HELD if neuron._prescribed else name
         self._neuron, self._changes = neuron, changes
         self.lowered: Array | None = None
@@ -119,6 +141,7 @@ class Followed:
         new, self.extras = like(state, plain, owner), []
         for number, names in self._changes.items():
             spike, distance, width, free = met[number]
+            assert width is not None  # It is soft.
             extra = jnp.where(free & ~spike, surrogate.share(distance, width, tick.dt), 0)
             if self.lowered is not None:
                 nearer = lax.stop_gradient(distance) + self.lowered * width

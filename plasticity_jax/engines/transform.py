@@ -1,7 +1,7 @@
 """A rule by itself, as a pure transform for a loop of your own."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from numpy.typing import ArrayLike
@@ -13,7 +13,7 @@ from plasticity_jax.core.rule import Rule
 from plasticity_jax.core.tick import Tick, seed_bits
 from plasticity_jax.engines.clock import Clock
 from plasticity_jax.engines.gradient import refusing_losses
-from plasticity_jax.engines.link import Link
+from plasticity_jax.engines.link import Link, Offer
 from plasticity_jax.engines.placement import full_precision
 from plasticity_jax.form.stages import TIES
 from plasticity_jax.network.connectivity import Dense
@@ -47,6 +47,12 @@ class Transform(Module):
     Signals are a dict by full name (`pre.spike`, `post.rate`, `site.v`, `reward.rate`), with one
     value per neuron.
 
+    Args:
+        rule: Any rule or chain.
+        dt: The time that one `step` stands for, in ms.
+        ties: The order of a pre and a post spike in the same step, as in `Projection`.
+        connectivity: The layout of the weights. The default is a matrix `w[post, pre]`.
+
     >>> import plasticity_jax as pj
     >>> stdp = pj.Transform(pj.PairSTDP(), dt=10.0)
     >>> state = stdp.init(0.5, {"pre.spike": [0], "post.spike": [0]})
@@ -61,10 +67,9 @@ class Transform(Module):
     ties: str = option("pre_first", choices=tuple(TIES))
     connectivity: Connectivity = Dense()
 
-    def _place(
-        self, w: Any, signals: Mapping[str, ArrayLike]
-    ) -> tuple[Link, dict[str, dict[str, Any]]]:
-        offer: dict[str, dict[str, Any]] = {"source": {}, "target": {}}
+    def _place(self, w: Number, signals: Mapping[str, ArrayLike]) -> tuple[Link, Offer]:
+        """Make the rule a projection between two stand-in populations, which offer the signals."""
+        offer: dict[str, dict[str, Array]] = {"source": {}, "target": {}}
         for name, x in signals.items():
             owner, _, signal = name.partition(".")
             signal = f"soma.{signal}" if owner == "site" else signal

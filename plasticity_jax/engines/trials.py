@@ -1,8 +1,17 @@
-"""Trials: runs that follow each other, with a reset and new parameters before each."""
+"""Trials: runs that follow each other, with a reset and new parameters before each.
+
+All trials share one compiled loop, so their networks may differ only in the values of leaves. From
+`trials={"inputs.rate": [5, 10, 20]}`, `varied` makes the network of the first trial, and a table
+with a row for each trial for every leaf that changes. `planned` adds what is to be reset
+(`resets.py`). In the loop, `Trials.job` puts a trial's rows in their places, and resets the state.
+
+The tables are filled in one of three ways. For a few trials, each network is built and the leaves
+are stacked. For many, that would take longer than the run, so `replace` is compiled (`setter.py`)
+and applied to all at once. Values that are traced go through `replace` under `vmap`.
+"""
 
 import contextlib
 from collections.abc import Mapping
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -18,7 +27,7 @@ from plasticity_jax.engines.stepper import restarted_seed
 from plasticity_jax.network import notes
 from plasticity_jax.network.state import State
 from plasticity_jax.support import precision
-from plasticity_jax.support.arrays import named_leaves
+from plasticity_jax.support.arrays import named_leaves, with_leaves
 from plasticity_jax.support.errors import InputError
 from plasticity_jax.support.paths import replace
 from plasticity_jax.support.spikes import get
@@ -43,13 +52,11 @@ class Trials(eqx.Module):
     restarted: tuple[str, ...] = eqx.field(static=True)
     closed: ClosedLoop | None = None
 
-    def job(self, job: loop.Job, number: Array, begin: Array, due: Any = True) -> loop.Job:
+    def job(self, job: loop.Job, number: Array, begin: Array, due: Array | bool = True) -> loop.Job:
         """Return the job of a trial that began at the step `begin`, after its reset if `due`."""
-        leaves, structure = jax.tree.flatten(job.network)
         own = {k: get(x, number) for k, x in self.varying.items()}
         own |= self.closed.chosen(job.state)[0] if self.closed else {}
-        network = structure.unflatten(own.get(k, x) for k, x in enumerate(leaves))
-        state = job.state
+        network, state = with_leaves(job.network, own), job.state
         if any(self.reset):
             fresh = start.shared_part(network, restarted_seed(state.seed, begin))
             new, structure = jax.tree.flatten(shared(state))
@@ -73,7 +80,9 @@ class Trials(eqx.Module):
         return loop.healthy(job, end) & (self.closed.chosen(job.state)[1] if self.closed else True)
 
 
-def varied(network: Network, trials: Any) -> tuple[Network, dict[int, Array], int]:
+def varied(
+    network: Network, trials: int | Mapping[str, PyTree]
+) -> tuple[Network, dict[int, Array], int]:
     """Return the network of the first trial, the leaves that vary, and the number of trials."""
     if not isinstance(trials, Mapping):
         if isinstance(trials, bool) or not isinstance(trials, int | np.integer) or trials < 1:
@@ -99,15 +108,17 @@ def varied(network: Network, trials: Any) -> tuple[Network, dict[int, Array], in
     return each[0], _stacked(each), count
 
 
-def _all_at_once(network: Network, rows: dict[str, Any]) -> tuple[Network, dict[int, Array]] | None:
+def _all_at_once(
+    network: Network, rows: dict[str, PyTree]
+) -> tuple[Network, dict[int, Array]] | None:
     """Do the work of `varied` with no Python for each trial, if the values are plain numbers.
 
     Only a few networks are built: of the first trial, of those with the least and the greatest
     values, and of the first that fails a traced check. They raise the errors, and show that the
     traced code gives the same leaves. If it does not, or cannot be traced, None is returned.
     """
-    tables = {name: _table(values) for name, values in rows.items()}
-    if any(x is None for x in tables.values()):
+    tables = {name: x for name, values in rows.items() if (x := _table(values)) is not None}
+    if len(tables) < len(rows):
         return None
 
     def built(number: int) -> Network:
@@ -140,7 +151,7 @@ def _all_at_once(network: Network, rows: dict[str, Any]) -> tuple[Network, dict[
     return (first, varying) if valid.all() else None
 
 
-def _table(values: Any) -> Any:
+def _table(values: PyTree) -> np.ndarray | None:
     """Return some values as one array with a row for each, or None if they are not just numbers."""
     plain = int | float | list | tuple | np.number | np.bool_ | jax.Array
     if type(values) is not np.ndarray:
@@ -154,12 +165,13 @@ def _table(values: Any) -> Any:
     return table if table.dtype.kind in "biuf" and table.size else None
 
 
-def _length(values: Any) -> int:
+def _length(values: PyTree) -> int:
     listed = isinstance(values, list | tuple | range) or getattr(values, "ndim", 0) > 0
     return len(values) if listed else 0
 
 
 def _stacked(networks: list[Network]) -> dict[int, Array]:
+    """Stack the leaves that differ between the networks of all trials."""
     leaves, structures = zip(*map(jax.tree.flatten, networks), strict=True)
     for number, structure in enumerate(structures):
         if structure != structures[0]:
@@ -167,16 +179,15 @@ def _stacked(networks: list[Network]) -> dict[int, Array]:
                 f"Trials 0 and {number} differ in more than numbers: in a size, an option, a "
                 "function or the longest delay. For delays, give the projection a max_delay."
             )
-    varying = {}
-    for k, (name, values) in enumerate(
-        zip(_paths(networks[0]), zip(*leaves, strict=True), strict=True)
-    ):
+    varying, paths = {}, _paths(networks[0])
+    for k, values in enumerate(zip(*leaves, strict=True)):
         if all(x is values[0] for x in values):
             continue
         if len(shapes := dict.fromkeys(map(np.shape, values))) > 1:
             raise InputError(
-                f"{name} must have one shape in all trials, not {' and '.join(map(str, shapes))}. "
-                "Lists of spike times can be padded with infinity."
+                f"{paths[k]} must have one shape in all trials, not "
+                f"{' and '.join(map(str, shapes))}. Lists of spike times can be padded with "
+                "infinity."
             )
         if is_traced(values):
             varying[k] = jnp.stack(values)
@@ -185,8 +196,10 @@ def _stacked(networks: list[Network]) -> dict[int, Array]:
     return varying
 
 
-def _stacked_under_trace(network: Network, trials: Mapping[str, Any]) -> tuple[Network, dict]:
-    def stack(values: Any) -> PyTree:
+def _stacked_under_trace(network: Network, trials: Mapping[str, PyTree]) -> tuple[Network, dict]:
+    """Do the work of `varied` for traced values. The leaves that vary are the newly traced ones."""
+
+    def stack(values: PyTree) -> PyTree:
         if not isinstance(values, list | tuple | range):
             return jnp.asarray(values)
         values = [jnp.asarray(x) if isinstance(x, list | tuple) else x for x in values]
@@ -195,7 +208,7 @@ def _stacked_under_trace(network: Network, trials: Mapping[str, Any]) -> tuple[N
     stacked = {name: stack(values) for name, values in trials.items()}
     shared = jax.tree.leaves(network)
 
-    def own_leaves(row: dict[str, Any]) -> dict[int, Array]:
+    def own_leaves(row: dict[str, PyTree]) -> dict[int, Array]:
         leaves = enumerate(jax.tree.leaves(replace(network, row)))
         return {k: x for k, x in leaves if is_traced(x) and not any(x is y for y in shared)}
 

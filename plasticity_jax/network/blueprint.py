@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 import equinox as eqx
 
+from plasticity_jax.core.layout import Per
 from plasticity_jax.core.module import Module, option, settle
 from plasticity_jax.core.neuron import Neuron
 from plasticity_jax.form.stages import rewiring
@@ -20,6 +21,10 @@ from plasticity_jax.support.errors import InputError, unknown
 from plasticity_jax.support.memory import require_room
 from plasticity_jax.support.pool import Device
 from plasticity_jax.support.tracing import require
+from plasticity_jax.support.types import Number
+
+if TYPE_CHECKING:
+    from scipy.sparse import coo_array
 
 _BYTES_PER_NEURON = 32  # The least that a population takes while it runs.
 _SCOPES = ("pre", "post", "site", "syn")
@@ -71,7 +76,9 @@ class Blueprint(Module):
             require_room(_BYTES_PER_NEURON * neuron.n, what, "Use fewer neurons.")
             require(neuron.n < 2**31, f"{what} exceeds the 2**31 that a population holds.")
 
-    def to_scipy(self, projection: str, values: Any = None, state: State | None = None) -> Any:
+    def to_scipy(
+        self, projection: str, values: Number | Per | None = None, state: State | None = None
+    ) -> "coo_array":
         """Return a projection as a SciPy `coo_array`, `[post, pre]`, with an entry per synapse.
 
         `values` has the weights' shape, such as `run.weights(projection)`. The default is the
@@ -84,7 +91,7 @@ class Blueprint(Module):
         sizes = self.populations[p.source].n, self.populations[p.target].n
         layout = p.connectivity
         if values is None:
-            values = p.w if state is None else state.weights(projection)
+            values = cast(Number, p.w) if state is None else state.weights(projection)
         if (number := rewiring(p.rule)) is not None:
             if state is None:
                 raise InputError(f"Rewire changes the synapses of {projection!r}: give state=.")

@@ -1,4 +1,9 @@
-"""Tell which arrays of a state, and which signals, have an entry for each synapse."""
+"""Tell which arrays of a state, and which signals, have an entry for each synapse.
+
+Those are the arrays that must be rearranged when synapses are: to carry a state over to other
+wiring, or to divide it among processes. The shape alone does not tell, since 100 synapses may join
+100 neurons. So the answer for a filter comes from its `Level`.
+"""
 
 from collections.abc import Mapping
 
@@ -20,6 +25,8 @@ def axes_before(x: Array, parts: Parts) -> tuple[int, ...] | None:
 
 
 def _flags(link: ProjectionState, parts: Parts) -> ProjectionState:
+    """Return a state with a flag in place of each array: whether it is by synapse."""
+
     def of_filter(state: PyTree, level: Level) -> PyTree:
         def flag(x: Array) -> bool:
             return level.own == "synapse" and axes_before(x, parts) is not None
@@ -62,8 +69,5 @@ def by_synapse(probe: Probe | SpikeLog, state: State) -> str | None:
     if not isinstance(probe, Probe) or probe.indices is not None:
         return None
     name, _, signal = probe.name.partition(".")
-    return (
-        name
-        if name in state.projections and level_of_signal(state, name, signal) == "synapse"
-        else None
-    )
+    each = name in state.projections and level_of_signal(state, name, signal) == "synapse"
+    return name if each else None

@@ -1,6 +1,19 @@
-"""Carry a state over to a network that differs from the one it came from."""
+"""Carry a state over to a network that differs from the one it came from.
 
-from typing import Any
+The new network's first state is the frame, and each part of the old one that has a place in it is
+moved there. Parts are matched by what they mean, and never by their position:
+
+| Part | Matched by |
+|---|---|
+| A population's variable | Its name and shape |
+| A synapse | Its two neurons |
+| A stage of a rule | Its class, and among equals their order |
+| A signal that a stage reads | Its name, and the filters that it is built from |
+| A signal in transit | Its name, and the step at which it was sent |
+
+So a `Clip` can be added to a rule, or synapses to a list, and the traces go on. Two lists are kept
+for the warning: what starts `afresh`, and what is `lost`.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +28,7 @@ from plasticity_jax.network.state import ProjectionState, State
 from plasticity_jax.support.arrays import as_state, layout
 from plasticity_jax.support.errors import InputError, StructureError, warn
 from plasticity_jax.support.tracing import is_traced
-from plasticity_jax.support.types import Array, PyTree
+from plasticity_jax.support.types import Array, Indices, PyTree
 
 
 def check_clock(state: State, dt: float) -> None:
@@ -84,11 +97,19 @@ def _cast(old: Array, new: Array) -> Array:
 
 
 def _any(x: Array) -> bool:
+    """Whether an array may hold anything but 0."""
     return is_traced(x) or bool(np.any(x))
 
 
 def _matches(old: np.ndarray, new: np.ndarray) -> np.ndarray:
-    """Find each new synapse among the old ones, or give -1. Those of one pair match in order."""
+    """Find each new synapse among the old ones, or give -1. Those of one pair match in order.
+
+    A synapse is given as the number of its pair of neurons, or as -1 if it does not exist. Both
+    lists are sorted, and the k-th new synapse of a pair looks k places past the first old one.
+
+    >>> _matches(np.array([7, 3, 7]), np.array([7, 7, 7, 3, 5])).tolist()
+    [0, 2, -1, 1, -1]
+    """
     order, new_order = np.argsort(old, kind="stable"), np.argsort(new, kind="stable")
     have, want = np.append(old[order], -2), new[new_order]
     rank = np.arange(len(want)) - np.searchsorted(want, want)
@@ -105,7 +126,7 @@ class _Move:
         self, name: str, old: Parts, new: Parts, afresh: list[str], lost: list[str]
     ) -> None:
         self.name, self.old, self.new, self.afresh, self.lost = name, old, new, afresh, lost
-        self.matches = None
+        self.matches = None  # For each new synapse, the place of the old one. None if they stay.
 
     def match(self, state: ProjectionState) -> None:
         """Find each new synapse among those of the old state, unless they keep their places."""
@@ -209,18 +230,20 @@ class _Move:
         return None if any(x is None for x in moved) else structure.unflatten(moved)
 
     def _leaf(self, old: Array, new: Array, by_synapse: bool) -> Array | None:
+        """Return one old array in the layout of the new one, or None if it does not fit."""
         if self.old.wiring.sizes != self.new.wiring.sizes:
             return None
         if by_synapse and self.matches is not None:
             leading = axes_before(old, self.old)
             if leading is not None and new.shape == (*leading, *self.new.shape):
                 flat = jnp.broadcast_to(old, (*leading, *self.old.shape)).reshape(*leading, -1)
+                # The match -1 reads this last entry, which even an empty list then has.
                 padded = jnp.concatenate([flat, jnp.zeros((*leading, 1), old.dtype)], -1)
                 return jnp.where(self.matches < 0, new, padded[..., self.matches].astype(new.dtype))
         return _cast(old, new) if old.shape == new.shape else None
 
     def lines(
-        self, old: dict[str, Array], new: dict[str, Array], step: Any, lags: tuple[dict, dict]
+        self, old: dict[str, Array], new: dict[str, Array], step: Array, lags: tuple[dict, dict]
     ) -> dict[str, Array]:
         """Return the new delay lines, with what is in transit in the old ones.
 
@@ -258,7 +281,7 @@ class _Move:
         return lines
 
     def _mistimed(
-        self, ring: Array, step: Any, side: str, before: Any, after: Array
+        self, ring: Array, step: Array, side: str, before: Indices, after: Indices
     ) -> bool | None:
         """Whether the new delays would skip a spike of a ring, or repeat it. None if unknown."""
         synapses = self.new.wiring.known

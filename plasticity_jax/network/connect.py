@@ -1,9 +1,22 @@
-"""`Connect`: a rule for which neurons are connected, and the drawing of its synapses."""
+"""`Connect`: a rule for which neurons are connected, and the drawing of its synapses.
+
+A draw must never hold a table of all pairs: 100,000 neurons have 1e10 of them. There are three
+methods, and each yields its synapses a block of neurons at a time:
+
+- One probability for all: draw the gaps between the pairs that are taken (`random_pairs`). The time
+  is in proportion to the synapses.
+- A fixed degree: draw that many partners for each neuron.
+- Anything else: list the candidates, ask `p` about each, and draw. With a `max_distance`, a tree
+  finds the candidates (`pairs.py`). Otherwise they are all pairs.
+
+The order and the size of the draws decide what a seed gives, so they must not change.
+"""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import cast
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from plasticity_jax.core.module import Module, option, param
 from plasticity_jax.network.connectivity import Sparse, check_size, joined, random_pairs
@@ -50,7 +63,7 @@ class Connect(Module):
         label: Draw under this name. Projections with equal rules, ends and labels share a graph.
     """
 
-    p: float | Callable[..., Any] | None = option(None)
+    p: float | Callable[..., ArrayLike] | None = option(None)
     in_degree: int | None = option(None, at_least=0)
     out_degree: int | None = option(None, at_least=0)
     one_to_one: bool = option(False)
@@ -117,7 +130,7 @@ class Connect(Module):
         return Sparse(pre, post, source.n, target.n)
 
 
-def _points(positions: Any, part: Part, name: str) -> np.ndarray:
+def _points(positions: Number, part: Part, name: str) -> np.ndarray:
     points = np.asarray(positions, float)
     if points.ndim not in (1, 2) or len(points) != part.n or not points.size:
         raise InputError(
@@ -167,12 +180,13 @@ class _Draw:
         return rows[rows != columns], columns[rows != columns]
 
     def _by_chance(self) -> Iterator[Pairs]:
-        p: Any = 1.0 if self.rule.p is None else self.rule.p
+        p = 1.0 if self.rule.p is None else cast(float, self.rule.p)
         self._room(p * self.rows.size * self.columns.size)
         for rows, columns in random_pairs(self.rows.size, self.columns.size, p, self.rng):
             yield self._without_self(self.rows.members[rows], self.columns.members[columns])
 
     def _by_degree(self) -> Iterator[Pairs]:
+        """Draw each row's partners, all with the same chance."""
         degree, rows = self.degree or 0, self.rows.members
         own = self.columns.places(rows) if self.no_self else np.full(len(rows), -1)
         on_offer, height = self.columns.size - (own >= 0), max(BLOCK // max(degree, 1), 1)
@@ -181,6 +195,7 @@ class _Draw:
             chosen = np.empty((len(rows[block]), degree), np.int32)
             for row, count in zip(chosen, on_offer[block], strict=True):
                 row[:] = self.rng.choice(count, degree, replace=self.rule.multapses, shuffle=False)
+            # A neuron that may not choose itself draws from one fewer, and skips its own place.
             chosen += (own[block, None] >= 0) & (chosen >= own[block, None])
             chosen.sort(axis=1)
             yield np.repeat(rows[block], degree), self.columns.members[chosen.ravel()]
@@ -195,6 +210,7 @@ class _Draw:
             )
 
     def _candidates(self, rows: np.ndarray) -> Iterator[Pairs]:
+        """Yield, in blocks, the pairs of these rows that could be connected."""
         columns, space, reach = self.columns.members, self.space, self.rule.max_distance
         if not self.rule.one_to_one:
             return all_pairs(rows, columns) if self.near is None else self.near.pairs(rows)
@@ -233,6 +249,7 @@ class _Draw:
             self._room(total(expected))
 
     def _chances(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Return the probability of each pair, or under a fixed degree its relative chance."""
         if not callable(p := self.rule.p):
             return np.full(len(rows), 1.0 if p is None else p)
         pre, post = (columns, rows) if self.flipped else (rows, columns)
@@ -274,7 +291,9 @@ class _Draw:
             own = possible[start : start + count]
             if self.rule.multapses:
                 row[:] = self.rng.choice(own, len(row), p=chances[own] / chances[own].sum())
-            else:  # The Gumbel top-k method: weighted sampling without replacement.
+            else:
+                # The Gumbel top-k method draws without replacement. Each candidate waits a random
+                # time, the shorter the greater its chance, and the first to arrive are taken.
                 times = -self.rng.gumbel(size=count) - np.log(chances[own])
                 row[:] = own[np.argpartition(times, len(row) - 1)[: len(row)]]
         return np.sort(chosen, axis=None)

@@ -1,8 +1,14 @@
-"""Which neurons are connected, and how the weights of those synapses are laid out."""
+"""Which neurons are connected, and how the weights of those synapses are laid out.
+
+The same three synapses, from 0 to 0, from 2 to 0 and from 1 to 1, in each layout:
+
+    Dense(mask=[[1, 0, 1], [0, 1, 0]])                 w has the shape (2, 3)
+    FanIn([[0, 2], [1, 0]], mask=[[1, 1], [1, 0]])     w has the shape (2, 2)
+    Sparse(pre=[0, 2, 1], post=[0, 0, 1], ...)         w has the shape (3,)
+"""
 
 import math
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -22,21 +28,21 @@ LONG = 48  # The compiler uses vectors for a block of neighbours from this lengt
 _LONGEST_BLOCK = 128
 
 
-def _masked(mask: Any, x: Any) -> Any:
+def _masked(mask: Indices | None, x: Array) -> Array:
     return x if mask is None else jnp.where(mask, x, 0)
 
 
-def _check_mask(mask: Any, shape: tuple[int, ...], owner: str) -> tuple[int, ...]:
+def _check_mask(mask: Indices | None, shape: tuple[int, ...], owner: str) -> tuple[int, ...]:
     if mask is not None and np.shape(mask) != shape:
         raise InputError(f"{owner}.mask has shape {np.shape(mask)}; expected {shape}.")
     return shape
 
 
-def _array(x: Any) -> Any:
+def _array(x: Indices | None) -> Indices | None:
     return x if x is None or is_traced(x) else np.asarray(x)
 
 
-def _mask(x: Any) -> Any:
+def _mask(x: Indices | None) -> Indices | None:
     x = _array(x)
     if x is None or is_traced(x) or x.dtype == bool:
         return x
@@ -47,7 +53,7 @@ def _mask(x: Any) -> Any:
     return x
 
 
-def _check_indices(indices: Any, n: int, name: str) -> None:
+def _check_indices(indices: Indices, n: int, name: str) -> None:
     if indices.size and indices.dtype.kind not in "iu":
         raise InputError(f"{name} must hold whole numbers, not {indices.dtype}.")
     if not is_traced(indices) and (wrong := indices[(indices < 0) | (indices >= n)]).size:
@@ -103,16 +109,20 @@ class Index(eqx.Module):
     neuron on the other side, and the synapse's number if that is not the position itself. The
     event engine takes `block` positions at a time. If the list is sorted by this side, `width`
     positions hold any one neuron's synapses. It is 1 only if synapse i belongs to neuron i.
+
+    For the sources [0, 2, 0] and the targets [5, 6, 7], grouped by source, `starts` is [0, 2, 2,
+    3], `partners` is [5, 7, 6], and `synapses` is [0, 2, 1].
     """
 
-    starts: Any
-    partners: Any
-    synapses: Any
+    starts: Indices
+    partners: Indices
+    synapses: Indices | None
     block: int = eqx.field(static=True)
     width: int | None = eqx.field(static=True, default=None)
 
 
 def _group(own: np.ndarray, other: np.ndarray, n_own: int) -> Index:
+    """Index a list by the neurons `own`, and choose a block that a typical neuron nearly fills."""
     counts = np.bincount(own, minlength=n_own)
     starts = np.concatenate([[0], np.cumsum(counts)]).astype(np.int32)
     typical = len(own) / max(np.count_nonzero(counts), 1)
@@ -142,7 +152,11 @@ def check_size(n_pre: int, n_post: int, count: float, owner: str) -> None:
 def random_pairs(
     n_pre: int, n_post: int, p: float, rng: np.random.Generator
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Take each pair with probability `p`, by drawing the gaps between those that are taken."""
+    """Take each pair with probability `p`, by drawing the gaps between those that are taken.
+
+    With the pairs numbered in a row, the distance from one that is taken to the next has a
+    geometric distribution. So the cost is one draw for each synapse, and none for the other pairs.
+    """
     pairs, last = int(n_pre) * int(n_post), -1
     while p > 0 and last < pairs:
         gaps = rng.geometric(p, min(int(p * pairs) + 16, 2**22))
@@ -161,6 +175,11 @@ class Sparse(Connectivity):
 
     Memory and time are in proportion to the synapses. A list sorted by `pre` runs fastest,
     unless it is normalised often: then sort it by `post`.
+
+    Args:
+        pre: The source neuron of each synapse. A pair may occur more than once.
+        post: The target neuron of each synapse.
+        n_pre: The size of the source population, and `n_post` that of the target.
     """
 
     pre: Indices = eqx.field(converter=_array)

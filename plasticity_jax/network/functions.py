@@ -15,13 +15,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from plasticity_jax.network.pairs import Pairs, Space
 from plasticity_jax.support.errors import InputError
 from plasticity_jax.support.tracing import is_traced, require
+from plasticity_jax.support.types import Array, PyTree
 from plasticity_jax.support.units import plain
 
-Function = Callable[..., Any]
+Function = Callable[..., ArrayLike]
 _UNSUITED = (TypeError, ValueError, IndexError, AttributeError)
 
 
@@ -32,12 +34,12 @@ class Generators:
     """
 
     def __init__(self, function: Function) -> None:
-        held: list[Any] = [np.random, random]
+        held: list[object] = [np.random, random]
         with contextlib.suppress(TypeError, ValueError):  # It may be no plain function.
             named = inspect.getclosurevars(function)
             held += [*named.nonlocals.values(), *named.globals.values()]
             held += function.__defaults__ or ()
-        self._states: list[tuple[Function, Any]] = []
+        self._states: list[tuple[Callable, PyTree]] = []
         for x in (getattr(x, "__self__", x) for x in held):  # `rng.random` stands for `rng`.
             if x is np.random or isinstance(x, np.random.RandomState):
                 self._states.append((x.set_state, x.get_state(legacy=False)))
@@ -47,13 +49,11 @@ class Generators:
                 assign = functools.partial(setattr, x.bit_generator, "state")
                 self._states.append((assign, x.bit_generator.state))
 
-    def __eq__(self, other: Any) -> bool:
-        def flat(generators: Generators) -> list[Any]:
-            return [
-                np.asarray(x).tolist() for _, s in generators._states for x in jax.tree.leaves(s)
-            ]
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Generators) and self._flat() == other._flat()
 
-        return flat(self) == flat(other)
+    def _flat(self) -> list[object]:
+        return [np.asarray(x).tolist() for _, state in self._states for x in jax.tree.leaves(state)]
 
     def restore(self) -> None:
         """Put each generator back to where it was."""
@@ -63,7 +63,7 @@ class Generators:
 
 def evaluate(
     function: Function, pairs: Pairs, space: Space | None, name: str, unit: str = ""
-) -> Any:
+) -> np.ndarray | Array:
     """Call a function of `(pre, post)`, or of the distance, and return a number for each pair."""
     pre, post = (np.asarray(x, np.int64) for x in pairs)  # So that their products cannot overflow.
     arguments: tuple[np.ndarray, ...] = (pre, post)
@@ -87,6 +87,7 @@ def evaluate(
 
 
 def _call(function: Function, arguments: tuple[np.ndarray, ...], name: str, unit: str) -> Any:
+    """Call a function with all pairs and, if that gives no array, with each pair in turn."""
     before, together = Generators(function), None
     with contextlib.suppress(*_UNSUITED):
         together = function(*arguments)
@@ -131,7 +132,7 @@ def _refuse_shared_draws(
         )
 
 
-def _takes(function: Callable[..., Any], name: str) -> int:
+def _takes(function: Function, name: str) -> int:
     """Count the arguments that a function must be given."""
     if isinstance(function, np.ufunc):
         count = function.nin

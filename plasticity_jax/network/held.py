@@ -102,9 +102,9 @@ class Share(NamedTuple):
 def in_rows(layout: Dense, targets: np.ndarray, n_pre: int) -> np.ndarray:
     """Return the flat positions of the synapses of some targets in a matrix."""
     numbers = targets[:, None] * n_pre + np.arange(n_pre)
-    return (
-        numbers.ravel() if layout.mask is None else numbers[np.asarray(layout.mask)[targets] != 0]
-    )
+    if layout.mask is None:
+        return numbers.ravel()
+    return numbers[np.asarray(layout.mask)[targets] != 0]
 
 
 def picked(x: np.ndarray, numbers: np.ndarray, whole: tuple[int, ...]) -> np.ndarray:

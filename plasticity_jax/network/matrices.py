@@ -1,6 +1,6 @@
 """The synapses of any layout as pairs of neurons, and as a SciPy sparse matrix."""
 
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,13 @@ from plasticity_jax.network.connectivity import Dense, Sparse
 from plasticity_jax.support.arrays import broadcasts_to
 from plasticity_jax.support.errors import InputError, StructureError
 from plasticity_jax.support.tracing import is_traced
+from plasticity_jax.support.types import Number
+
+if TYPE_CHECKING:
+    from scipy.sparse import coo_array, csr_array  # SciPy is slow to import.
+
+Matrix: TypeAlias = "coo_array | csr_array"
+"""A sparse matrix of SciPy's, in these formats or any other."""
 
 
 def synapses_of(layout: Connectivity, n_pre: int, n_post: int) -> tuple[np.ndarray, ...]:
@@ -30,7 +37,7 @@ def synapses_of(layout: Connectivity, n_pre: int, n_post: int) -> tuple[np.ndarr
     return tuple(np.broadcast_to(x, shape) for x in found)
 
 
-def to_scipy(layout: Connectivity, n_pre: int, n_post: int, values: Any) -> Any:
+def to_scipy(layout: Connectivity, n_pre: int, n_post: int, values: Number | Per) -> "coo_array":
     """Return a `coo_array` of shape `[post, pre]`, with one entry for each synapse in order."""
     from scipy.sparse import coo_array
 
@@ -45,7 +52,7 @@ def to_scipy(layout: Connectivity, n_pre: int, n_post: int, values: Any) -> Any:
     return coo_array((entries, (post[exists], pre[exists])), shape=(n_post, n_pre))
 
 
-def stored(matrix: Any) -> Any:
+def stored(matrix: Matrix) -> "coo_array":
     """Return the entries of a sparse matrix as a `coo_array`, without the padding of its format.
 
     A stored 0 is an entry like any other. But the formats of blocks and of diagonals, which
@@ -57,13 +64,14 @@ def stored(matrix: Any) -> Any:
     return entries
 
 
-def from_scipy(matrix: Any) -> Sparse:
+def from_scipy(matrix: Matrix) -> Sparse:
     """Return a synapse for each stored entry of a matrix `[post, pre]`, in the stored order."""
     entries = stored(matrix)
-    return Sparse(entries.col, entries.row, int(matrix.shape[1]), int(matrix.shape[0]))
+    n_post, n_pre = map(int, entries.shape)
+    return Sparse(entries.col, entries.row, n_pre, n_post)
 
 
-def entries_at(matrix: Any, pre: np.ndarray, post: np.ndarray, name: str) -> np.ndarray:
+def entries_at(matrix: Matrix, pre: np.ndarray, post: np.ndarray, name: str) -> np.ndarray:
     """Look up each synapse in a sparse matrix `[post, pre]`. What is not stored is 0."""
     entries = stored(matrix)
     if np.array_equal(entries.col, pre) and np.array_equal(entries.row, post):

@@ -1,12 +1,17 @@
-"""What a state knows of the network that it belongs to, so that it is never misread by another."""
+"""What a state knows of the network that it belongs to, so that it is never misread by another.
+
+The `Origin` is part of the state's structure, and no leaf. So it passes through `jit` and `vmap`
+unchanged, and `run.weights`, `state.edit` and `to_xarray` need no network. It holds no parameter: a
+state fits any network that differs from its own only in those.
+"""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import numpy as np
 
-from plasticity_jax.core.layout import Per
+from plasticity_jax.core.layout import Connectivity, Per
 from plasticity_jax.core.module import owner_of
 from plasticity_jax.core.rule import keeps
 from plasticity_jax.core.signal import Signal, Source, SpikeFilter, own_parameters
@@ -16,7 +21,7 @@ from plasticity_jax.network.projection import Projection
 from plasticity_jax.signals.linear import LowPass
 from plasticity_jax.support.errors import StructureError
 from plasticity_jax.support.tracing import is_traced
-from plasticity_jax.support.types import Array
+from plasticity_jax.support.types import Array, PyTree
 
 
 class Wiring:
@@ -61,14 +66,19 @@ class Wiring:
         return pairs if synapses.mask is None else np.where(synapses.mask, pairs, -1)
 
 
-def _alike(first: Any, second: Any) -> bool:
+def _alike(first: Connectivity | None, second: Connectivity | None) -> bool:
     (ours, kind), (theirs, other_kind) = map(jax.tree.flatten, (first, second))
     pairs = zip(ours, theirs, strict=False)
     return kind == other_kind and all(a is b or np.array_equal(a, b) for a, b in pairs)
 
 
 class Level(NamedTuple):
-    """Whether a source runs for each `pre` or `post` neuron or each `synapse`; and its sources."""
+    """Whether a source runs for each `pre` or `post` neuron or each `synapse`; and its sources.
+
+    A trace of the pre spikes is the same for all synapses of a source, so one for each source will
+    do. It takes one for each synapse as soon as they differ: in a delay, in a parameter, or because
+    the filter also reads the target.
+    """
 
     own: str
     inner: tuple["Level", ...] = ()
@@ -99,9 +109,19 @@ def signature(source: Source) -> str:
 
 
 def _is_its_state(source: Source) -> bool:
+    """Whether a filter's value is its state, so that a user can read it and set it."""
     if isinstance(source, SpikeFilter):
         return owner_of(type(source), "value") is owner_of(type(source), "step") is SpikeFilter
     return isinstance(source, LowPass) and owner_of(type(source), "step") is LowPass
+
+
+class Remembering(Protocol):
+    """What is read of a `ProjectionState` here and in `variables.py`, which `state.py` imports."""
+
+    @property
+    def rule(self) -> tuple[PyTree, ...]: ...
+    @property
+    def filters(self) -> dict[str, PyTree]: ...
 
 
 class Parts(NamedTuple):
@@ -118,7 +138,7 @@ class Parts(NamedTuple):
     plain: tuple[str, ...]  # The reads whose filter keeps nothing but its value.
     rewiring: int | None  # The number of the stage whose state holds the present sources.
 
-    def sources(self, link: Any) -> Array | None:
+    def sources(self, link: Remembering) -> Array | None:
         """Return each slot's source in a `ProjectionState`, or -1. None if they never change."""
         return None if self.rewiring is None else link.rule[self.rewiring]["source"]
 

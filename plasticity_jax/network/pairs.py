@@ -2,9 +2,13 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from jax.typing import ArrayLike
+
+if TYPE_CHECKING:
+    from scipy.spatial import KDTree
 
 BLOCK = 2**17  # The pairs that are looked at together.
 
@@ -42,7 +46,7 @@ class Space(NamedTuple):
         return max(reach, as_typed) * (1 + 1e-9) + self.slack
 
 
-def slack_of(positions: Any) -> float:
+def slack_of(positions: ArrayLike) -> float:
     """Return how far a point may be from where it was meant, given its precision and its size."""
     points = np.asarray(positions)
     precision, size = np.finfo(points.dtype), float(np.abs(points).max())
@@ -66,7 +70,7 @@ class Neighbours:
         self.columns, self.space, self.reach = columns, space, space.widened(reach)
         self._others = self._tree(space.post[columns])
 
-    def _tree(self, points: np.ndarray) -> Any:
+    def _tree(self, points: np.ndarray) -> "KDTree":
         from scipy.spatial import KDTree
 
         if (period := self.space.period) is None:

@@ -1,4 +1,8 @@
-"""A part of a population, such as `"cells[:800]"`, as one end of a projection."""
+"""A part of a population, such as `"cells[:800]"`, as one end of a projection.
+
+Engines know no parts. `wire.py` turns such a projection into a list of synapses between the whole
+populations, whose indices count from the start of each population.
+"""
 
 import re
 from collections.abc import Mapping

@@ -25,7 +25,7 @@ ENGINES = ("auto", "clock", "event")
 DELIVERY = "delivery"  # The line that holds weighted input on its way from synapse to soma.
 
 
-def _as_indices(x: Any) -> Any:
+def _as_indices(x: Indices | Per | None) -> Indices | Per | None:
     if x is None or isinstance(x, Per):
         return x
     return jnp.asarray(x) if is_traced(x) else np.asarray(x)
@@ -56,6 +56,7 @@ class Projection(Module):
     stored zeros, and `eliminate_zeros()` removes those.
 
     Args:
+        source: The name of the population that sends, and `target` that of the one that receives.
         w: Initial weights: a number, or an array that broadcasts to the connectivity's shape.
             With no connectivity given, a SciPy sparse matrix also says which synapses there are.
         rule: How the weights change. By default they do not.
@@ -63,10 +64,10 @@ class Projection(Module):
         site: Where the synapses land. The default is the target's first site.
         synapse: What a synapse passes on: `pre.spike`, `pre.rate`, or a filter that adds
             short-term dynamics. Rules read it as `syn.out`.
-        axonal_delay: Time from the source to the synapse: one number, or one per synapse.
-        dendritic_delay: Time between the synapse and the target, in both directions:
+        axonal_delay: The ms from the source to the synapse: one number, or one per synapse.
+        dendritic_delay: The ms between the synapse and the target, in both directions:
             one number, or one per synapse.
-        max_delay: The longest delay to make room for. Needed only if a delay is traced.
+        max_delay: The longest delay to make room for, in ms. Needed only if a delay is traced.
         ties: The order of a pre and a post spike that reach the synapse in the same step:
             `pre_first`, `post_first`, or `ignore`, under which neither sees the other.
         learn_first: Transmit the weight from after `on_pre`, not from before. For a rule without
@@ -117,11 +118,9 @@ class Projection(Module):
         """The longest axonal and dendritic delay that the buffers hold, in ms."""
         return self._horizons
 
-    def _as_written(self) -> dict[str, Any]:
+    def _as_written(self) -> dict[str, object]:
         """What `parameters` and `replace` see in place of the fields that a network filled in."""
-        written: dict[str, Any] = dict(
-            source=as_written(self.source), target=as_written(self.target)
-        )
+        written: dict = dict(source=as_written(self.source), target=as_written(self.target))
         entry = self._specification.entry("connectivity", self.connectivity)
         if entry and isinstance(entry.given, Connect):
             written["connectivity"] = entry.given

@@ -1,8 +1,13 @@
-"""What a run keeps: values once per interval, and lists of spikes."""
+"""What a run keeps: values once per interval, and lists of spikes.
+
+The time loop (`engines/recording.py`) uses both kinds of recorder through the same four methods:
+`start` gives an empty running value, `take` reads one step, `add` joins the two, and `finish` turns
+the running value into what the user gets.
+"""
 
 import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import equinox as eqx
 import jax
@@ -86,8 +91,8 @@ class Probe(Module):
         every: The interval in ms, in place of the run's. `run.times_of(label)` gives the times.
     """
 
-    signal: Any
-    indices: Any = None
+    signal: "str | Callable[[View], PyTree] | None"
+    indices: Sequence[int] | Indices | None = None
     reduce: str | None = option(None, choices=("last", "sum", "mean", "max"))
     every: float | None = option(None, "ms", above=0)
     name: str = eqx.field(static=True, init=False, default="")
@@ -111,7 +116,7 @@ class Probe(Module):
 
     def read(self, view: View) -> PyTree:
         """Return the signal's present value."""
-        x = view[self.name] if self.name else self.signal(view)
+        x = self.signal(view) if callable(self.signal) else view[self.name]
         if self.indices is None:
             return x
         for index in self.span:
@@ -123,7 +128,7 @@ class Probe(Module):
     def start(self, shape: PyTree) -> PyTree:
         """Return the running value before an interval, given the `shape` of a record."""
 
-        def first(x: Any) -> Any:
+        def first(x: jax.ShapeDtypeStruct) -> Array | _Sum:
             if self.reduce == "last":
                 return jnp.zeros(x.shape, x.dtype)
             if self.reduce == "max":
@@ -139,7 +144,7 @@ class Probe(Module):
         if isinstance(taken, _Listed):
             return add_spikes(running, taken.spikes)
 
-        def combine(old: Any, x: Any) -> Any:
+        def combine(old: Array | _Sum, x: Array) -> Array | _Sum:
             if isinstance(old, _Sum):
                 return _Sum(*add_small(*old, jnp.asarray(x, old.total.dtype)))
             x = jnp.asarray(x, old.dtype)
@@ -154,11 +159,8 @@ class Probe(Module):
         population, _, signal = self.name.partition(".")
         whole = signal == "spike" and self.indices is None and self.reduce in ("sum", "mean")
         spikes = view.listed(population) if whole else None
-        return (
-            self.read(view)
-            if spikes is None
-            else _Listed(spikes, jnp.zeros(self.read(view).shape, bool))
-        )
+        x = self.read(view)
+        return x if spikes is None else _Listed(spikes, jnp.zeros(x.shape, bool))
 
     def shape(self, taken: PyTree) -> PyTree:
         """Return the shape of one record, given that of what `take` returns."""
@@ -169,7 +171,7 @@ class Probe(Module):
         if self.reduce == "last":
             return running
 
-        def total(x: Any) -> Array:
+        def total(x: Array | _Sum) -> Array:
             x = x.total if isinstance(x, _Sum) else x.astype(float)
             if self.reduce != "mean":
                 return x
@@ -179,6 +181,8 @@ class Probe(Module):
 
 
 class _Listed(NamedTuple):
+    """The spikes of a step, to be counted one by one, and an array `like` their signal."""
+
     spikes: SpikeList
     like: Array
 
@@ -216,6 +220,10 @@ class SpikeLog(Module):
 
     With `trials`, it has a row for each, padded with infinite times, and `capacity` is for one
     trial.
+
+    Args:
+        population: Its name. The record's label is `NAME.spike`, unless `record` is a dict.
+        capacity: The most spikes, of all its neurons together.
     """
 
     population: str = option()
@@ -258,7 +266,7 @@ class SpikeLog(Module):
 
     def finish(self, log: Spikes, dt: float) -> Spikes:
         """Turn steps into times, and drop the padding if the count is known."""
-        times: Any = log.times
+        times = cast(Array, log.times)
         ids, steps, count = log.indices[..., :-1], times[..., :-1], jnp.asarray(log.count)
         if is_traced(log) or count.ndim:
             filled = jnp.arange(ids.shape[-1]) < count[..., None]
@@ -272,7 +280,7 @@ Recorded: TypeAlias = str | Probe | SpikeLog | Callable[[View], PyTree]
 Record: TypeAlias = Recorded | Sequence[Recorded] | Mapping[str, Recorded] | None
 
 
-def as_recorders(record: Any) -> dict[str, Probe | SpikeLog]:
+def as_recorders(record: Record) -> dict[str, Probe | SpikeLog]:
     """Accept a name, a list of names or recorders, or a dict of labels; return the last form."""
     if record is None:
         return {}
@@ -287,11 +295,11 @@ def as_recorders(record: Any) -> dict[str, Probe | SpikeLog]:
 _named_probe = functools.lru_cache(256)(Probe)  # A loop of short runs asks for the same ones.
 
 
-def _probe(what: Any) -> Probe:
+def _probe(what: str | Callable[[View], PyTree]) -> Probe:
     return _named_probe(what) if type(what) is str else Probe(what)
 
 
-def _label(item: Any) -> str:
+def _label(item: object) -> str:
     if isinstance(item, SpikeLog):
         return f"{item.population}.spike"
     label = item.name if isinstance(item, Probe) else item

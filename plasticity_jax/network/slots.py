@@ -1,8 +1,12 @@
-"""The wiring of a projection that `Rewire` changes: slots, each with a fixed target."""
+"""The wiring of a projection that `Rewire` changes: slots, each with a fixed target.
+
+A `Sparse` is indexed once, by NumPy. Here the sources change inside the compiled loop, so the index
+by source is rebuilt there, by a counting sort. That by target never changes its order.
+"""
 
 import dataclasses
-from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -24,7 +28,7 @@ from plasticity_jax.support.types import Array
 class Slots(Sparse):
     """A `Sparse` with fixed targets, whose sources may be traced. An empty slot has -1."""
 
-    mask: Any = None
+    mask: Array = eqx.field(default=None)
 
     @staticmethod
     def of(first: Sparse, source: Array, indexed: bool = False) -> "Slots":
@@ -60,6 +64,7 @@ class Slots(Sparse):
         post = jnp.asarray(self.post)
         if "pre" in self._index:
             return _joined_one_by_one(self.grouped_by("post"), post, source, offered)
+        # Sorted by target and source, with old synapses first, a repeat follows its like.
         both, slots = jnp.maximum(source, offered), jnp.arange(len(source), dtype=np.int32)
         post, pre, _, order = lax.sort((post, both, offered >= 0, slots), num_keys=4)
         again = jnp.append(False, (post[1:] == post[:-1]) & (pre[1:] == pre[:-1]))
@@ -67,10 +72,12 @@ class Slots(Sparse):
 
 
 def _joined_one_by_one(index: Index, post: Array, source: Array, offered: Array) -> Array:
-    def join(slot: Any, joined: Array) -> Array:
+    """Do `Slots.joined` by a loop over the offers, which are few, in place of a sort of all."""
+
+    def join(slot: Array, joined: Array) -> Array:
         first, end = (get(index.starts, get(post, slot) + k) for k in (0, 1))
 
-        def look(k: Any, found: Array) -> Array:
+        def look(k: Array, found: Array) -> Array:
             other = first + k if index.synapses is None else get(index.synapses, first + k)
             earlier = (other.astype(np.int32) < slot) & (get(offered, other) == get(offered, slot))
             return found | earlier | (get(source, other) == get(offered, slot))
@@ -84,7 +91,7 @@ def _joined_one_by_one(index: Index, post: Array, source: Array, offered: Array)
 def _counting_sort(keys: Array, n: int) -> tuple[Array, Array]:
     """Return where each key starts among the sorted ones, and their order. It takes linear time."""
 
-    def count(k: Any, counts: Array) -> Array:
+    def count(k: Array, counts: Array) -> Array:
         return put(counts, get(keys, k) + 1, get(counts, get(keys, k) + 1) + 1)
 
     size = np.int32(len(keys))

@@ -1,8 +1,15 @@
-"""The distributions, functions and `Connect` of a projection, kept after they have been drawn."""
+"""The distributions, functions and `Connect` of a projection, kept after they have been drawn.
+
+`replace(network, wiring_seed=1)` should draw other synapses, but by then the projection holds only
+arrays. So it also keeps what it was given, in a `Specification`. Yet `replace(network, w=weights)`
+must not be undone by a later draw. So each entry has a checksum of what was drawn, and holds only
+while the field still has those values.
+"""
 
 import dataclasses
 import sys
 import weakref
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,16 +20,19 @@ from plasticity_jax.core.module import param
 from plasticity_jax.network.connectivity import Sparse
 from plasticity_jax.support.hashing import fingerprint
 from plasticity_jax.support.tracing import is_traced
+from plasticity_jax.support.types import PyTree
 
-_of_layouts: dict[int, tuple[Any, ...]] = {}  # The `contents` of each living `Sparse`, by its id.
+Contents = tuple[tuple[tuple[int, ...], str | None], ...]
+
+_of_layouts: dict[int, Contents] = {}  # The `contents` of each living `Sparse`, by its id.
 
 
-def is_matrix(value: Any) -> bool:
+def is_matrix(value: object) -> bool:
     """Whether a value is a SciPy sparse matrix. Asking does not import SciPy."""
     return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(value)
 
 
-def is_distribution(value: Any) -> bool:
+def is_distribution(value: object) -> bool:
     """Whether a value is a distribution of `scipy.stats`, of the older kind or the newer."""
     return hasattr(value, "rvs") or (hasattr(value, "sample") and hasattr(value, "icdf"))
 
@@ -30,25 +40,25 @@ def is_distribution(value: Any) -> bool:
 class Pending:
     """A distribution, function or sparse matrix that stands for one number per synapse."""
 
-    def __init__(self, given: Any) -> None:
+    def __init__(self, given: object) -> None:
         self.given = given
 
     def __repr__(self) -> str:
         return repr(self.given)
 
 
-def synaptic(default: Any, unit: str = "", at_least: float | None = None) -> Any:
+def synaptic(default: float | None, unit: str = "", at_least: float | None = None) -> Any:
     """Declare a `param` that also takes what a `Pending` holds."""
     declared = dict(param(default, unit, at_least=at_least).metadata)
     as_numbers = declared.pop("converter")
 
-    def convert(x: Any) -> Any:
+    def convert(x: object) -> object:
         return Pending(x) if callable(x) or is_distribution(x) or is_matrix(x) else as_numbers(x)
 
     return eqx.field(default=default, converter=convert, metadata=declared | dict(also=Pending))
 
 
-def contents(value: Any) -> tuple[Any, ...]:
+def contents(value: PyTree) -> Contents:
     """Return the shape and a checksum of each array in a value. A traced one has no checksum."""
     if isinstance(value, Pending):
         return ()
@@ -68,7 +78,7 @@ class Entry(NamedTuple):
 
     given: Any
     stream: str
-    result: tuple[Any, ...]
+    result: Contents
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -80,9 +90,9 @@ class Specification:
     """
 
     entries: dict[str, Entry] = dataclasses.field(default_factory=dict)
-    context: tuple[Any, ...] = ()
+    context: tuple[Hashable, ...] = ()  # The ends, their sizes, the seed and this process's share.
     dt: float = 0.0
-    graph: tuple[Any, ...] = ()
+    graph: Contents = ()  # Of the layout that the values were drawn for.
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Specification)
@@ -90,12 +100,12 @@ class Specification:
     def __hash__(self) -> int:
         return 0
 
-    def entry(self, name: str, value: Any) -> Entry | None:
+    def entry(self, name: str, value: PyTree) -> Entry | None:
         """Return the entry of a field, unless the field has been set to something else since."""
         entry = self.entries.get(name)
         return entry if entry and not is_traced(value) and entry.result == contents(value) else None
 
-    def hidden(self, name: str, value: Any) -> bool:
+    def hidden(self, name: str, value: PyTree) -> bool:
         """Whether a field may hold what was drawn, but is traced and so cannot be checked."""
         if name not in self.entries or not is_traced(value):
             return False

@@ -4,13 +4,17 @@ A timing rule changes sign where a pre and a post spike change places. Rounding 
 two spikes, and rounding a time and a delay separately can even reverse them. Their true order is
 known only if both trains are given: a simulated neuron's spike is known to a step, and no better.
 
+At dt = 1 ms, a pre spike at 0.6 ms with a delay of 0.6 ms arrives in step 2. A post spike at 1.4 ms
+truly follows it, but falls in step 1.
+
 Two irregular trains also meet within a step now and then, by chance, as simulated ones do. That is
 an error of the order of dt, like the others of a clock. So a synapse is refused only if more than
 one in five of its spikes is affected, as when a protocol repeats a lag.
 """
 
 import functools
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,8 +27,8 @@ from plasticity_jax.form import stages
 from plasticity_jax.network.projection import Projection
 from plasticity_jax.support.errors import InputError, warn
 from plasticity_jax.support.times import NEVER, Times, to_steps
-from plasticity_jax.support.tracing import is_traced
-from plasticity_jax.support.types import Array, Number
+from plasticity_jax.support.tracing import is_traced, numpy_for
+from plasticity_jax.support.types import Array, Indices, Number, Truth
 
 _BY_CHANCE = 5  # Up to one in this many spikes of a synapse's busier side may be out of order.
 _TIED = dict(pre_first=-1, ignore=0, post_first=1)  # The sign of pre - post that a tie stands for.
@@ -34,8 +38,8 @@ class End(NamedTuple):
     """The spikes on one side, in the order of time and ending with an infinite one."""
 
     times: Times
-    ids: Any  # The neuron of each spike.
-    neurons: Any  # The neuron of each synapse.
+    ids: Indices  # The neuron of each spike.
+    neurons: Indices | np.integer  # The neuron of each synapse.
 
 
 def order_matters(rule: Rule) -> bool:
@@ -45,18 +49,20 @@ def order_matters(rule: Rule) -> bool:
     return bool(acts) and {"pre.spike", "post.spike"} <= read | acts
 
 
-def trains_in_order(pre: Number, post: Number, projection: Projection, dt: float) -> Any:
+def trains_in_order(pre: Number, post: Number, projection: Projection, dt: float) -> Truth:
     """Do what `in_order` does, for one synapse and its spike times in any order."""
 
     def end(times: Number) -> End:
-        xp = jnp if is_traced(times) else np
+        xp = numpy_for(times)
         times = xp.append(xp.sort(xp.ravel(times)), np.inf)
         return End(Times.of(times), np.zeros(times.shape, np.int32), np.int32(0))
 
     return in_order(end(pre), end(post), np.True_, projection, dt, "The")
 
 
-def in_order(pre: End, post: End, exists: Any, projection: Projection, dt: float, the: str) -> Any:
+def in_order(
+    pre: End, post: End, exists: Truth, projection: Projection, dt: float, the: str
+) -> Truth:
     """Refuse spikes whose order the step changes. If they are traced, return whether it is kept."""
     delays = [
         0.0 if x is None else x for x in (projection.axonal_delay, projection.dendritic_delay)
@@ -83,7 +89,7 @@ def in_order(pre: End, post: End, exists: Any, projection: Projection, dt: float
     return np.True_
 
 
-def _on_grid(xp: Any, times: Number, dt: float) -> Any:
+def _on_grid(xp: ModuleType, times: Number, dt: float) -> Array:
     times = xp.asarray(times, float)
     times = xp.where(xp.isfinite(times), times, 0)
     return xp.all(xp.abs(times - xp.round(times / dt) * dt) < 1e-7)
@@ -91,7 +97,7 @@ def _on_grid(xp: Any, times: Number, dt: float) -> Any:
 
 @functools.partial(jax.jit, static_argnames=("dt", "ties"))
 def _merge(
-    pre: End, post: End, delays: list, exists: Any, dt: float, ties: str
+    pre: End, post: End, delays: list, exists: Truth, dt: float, ties: str
 ) -> tuple[Array, ...]:
     """Walk through the two trains of every synapse at once, in the true order of arrival.
 
@@ -126,12 +132,8 @@ def _merge(
         true = jnp.where(jnp.abs(lead) <= simultaneous, _TIED[ties], jnp.sign(lead))
         differs = left(carry) & (true != jnp.where(apart == 0, _TIED[ties], jnp.sign(apart)))
         when = jnp.where(differs, b.total + delays[1], when).astype(when.dtype)
-        return (
-            i + (left(carry) & (true <= 0)),
-            j + (left(carry) & ~(true <= 0)),
-            wrong + differs,
-            when,
-        )
+        i, j = i + (left(carry) & (true <= 0)), j + (left(carry) & ~(true <= 0))
+        return i, j, wrong + differs, when
 
     first = *firsts, jnp.zeros(shape, np.int32), jnp.zeros(shape)
     _, _, wrong, when = lax.while_loop(lambda carry: left(carry).any(), turn, first)

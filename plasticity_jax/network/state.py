@@ -1,7 +1,8 @@
 """The whole state of a simulation."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,16 +12,21 @@ from plasticity_jax.core.layout import Per
 from plasticity_jax.core.neuron import NeuronState
 from plasticity_jax.network import variables
 from plasticity_jax.network.origin import Origin, Parts
+from plasticity_jax.network.variables import Place
 from plasticity_jax.support import precision
 from plasticity_jax.support.arrays import broadcasts_to
 from plasticity_jax.support.errors import InputError, unknown
 from plasticity_jax.support.tracing import is_traced, require
-from plasticity_jax.support.types import Array, Number, PyTree
+from plasticity_jax.support.types import Array, Indices, Number, PyTree
 from plasticity_jax.support.units import plain
 
 
 class ProjectionState(NamedTuple):
-    """What a projection remembers. It is up to date, and the same whichever engine has run."""
+    """What a projection remembers. It is up to date, and the same whichever engine has run.
+
+    The state of a source mirrors its tree. That of a plain signal is `()`. That of a filter is a
+    tuple: the states of its sources, its own, and in float32 perhaps what rounding has dropped.
+    """
 
     w: Array  # One number, if all synapses of a `Sparse` projection share a fixed weight.
     rule: tuple[PyTree, ...]  # The state of each stage.
@@ -37,10 +43,8 @@ class Notes(NamedTuple):
     that it stands for, and 0 means none.
     """
 
-    edited: Any  # For each name that `edit` takes, in order, the step at which it last did.
-    lags: dict[
-        str, dict[str, Array]
-    ]  # By projection and side, the delays of the last run in steps.
+    edited: Indices  # For each name that `edit` takes, in order, the step at which it last did.
+    lags: dict[str, dict[str, Array]]  # By projection and side, the last run's delays in steps.
 
 
 class State(NamedTuple):
@@ -69,7 +73,7 @@ class State(NamedTuple):
         if w.ndim > jnp.ndim(self.step):
             return w
         shape = self.origin.projections[projection].shape
-        xp: Any = jnp if isinstance(w, jax.Array) else np
+        xp: ModuleType = jnp if isinstance(w, jax.Array) else np
         return xp.broadcast_to(w[..., None], (*w.shape, *shape))
 
     def read(self, name: str) -> Array:
@@ -95,7 +99,7 @@ class State(NamedTuple):
         given = dict(changes)
         return precision.call(precision.of(self), lambda x, state: state._edited(x), given, self)
 
-    def _edited(self, changes: dict[str, Any]) -> "State":
+    def _edited(self, changes: dict[str, Number | Per]) -> "State":
         populations = {name: dict(x) for name, x in self.populations.items()}
         projections = dict(self.projections)
         for path, value in changes.items():
@@ -141,9 +145,9 @@ class State(NamedTuple):
             edited, step = np.asarray(edited), np.asarray(step)
         return dict(zip(sorted(self._offered()), edited == step + 1, strict=True))
 
-    def _offered(self) -> dict[str, variables.Kept | variables.Read | None]:
+    def _offered(self) -> dict[str, Place | None]:
         """Return the names that `read` and `edit` know, each with its place if it is a rule's."""
-        offered: dict[str, variables.Kept | variables.Read | None] = dict.fromkeys(
+        offered: dict[str, Place | None] = dict.fromkeys(
             f"{owner}.{name}" for owner, cell in self.populations.items() for name in cell
         )
         for owner, link in self.projections.items():
@@ -151,7 +155,7 @@ class State(NamedTuple):
             offered |= {f"{owner}.{name}": place for name, place in found.items()}
         return offered
 
-    def _find(self, path: str) -> tuple[str, str, variables.Kept | variables.Read | None]:
+    def _find(self, path: str) -> tuple[str, str, Place | None]:
         """Return the owner of a name, the rest of the name, and its place if it is a rule's."""
         offered = self._offered()
         if path not in offered:
@@ -167,11 +171,7 @@ class State(NamedTuple):
 
 
 def _spread(
-    values: Per,
-    parts: Parts,
-    place: variables.Kept | variables.Read | None,
-    path: str,
-    sources: Array | None,
+    values: Per, parts: Parts, place: Place | None, path: str, sources: Array | None
 ) -> Number:
     """Lay out `per_source` or `per_target` values for a variable, which may be one per neuron."""
     level = parts.level(place.key) if isinstance(place, variables.Read) else "synapse"
@@ -195,6 +195,7 @@ def _numbers(value: Number, path: str) -> Array:
 
 
 def _in_place_of(old: Array, given: Array, path: str) -> Array:
+    """Give a user's value the shape and the type of the old one, or say why it does not fit."""
     if not broadcasts_to(given.shape, old.shape):
         raise InputError(f"{path} has shape {old.shape}, not {given.shape}.")
     new = given.astype(old.dtype)

@@ -1,7 +1,14 @@
-"""What becomes of the signals in transit when a projection's delays change."""
+"""What becomes of the signals in transit when a projection's delays change.
+
+A delayed signal waits in a *ring*: the value of step t is in row t modulo the ring's length. Most
+rings hold the past, and each synapse reads as far back as its delay. That of weighted input on its
+way to the soma is written *ahead*, in the row of the step at which it is due.
+
+Say a spike is 3 steps old, and its delay goes from 5 steps to 2. It has not arrived yet, and now
+never will. From 2 to 5, it has arrived already and would do so again. `mistimed` finds both.
+"""
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,17 +19,17 @@ from plasticity_jax.network.projection import Projection
 from plasticity_jax.support.arrays import as_state
 from plasticity_jax.support.times import to_steps
 from plasticity_jax.support.tracing import is_traced
-from plasticity_jax.support.types import Array
+from plasticity_jax.support.types import Array, Indices
 
 
-def resized(old: Array, new: Array, step: Any, ahead: bool) -> Array:
+def resized(old: Array, new: Array, step: Array, ahead: bool) -> Array:
     """Copy the steps that both ring buffers hold: the next ones if `ahead`, or else the latest."""
     shared = np.arange(min(len(old), len(new)) - 1)
     steps = step + shared if ahead else step - 1 - shared
     return new.at[steps % len(new)].set(old[steps % len(old)].astype(new.dtype))
 
 
-def waiting(ring: Array, step: Any, ahead: bool, beyond: int = 0) -> bool:
+def waiting(ring: Array, step: Array, ahead: bool, beyond: int = 0) -> bool:
     """Whether a ring may hold anything that is still due, apart from its nearest steps."""
     rows = np.arange(beyond, len(ring) - 1)
     if is_traced((ring, step, jnp.zeros(()))):
@@ -46,7 +53,7 @@ def lags(
 
 
 def mistimed(
-    ring: Array, step: Any, side: str, before: Array, after: Array, synapses: Connectivity
+    ring: Array, step: Array, side: str, before: Indices, after: Indices, synapses: Connectivity
 ) -> Array | bool:
     """Whether new `lags` would skip a spike of a ring, or bring it twice.
 

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 
 from plasticity_jax.form import stages
-from plasticity_jax.network.origin import Parts
-from plasticity_jax.support.types import Array
+from plasticity_jax.network.origin import Parts, Remembering
+from plasticity_jax.support.types import Array, PyTree
 
 T = TypeVar("T")
 
@@ -18,6 +18,11 @@ def by_name(keyed: Iterable[tuple[str, T]]) -> dict[str, T]:
     """Name things that have keys such as `2.x`, which is the `x` of stage 2.
 
     The bare name is that of the first stage to use it. If several do, their keys are names too.
+
+    >>> by_name([("0.x", "a"), ("0.y", "b"), ("2.x", "c")]) == {
+    ...     "x": "a", "y": "b", "0.x": "a", "2.x": "c"
+    ... }
+    True
     """
     found = sorted(keyed, key=lambda pair: stages.split_key(pair[0])[0])
     uses = Counter(stages.split_key(key)[1] for key, _ in found)
@@ -31,10 +36,12 @@ class Kept(NamedTuple):
     number: int
     name: str
 
-    def get(self, link: Any) -> Array:
+    def get(self, link: Remembering) -> Array:
         """Return its value in a `ProjectionState`."""
         own = link.rule[self.number]
         return own[self.name] if isinstance(own, dict) else own
+
+    whole = get
 
     def put(self, link: T, x: Array) -> T:
         """Return a `ProjectionState` with a new value for it."""
@@ -50,9 +57,13 @@ class Read(NamedTuple):
     key: str
     plain: bool
 
-    def get(self, link: Any) -> Array:
+    def get(self, link: Remembering) -> Array:
         """Return the value of a plain one in a `ProjectionState`."""
         return link.filters[self.key][1]
+
+    def whole(self, link: Remembering) -> PyTree:
+        """Return all that a `ProjectionState` keeps for it, the filters inside it included."""
+        return link.filters[self.key]
 
     def put(self, link: T, x: Array) -> T:
         """Return a `ProjectionState` with a new value for it, and nothing left from rounding."""
@@ -60,6 +71,10 @@ class Read(NamedTuple):
         inner, _, *rest = old.filters[self.key]
         new = inner, x, *jax.tree.map(jnp.zeros_like, rest)
         return old._replace(filters=old.filters | {self.key: new})
+
+
+Place = Kept | Read
+"""Where a name points in a projection's state."""
 
 
 def kept(declared: Iterable[Iterable[str]], states: tuple) -> list[tuple[str, Kept]]:
@@ -73,7 +88,7 @@ def kept(declared: Iterable[Iterable[str]], states: tuple) -> list[tuple[str, Ke
     return found
 
 
-def places(parts: Parts, link: Any) -> dict[str, Kept | Read]:
+def places(parts: Parts, link: Remembering) -> dict[str, Place]:
     """Return all that can be named in a `ProjectionState`, other than `w`."""
     read = [(key, Read(key, key in parts.plain)) for key, _ in parts.reads]
     return by_name([*kept(parts.keeps, link.rule), *read])

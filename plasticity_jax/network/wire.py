@@ -1,4 +1,18 @@
-"""Turn what a projection describes into a plain layout and arrays, once the sizes are known."""
+"""Turn what a projection describes into a plain layout and arrays, once the sizes are known.
+
+The layout comes first, and then each field that has a value for each synapse. Every draw has a
+random stream of its own, named after the seed, the projection and the field. So adding a
+projection, or giving one a delay, changes no other draw.
+
+`replace` builds a network anew, so this runs again on projections that are wired already. A field
+is drawn again only if something that it depends on has changed:
+
+| What has changed | What is drawn again |
+|---|---|
+| The ends, their sizes, the seed or the devices | Everything |
+| The layout | The values for each synapse |
+| The step | The delays, which are rounded to it |
+"""
 
 import dataclasses
 import functools
@@ -32,7 +46,8 @@ from plasticity_jax.support.arrays import broadcasts_to
 from plasticity_jax.support.errors import InputError, StructureError, warn
 from plasticity_jax.support.hashing import number_of
 from plasticity_jax.support.memory import require_room
-from plasticity_jax.support.tracing import is_traced, require
+from plasticity_jax.support.tracing import is_traced, numpy_for, require
+from plasticity_jax.support.types import PyTree
 
 _UNITS = dict(w="", axonal_delay="ms", dendritic_delay="ms", compartments="")
 _DELAYS = ("axonal_delay", "dendritic_delay")
@@ -70,12 +85,19 @@ def stays_whole(p: Projection, cells: Mapping[str, Neuron]) -> bool:
     return target.n == 1 or (plain and not source.sites and math.prod(shape) <= target.n)
 
 
-def _rank(value: Any) -> int:
+def _rank(value: PyTree) -> int:
     return 0 if isinstance(value, Per | Pending) else np.ndim(value)
 
 
 class _Wirer:
-    """Wires one projection. `asked` holds what each field was given, and its name for draws."""
+    """Wires one projection.
+
+    Attributes:
+        asked: What each field was given, and its name for draws.
+        old: The entries of those fields that still hold what an earlier network drew.
+        moved: Whether the ends, their sizes, the seed or the share differ from that network's.
+        outdated: The fields whose earlier draws no longer apply.
+    """
 
     def __init__(
         self,
@@ -110,6 +132,7 @@ class _Wirer:
         return np.random.default_rng([self.seed, int(number_of(stream))])
 
     def projection(self) -> Projection:
+        """Return the wired projection: the same object, if there is nothing to do."""
         p, earlier = self.p, self.p._specification
         if any(earlier.hidden(k, getattr(p, k)) for k in self.outdated):
             raise StructureError("Its synapses are traced, so change the network outside of jit.")
@@ -117,7 +140,7 @@ class _Wirer:
         layout = p.connectivity if kept else self._own_layout()
         graph = earlier.graph if kept else contents(layout)
         rewired = graph != earlier.graph and not is_traced(layout)
-        made: dict[str, Any] = {"connectivity": layout}
+        made: dict[str, PyTree] = {"connectivity": layout}
         for field in _UNITS:
             if field not in self.old or field in self.outdated or rewired:
                 made[field] = self._values(field, layout)
@@ -150,6 +173,7 @@ class _Wirer:
         return self.share.of_layout(layout, source.n, target.n)
 
     def _layout(self) -> Connectivity:
+        """Return all synapses, between the whole populations."""
         source, target, layout = self.source, self.target, self.asked["connectivity"].given
         if isinstance(layout, Connect):
             return layout.draw(source, target, self._rng("connectivity", layout.label))
@@ -189,6 +213,7 @@ class _Wirer:
         return layout
 
     def _values(self, field: str, layout: Connectivity) -> Any:
+        """Return a field's numbers, from a distribution, a function or a table."""
         given = self.asked[field].given
         if not (is_distribution(given) or callable(given)):
             return self._looked_up(field, given, layout)
@@ -222,6 +247,8 @@ class _Wirer:
     def _drawn(
         self, field: str, distribution: Any, layout: Connectivity, shape: tuple[int, ...]
     ) -> np.ndarray:
+        """Draw a value for each synapse. A process draws them all, and keeps those that it holds."""
+
         def sample(rng: np.random.Generator, *shape: int) -> np.ndarray:
             try:
                 if hasattr(distribution, "rvs"):
@@ -247,6 +274,7 @@ class _Wirer:
         parts = self.target.size, self.source.size
         if not is_matrix(table):
             was_dense = isinstance(self.asked["connectivity"].given, Dense)
+            # A vector is a row of the matrix if the user gave a `Dense`, else one per synapse.
             row = was_dense and _rank(table) == 1 and len(table) == parts[1]
             listed = isinstance(layout, Held) and _rank(table) == 1 and table.shape == layout.whole
             if listed and not row:
@@ -256,7 +284,7 @@ class _Wirer:
             if row and len(table) == len(layout.pre) and parts[0] == 1:
                 return table
             if broadcasts_to(table.shape, parts):
-                table = (jnp if is_traced(table) else np).broadcast_to(table, parts)
+                table = numpy_for(table).broadcast_to(table, parts)
         pre, post, _ = synapses_of(layout, self.source.n, self.target.n)
         if self._within_parts(table.shape, field):
             pre, post = self.source.places(pre), self.target.places(post)

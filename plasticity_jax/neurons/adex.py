@@ -1,11 +1,11 @@
 """The adaptive exponential integrate-and-fire neuron."""
 
-from typing import ClassVar, Self
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 
-from plasticity_jax.core.module import option, param
+from plasticity_jax.core.module import Presets, option, param
 from plasticity_jax.core.neuron import NeuronState
 from plasticity_jax.core.tick import Tick
 from plasticity_jax.form.linear import mean_decay
@@ -14,7 +14,6 @@ from plasticity_jax.neurons.inputs import DISTRIBUTIONS
 from plasticity_jax.neurons.membrane import Variables
 from plasticity_jax.neurons.methods import System, Values
 from plasticity_jax.neurons.waveforms import Varying, varying
-from plasticity_jax.support.errors import unknown
 from plasticity_jax.support.types import Array, Number, Truth
 
 _MAX_EXPONENT = 30.0  # Prevents overflow. A spike is certain long before this is reached.
@@ -67,11 +66,12 @@ class AdEx(Equations):
     noise: Number | None = param(None, "pA", at_least=0)
     noise_distribution: str = option("normal", choices=DISTRIBUTIONS)
 
+    _own_conductances: ClassVar[tuple[str, ...]] = ("exc", "inh")
     held: ClassVar[tuple[str, ...]] = ("v", "threshold", "adaptation", "after")
     signal_units: ClassVar[dict[str, str]] = dict(
         v="mV", threshold="mV", g="nS", exc="nS", inh="nS"
     ) | dict.fromkeys(("adaptation", "after", "i", "current", "noise"), "pA")
-    presets: ClassVar[dict[str, dict[str, float]]] = {
+    presets: ClassVar[Presets] = {
         "clopath": dict(
             v_reset=-49.5,
             b=0.0805,
@@ -82,20 +82,8 @@ class AdEx(Equations):
         ),
     }
 
-    @classmethod
-    def preset(cls, name: str, **changes: Varying | str) -> Self:
-        """Build the neuron with a published parameter set, and any changes to it."""
-        if name not in cls.presets:
-            raise unknown("AdEx preset", name, cls.presets)
-        return cls(**cls.presets[name] | changes)  # pyright: ignore[reportArgumentType]
-
     def requirements(self, dt: float) -> dict[str, Truth]:
         return {"AdEx.v_reset must lie below v_peak.": self.v_reset < self.v_peak}
-
-    @property
-    def conductances(self) -> tuple[str, ...]:
-        """`exc`, `inh`, and the sites of any further conductances."""
-        return "exc", "inh", *super().conductances
 
     def start(self) -> dict[str, Number]:
         zeros = dict.fromkeys(("adaptation", "after", "exc.g", "inh.g"), 0.0)

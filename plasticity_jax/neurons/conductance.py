@@ -61,14 +61,10 @@ class ConductanceLIF(Equations):
     noise: Number | None = param(None, "pA", at_least=0)
     noise_distribution: str = option("normal", choices=DISTRIBUTIONS)
 
+    _own_conductances: ClassVar[tuple[str, ...]] = ("exc", "inh")
     signal_units: ClassVar[dict[str, str]] = dict(
         v="mV", g="nS", exc="nS", inh="nS", i="pA", current="pA", noise="pA"
     )
-
-    @property
-    def conductances(self) -> tuple[str, ...]:
-        """`exc`, `inh`, and the sites of any further conductances."""
-        return "exc", "inh", *super().conductances
 
     def requirements(self, dt: float) -> dict[str, Truth]:
         found: dict = {"v_reset must lie below v_threshold.": self.v_reset < self.v_threshold}

@@ -3,11 +3,10 @@
 import dataclasses
 
 from plasticity_jax.core.module import option, param
-from plasticity_jax.core.tick import Tick
 from plasticity_jax.neurons.equations import Equations
 from plasticity_jax.neurons.inputs import DISTRIBUTIONS
 from plasticity_jax.neurons.membrane import Variables
-from plasticity_jax.neurons.methods import METHODS, System, Values
+from plasticity_jax.neurons.methods import METHODS
 from plasticity_jax.neurons.waveforms import Varying, varying
 from plasticity_jax.support.types import Number, Truth
 
@@ -47,9 +46,6 @@ class CurrentLIF(Equations):
     noise_distribution: str = option("normal", choices=DISTRIBUTIONS)
     _: dataclasses.KW_ONLY
     method: str = option("exponential_midpoint", choices=tuple(METHODS))
-
-    def _moved(self, system: System, tick: Tick) -> Values:
-        return system.moved(system.changes(self.method, tick.dt), tick)
 
     @property
     def _taus(self) -> dict[str, Number]:

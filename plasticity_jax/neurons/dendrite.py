@@ -1,4 +1,10 @@
-"""A soma with a chain of passive dendritic compartments."""
+"""A soma with a chain of passive dendritic compartments.
+
+The cable equation is stiff: with compartments of 50 µm, current evens out between neighbours in
+about one step, and Euler's method would be unstable. But the axial flow is linear, and the same in
+every step. So the voltages are split into *modes*, patterns along the cable that keep their shape
+and only fade, each at its own rate. Fading each one and adding them up is exact for any step.
+"""
 
 import dataclasses
 import functools

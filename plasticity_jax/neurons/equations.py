@@ -1,13 +1,24 @@
-"""Neurons that are written as their equations, a threshold and a reset."""
+"""Neurons that are written as their equations, a threshold and a reset.
+
+One step of `Equations` goes like this:
+
+1. The synapses' input is added to their variables.
+2. The equations are integrated over dt. While the neuron pauses, those in `held` stay put.
+3. v is compared with the threshold.
+4. Where it has crossed, the reset is applied, and the pause begins.
+
+A catalogued neuron whose paper steps differently overrides `_moved` for the second, and `_timer`,
+`_free` and `_paused` for the pause.
+"""
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
 
-from plasticity_jax.core.module import option, owner_of, param
+from plasticity_jax.core.module import Presets, from_preset, option, owner_of, param
 from plasticity_jax.core.neuron import NeuronState
 from plasticity_jax.core.tick import Tick
 from plasticity_jax.neurons.inputs import DISTRIBUTIONS, init_current, injected_current
@@ -21,13 +32,20 @@ from plasticity_jax.support.types import Array, Number
 class Equations(Membrane):
     """A `PointNeuron` whose subclass declares `refractory`, `current` and `noise` for itself.
 
-    That lets it give them its own units and defaults, and its own order of arguments.
+    That lets it give them its own units and defaults, and its own order of arguments. It also
+    declares a `method`, unless it has its own `_moved`.
     """
 
     _: dataclasses.KW_ONLY
     surrogate: float | None = option(None, "mV", at_least=0)
 
     held: ClassVar[tuple[str, ...]] = ("v",)
+    presets: ClassVar[Presets] = {}
+
+    @classmethod
+    def preset(cls, name: str, **changes: object) -> Self:
+        """Build the neuron with a published parameter set from `presets`, and any changes to it."""
+        return from_preset(cls, cls.presets, name, changes)
 
     def threshold(self, s: Variables) -> Number:
         """Return the voltage above which the neuron spikes. By default it never does."""
@@ -55,6 +73,9 @@ class Equations(Membrane):
         if not self._resets and self.surrogate:
             kind = type(self).__name__
             raise InputError(f"{kind} has no reset that a surrogate could follow. It takes only 0.")
+
+    def _moved(self, system: System, tick: Tick) -> Values:
+        return system.moved(system.changes(self._settings.method, tick.dt), tick)
 
     def _timer(self) -> NeuronState:
         """Return the first state of what times the pause after a spike."""
@@ -160,6 +181,7 @@ class PointNeuron(Equations):
 
     Args:
         receptors: A `Receptor` under each name. The first one's site is the default.
+        refractory: The pause after a spike, in ms. It is rounded to whole steps.
         current: A number, one per neuron, or a function of time, held over each step.
         noise: White noise in the current, as in `ConductanceLIF`. So is `surrogate`.
         method: How the equations that are not linear are integrated. Linear ones are exact.
@@ -171,6 +193,3 @@ class PointNeuron(Equations):
     noise: Number | None = param(None, "pA", at_least=0)
     noise_distribution: str = option("normal", choices=DISTRIBUTIONS)
     method: str = option("exponential_midpoint", choices=tuple(METHODS))
-
-    def _moved(self, system: System, tick: Tick) -> Values:
-        return system.moved(system.changes(self.method, tick.dt), tick)

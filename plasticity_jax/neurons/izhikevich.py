@@ -1,11 +1,11 @@
 """Izhikevich's simple spiking neuron."""
 
-from typing import ClassVar, Self
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import lax
 
-from plasticity_jax.core.module import option, param
+from plasticity_jax.core.module import Presets, option, param
 from plasticity_jax.core.neuron import NeuronState
 from plasticity_jax.core.tick import Tick
 from plasticity_jax.neurons.equations import Equations
@@ -14,7 +14,6 @@ from plasticity_jax.neurons.integration import add_fairly
 from plasticity_jax.neurons.membrane import Variables
 from plasticity_jax.neurons.methods import System, Values
 from plasticity_jax.neurons.waveforms import Varying, varying
-from plasticity_jax.support.errors import unknown
 from plasticity_jax.support.types import Array, Number, Truth
 
 _SURROGATE_CENTRE = -60.0  # mV. About where v is slowest on its way to a spike.
@@ -58,20 +57,13 @@ class Izhikevich(Equations):
     signal_units: ClassVar[dict[str, str]] = dict(
         v="mV", exc="mV", inh="mV", g="1/ms"
     ) | dict.fromkeys(("u", "i", "current", "noise"), "mV/ms")
-    presets: ClassVar[dict[str, dict[str, float]]] = {
+    presets: ClassVar[Presets] = {
         "regular_spiking": dict(a=0.02, b=0.2, c=-65.0, d=8.0),
         "bursting": dict(a=0.02, b=0.2, c=-55.0, d=4.0),
         "chattering": dict(a=0.02, b=0.2, c=-50.0, d=2.0),
         "fast_spiking": dict(a=0.1, b=0.2, c=-65.0, d=2.0),
         "low_threshold": dict(a=0.02, b=0.25, c=-65.0, d=2.0),
     }
-
-    @classmethod
-    def preset(cls, name: str, **changes: Varying | str) -> Self:
-        """Build the neuron with a published parameter set, and any changes to it."""
-        if name not in cls.presets:
-            raise unknown("Izhikevich preset", name, cls.presets)
-        return cls(**cls.presets[name] | changes)  # pyright: ignore[reportArgumentType]
 
     def requirements(self, dt: float) -> dict[str, Truth]:
         return {
@@ -112,9 +104,8 @@ class Izhikevich(Equations):
         if self.surrogate:  # The upswing's huge gradient would enter u, and grow with each spike.
             x["v"] = jnp.where(x["v"] > _UPSWING, lax.stop_gradient(x["v"]), x["v"])
         u = add_fairly(x["u"], tick.dt * system.rates(x)["u"], tick, self.a * tick.dt)
-        return system.moved(system.changes("euler", tick.dt), tick) | dict(
-            v=sum(system.jumps, x["v"]), u=u
-        )
+        others = system.moved(system.changes("euler", tick.dt), tick)  # Such as the receptors'.
+        return others | dict(v=sum(system.jumps, x["v"]), u=u)
 
     def _surrogate_centre(self, state: NeuronState, threshold: Array) -> Number:
         return _SURROGATE_CENTRE

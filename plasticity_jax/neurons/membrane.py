@@ -1,9 +1,15 @@
-"""Differential equations with their synapses: all of a neuron but its spikes."""
+"""Differential equations with their synapses: all of a neuron but its spikes.
+
+A neuron's `continuous` is a plain function from its variables to their derivatives. `_system` adds
+the equations of the receptors, traces the whole, and has `form/linear.py` find those that are
+linear with constant factors, such as the decay of a conductance. They are solved exactly, and a
+method of `methods.py` moves the rest.
+"""
 
 import abc
 import dataclasses
-from collections.abc import Mapping
-from typing import Any, ClassVar
+from collections.abc import Collection, Mapping
+from typing import ClassVar, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,7 +20,7 @@ from plasticity_jax.core.tick import Tick
 from plasticity_jax.form.linear import linear_part
 from plasticity_jax.neurons.inputs import initial_zeros
 from plasticity_jax.neurons.methods import System, Values
-from plasticity_jax.neurons.receptors import Receptor, check_receptors
+from plasticity_jax.neurons.receptors import Receptor, check_receptors, conductance_sites
 from plasticity_jax.support.arrays import broadcasts_to
 from plasticity_jax.support.errors import InputError, suggest
 from plasticity_jax.support.types import Array, Number
@@ -28,14 +34,14 @@ Given = dict[str, Number]
 class Variables:
     """The `s` of a neuron's hook: its variables, as `s.v` or `s["exc.g"]`, and its input."""
 
-    def __init__(self, hook: str, values: Mapping[str, Any]) -> None:
+    def __init__(self, hook: str, values: Mapping[str, Number]) -> None:
         self._hook, self._values = hook, values
 
     def __getitem__(self, name: str) -> Array:
         if name not in self._values:
             hint = suggest(name, self._values)
             raise InputError(f"{self._hook} uses s.{name}, which start() lacks. {hint}")
-        return self._values[name]
+        return cast(Array, self._values[name])
 
     def __getattr__(self, name: str) -> Array:
         if name.startswith("_"):
@@ -54,6 +60,7 @@ class Membrane(Neuron):
     receptors: dict[str, Receptor] = eqx.field(default_factory=dict)
 
     held: ClassVar[tuple[str, ...]] = ()
+    _own_conductances: ClassVar[tuple[str, ...]] = ()  # Among the sites of `synapses`.
 
     @abc.abstractmethod
     def start(self) -> Mapping[str, Number]:
@@ -70,9 +77,9 @@ class Membrane(Neuron):
         """
         return {}
 
+    @abc.abstractmethod
     def _moved(self, system: System, tick: Tick) -> Values:
         """Return the variables after a step. A published scheme of integration goes here."""
-        return system.moved(system.changes("exponential_midpoint", tick.dt), tick)
 
     @property
     def _solves_linear(self) -> bool:
@@ -106,8 +113,8 @@ class Membrane(Neuron):
 
     @property
     def conductances(self) -> tuple[str, ...]:  # pyright: ignore[reportIncompatibleVariableOverride]
-        """The sites of the receptors that have a reversal potential."""
-        return tuple(x.site or k for k, x in self.receptors.items() if x.reversal is not None)
+        """Its own such sites, and those of the receptors that have a reversal potential."""
+        return *self._own_conductances, *conductance_sites(self.receptors)
 
     def __check_init__(self) -> None:
         kind = type(self).__name__
@@ -120,7 +127,7 @@ class Membrane(Neuron):
         for site in (x for x in self._driven() if x in _OURS or "." in str(x)):
             raise InputError(f"{kind}: a site cannot have a dot, nor be one of {_OURS}: {site!r}.")
 
-    def _checked(self, hook: str, found: Any, names: Any) -> Values:
+    def _checked(self, hook: str, found: object, names: Collection[str]) -> Values:
         """Refuse anything from a hook but numbers for the variables in `names`."""
         where = f"{type(self).__name__}.{hook}"
         if not isinstance(found, Mapping):
@@ -149,10 +156,12 @@ class Membrane(Neuron):
         return {name: zero + x for name, x in first.items()}
 
     def _shown(self, hook: str, x: Values, given: Given) -> Variables:
+        """Return the `s` of a hook. Its `current` includes that of the receptors."""
         current = sum((r.current(name, x) for name, r in self.receptors.items()), given["current"])
         return Variables(f"{type(self).__name__}.{hook}", x | given | dict(current=current))
 
     def _rates(self, x: Values, given: Given) -> Values:
+        """Return the derivative of every variable, those of the receptors included."""
         own = self.start()
         rates = self._checked(
             "continuous", self.continuous(self._shown("continuous", x, given)), own

@@ -26,12 +26,8 @@ class Compartment(Membrane):
     e_syn: Number = param(0.0, "mV")
     current: Varying = varying(0.0, "pA")
 
+    _own_conductances: ClassVar[tuple[str, ...]] = ("soma",)
     signal_units: ClassVar[dict[str, str]] = dict(v="mV", soma="nS", g="nS", i="pA")
-
-    @property
-    def conductances(self) -> tuple[str, ...]:
-        """`soma`, and the sites of any further conductances."""
-        return "soma", *super().conductances
 
     def start(self) -> dict[str, Number]:
         return dict(v=self.v_rest)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from plasticity_jax.core.module import Module, option, param
 from plasticity_jax.form.linear import mean_decay
 from plasticity_jax.support.errors import InputError
-from plasticity_jax.support.types import Array, Number
+from plasticity_jax.support.types import Array, Number, Truth
 
 
 class Receptor(Module):
@@ -50,7 +50,7 @@ class Receptor(Module):
         return cls(tau, tau, **others)
 
     @classmethod
-    def nmda(cls, **changes: Any) -> Self:
+    def nmda(cls, **changes: Number | str | None) -> Self:
         """Build an NMDA conductance: 2 ms up, 100 ms down, towards 0 mV, in 1 mM magnesium."""
         return dataclasses.replace(cls(100.0, 2.0, reversal=0.0, magnesium=1.0), **changes)
 
@@ -60,7 +60,7 @@ class Receptor(Module):
         if self.magnesium is not None and self.reversal is None:
             raise InputError("Magnesium blocks a conductance: give the Receptor a reversal.")
 
-    def requirements(self, dt: float) -> dict[str, Any]:
+    def requirements(self, dt: float) -> dict[str, Truth]:
         message = "The scale of a conductance cannot be negative. Its reversal gives the sign."
         return {} if self.reversal is None else {message: self.scale >= 0}
 
@@ -101,6 +101,11 @@ class Receptor(Module):
         if self.reversal is not None:
             return self.conductance(name, values) * (self.reversal - values["v"])
         return 0.0 if self.tau is None else self.scale * values[f"{name}.i"]
+
+
+def conductance_sites(receptors: dict[str, Receptor]) -> list[str]:
+    """List the sites of those receptors that have a reversal potential."""
+    return [x.site or name for name, x in receptors.items() if x.reversal is not None]
 
 
 def check_receptors(owner: str, receptors: object) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from plasticity_jax.core.limits import flagged, legal
-from plasticity_jax.core.module import option, param
+from plasticity_jax.core.module import option, param, settle
 from plasticity_jax.core.neuron import Neuron, NeuronState
 from plasticity_jax.core.tick import Tick
 from plasticity_jax.neurons.inputs import require_state_room
@@ -26,7 +26,7 @@ from plasticity_jax.signals import noise
 from plasticity_jax.support.errors import InputError
 from plasticity_jax.support.spikes import ZERO, SpikeList, any_of, get, put, repeat
 from plasticity_jax.support.times import NEVER, Times
-from plasticity_jax.support.tracing import is_traced, require
+from plasticity_jax.support.tracing import is_traced, numpy_for, require
 from plasticity_jax.support.types import Array, Number, Truth
 
 _NO_SPIKE = 2**30  # A longer gap is cut to this length, and ends without a spike.
@@ -141,7 +141,11 @@ class Poisson(Neuron):
         return dict(spike=spike, _rate=rate, _table=table)
 
     def _by_gaps(self, state: NeuronState, chance: Array, tick: Tick) -> NeuronState:
-        """List this step's spikes, from a buffer of geometrically distributed gaps."""
+        """List this step's spikes, from a buffer of geometrically distributed gaps.
+
+        Lay the neurons of all steps end to end. With 100 neurons, a spike at position 40 and then
+        a gap of 75 give neuron 40 in this step, and neuron 15 in the next.
+        """
         size, scale = len(state["_gaps"]), 1 / jnp.log1p(-jnp.minimum(chance, 1))
 
         def draw(_: object) -> tuple:
@@ -191,13 +195,11 @@ class SpikeTimes(Neuron):
     _unchecked: bool = eqx.field(static=True, default=False, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
-        xp = jnp if is_traced((self.times, self.indices)) else np
+        settle(self, "times")
+        xp = numpy_for(self.times, self.indices)
         times = xp.ravel(xp.asarray(self.times, float))
-        ids = (
-            xp.zeros(times.shape, int)
-            if self.indices is None
-            else xp.ravel(xp.asarray(self.indices))
-        )
+        given = np.zeros(times.shape, int) if self.indices is None else self.indices
+        ids = xp.ravel(xp.asarray(given))
         if self.indices is None and self.n > 1:
             raise InputError("SpikeTimes.indices must say which neuron each time belongs to.")
         if ids.shape != times.shape:
@@ -233,7 +235,7 @@ class SpikeTimes(Neuron):
                     f"SpikeTimes: neuron {neuron} spikes {counts.max()} times in the step at "
                     f"{step * tick.dt:g} ms. Use a smaller dt, or set repeats=True to count them."
                 )
-        return dict(_first=ZERO, _end=ZERO)
+        return dict(_first=ZERO, _end=ZERO)  # This step's spikes, as a slice of the sorted ones.
 
     def step(self, state: NeuronState, inputs: dict[str, Array], tick: Tick) -> NeuronState:
         def step_of(k: Array) -> Array:

@@ -59,6 +59,7 @@ class TwoCompartment(Membrane):
     _: dataclasses.KW_ONLY
     surrogate: float | None = option(None, at_least=0, at_most=0)
 
+    _own_conductances: ClassVar[tuple[str, ...]] = ("exc", "inh")
     signal_units: ClassVar[dict[str, str]] = dict(
         v="mV", rate="Hz", i="pA", g="nS", dend="pA", dend_current="pA", exc="nS", inh="nS"
     )
@@ -71,11 +72,6 @@ class TwoCompartment(Membrane):
     def sites(self) -> tuple[str, ...]:
         """`dend`, `exc`, `inh`, `dend_current`, those of the receptors, and `force`."""
         return *super().sites, "force"
-
-    @property
-    def conductances(self) -> tuple[str, ...]:
-        """`exc`, `inh`, and the sites of any further conductances."""
-        return "exc", "inh", *super().conductances
 
     def start(self) -> dict[str, Number]:
         return {"v": self.v_rest, "dend.v": self.v_rest} | dict.fromkeys(_SYNAPTIC.values(), 0.0)

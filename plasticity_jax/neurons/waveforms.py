@@ -1,6 +1,7 @@
 """Prescribed signals: functions of time, and `Clamp`, a population that plays them."""
 
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, ClassVar, TypeAlias
 
 import equinox as eqx
@@ -18,7 +19,7 @@ from plasticity_jax.support.errors import InputError, warn
 from plasticity_jax.support.memory import require_room
 from plasticity_jax.support.spikes import ZERO, get
 from plasticity_jax.support.times import NEVER, Times, to_steps
-from plasticity_jax.support.tracing import expect, is_traced, require
+from plasticity_jax.support.tracing import expect, is_traced, numpy_for, require
 from plasticity_jax.support.types import Array, Number, Truth
 
 Varying: TypeAlias = Number | Callable[[Array], Number]
@@ -28,7 +29,12 @@ _HAIR = 1e-7  # ms. Far below any step, and above the rounding error of a differ
 
 
 class Samples(Module):
-    """A recorded waveform at any sampling rate, interpolated linearly and held at both ends."""
+    """A recorded waveform at any sampling rate, interpolated linearly and held at both ends.
+
+    Args:
+        times: The time of each sample, in ms, in rising order.
+        values: One for each time, in the unit of the field that the waveform is given to.
+    """
 
     times: Number = param(unit="ms")
     values: Number = param()
@@ -42,7 +48,7 @@ class Samples(Module):
             require(jnp.diff(times) > 0, "Samples.times must increase.")
 
     def requirements(self, dt: float) -> dict[str, Truth]:
-        times: Any = self.times  # Traced times may have been rounded, so that two are the same.
+        times = self.times  # Traced times may have been rounded, so that two are the same.
         rising = jnp.diff(times) >= 0 if is_traced(times) else np.diff(times) > 0
         return {"Samples.times must increase.": rising}
 
@@ -68,8 +74,8 @@ class Schedule(Module):
     _split: Times = eqx.field(default=None, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
-        settle(self, "values")
-        xp = jnp if is_traced((self.times, self.period)) else np
+        settle(self, "times", "values", "period")
+        xp = numpy_for(self.times, self.period)
         times, values = xp.asarray(self.times, float), np.shape(self.values)
         if times.ndim != 1 or not times.size or len(values) > 2 or values[:1] != times.shape:
             shapes = f"{times.shape} and {values}"
@@ -115,6 +121,11 @@ class Pulse(Module):
 
     It is symmetric in `rise` and `decay`, and becomes an alpha function where they are equal.
 
+    Args:
+        peak: Its height above `rest`, in the unit of the field that it is given to.
+        rise: The time constant of its rise, in ms, and `decay` that of its fall.
+        onset: The time at which it leaves `rest`, in ms.
+
     >>> round(float(Pulse(peak=70.0, rise=2.0, decay=2.0, rest=-70.0)(2.0)), 3)
     0.0
     """
@@ -159,7 +170,7 @@ class Following(Module):
         return self._now
 
 
-def _following(x: Any) -> Any:
+def _following(x: Varying | Source) -> Varying:
     return Following(x) if isinstance(x, Signal | Filter) else x
 
 
@@ -215,7 +226,7 @@ def check_waveform(waveform: Varying, n: int, dt: float, name: str) -> None:
 
 def _warn_if_rounded(period: Number | None, dt: float, name: str) -> None:
     if period is not None:
-        xp: Any = jnp if is_traced(period) else np
+        xp = numpy_for(period)
         steps = xp.where(xp.isfinite(period), period, 0) / dt
         whole = xp.isclose(steps, xp.round(steps), rtol=1e-7, atol=1e-6)
         expect(whole, f"{name}: the period is rounded to the step of {dt:g} ms.")
@@ -223,7 +234,7 @@ def _warn_if_rounded(period: Number | None, dt: float, name: str) -> None:
 
 def as_waveforms(waveforms: dict[str, Varying]) -> dict[str, Varying]:
     """Wrap plain functions, so that they can pass through `jit`."""
-    return {name: as_pytree(x) if callable(x) else x for name, x in waveforms.items()}
+    return {name: as_pytree(x) for name, x in waveforms.items()}
 
 
 def _as_clamped(waveforms: dict[str, Varying]) -> dict[str, Varying]:
@@ -255,8 +266,8 @@ class Clamp(Neuron):
             last = self.cycles and min(self.cycles - 1, NEVER)
             step -= jnp.clip(step // length, 0, last) * length
 
-        def spread(x: Any) -> Array:
-            xp: Any = np if isinstance(x, float | np.ndarray) else jnp  # NumPy answers sooner.
+        def spread(x: Number) -> Array:
+            xp: ModuleType = np if isinstance(x, float | np.ndarray) else jnp  # NumPy is faster.
             return xp.broadcast_to(xp.asarray(x, float), (self.n,))
 
         return {name: spread(value_at(x, step, tick.dt)) for name, x in self.waveforms.items()}

@@ -1,4 +1,12 @@
-"""Receptors for a neuron that is known only by its step."""
+"""Receptors for a neuron that is known only by its step.
+
+Its equations are hidden, so the receptors' cannot be joined to them. They are solved apart, and
+their current goes in at a site. A conductance g at the voltage of the start of the step could
+overshoot. So the current is taken at the voltage v that it leads to, which two lines settle:
+
+    v = free + gain * i        where a trial step gives `free` and `gain`
+    i = g * (reversal - v)
+"""
 
 import dataclasses
 
@@ -14,7 +22,7 @@ from plasticity_jax.core.tick import Tick
 from plasticity_jax.form.linear import exact_change, linear_part
 from plasticity_jax.neurons.integration import add_fairly
 from plasticity_jax.neurons.methods import Values
-from plasticity_jax.neurons.receptors import Receptor, check_receptors
+from plasticity_jax.neurons.receptors import Receptor, check_receptors, conductance_sites
 from plasticity_jax.support.errors import InputError, suggest
 from plasticity_jax.support.spikes import SpikeList
 from plasticity_jax.support.types import Array
@@ -95,8 +103,7 @@ class WithReceptors(Neuron):
     @property
     def conductances(self) -> tuple[str, ...]:  # pyright: ignore[reportIncompatibleVariableOverride]
         """The neuron's, and the sites of the receptors that have a reversal potential."""
-        ours = (x.site or k for k, x in self.receptors.items() if x.reversal is not None)
-        return *self.neuron.conductances, *ours
+        return *self.neuron.conductances, *conductance_sites(self.receptors)
 
     @property
     def signal_units(self) -> dict[str, str]:  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -120,6 +127,7 @@ class WithReceptors(Neuron):
     def _solved(self, x: Values, tick: Tick) -> tuple[Values, Values]:
         """Return the receptors' variables at the end of the step, and their means over it."""
 
+        # A mean is the integral of a variable over dt, and so one more linear equation.
         def rates(y: Values, _: None = None) -> Values:
             found = {f"mean {name}": y[name] * (1 / tick.dt) for name in x}
             for name, receptor in self.receptors.items():

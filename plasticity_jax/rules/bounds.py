@@ -1,6 +1,6 @@
 """Stages that keep weights within limits. Each acts on the stages before it in a chain."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 
@@ -46,10 +46,11 @@ class SoftBounds(Rule):
     reference: ClassVar[str] = "Gütig, Aharonov, Rotter & Sompolinsky (2003), J Neurosci 23:3697"
 
     def requirements(self, dt: float) -> dict[str, Truth]:
+        ordered = self.w_min <= self.w_max
+        finite = (abs(self.w_min) < jnp.inf) & (abs(self.w_max) < jnp.inf)
         return {
-            "SoftBounds.w_min must not exceed w_max.": self.w_min <= self.w_max,
-            "SoftBounds needs finite bounds.": (abs(self.w_min) < jnp.inf)
-            & (abs(self.w_max) < jnp.inf),
+            "SoftBounds.w_min must not exceed w_max.": ordered,
+            "SoftBounds needs finite bounds.": finite,
         }
 
     def reshape(self, dw: Array, w: Array, s: Signals) -> Number:
@@ -82,7 +83,7 @@ class PowerLaw(Rule):
         return jnp.where(w < 0, 0, w)
 
 
-def _power(x: Any, mu: Any) -> Any:
+def _power(x: Number, mu: Number | None) -> Number:
     """x ** mu for x >= 0, with a finite gradient at 0."""
     if mu is None:
         return x

@@ -1,10 +1,10 @@
 """Plasticity whose sign is set by whether the target fires a burst."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 
-from plasticity_jax.core.module import param
+from plasticity_jax.core.module import Presets, Ranges, param
 from plasticity_jax.core.rule import Rule, Signals
 from plasticity_jax.core.signal import Source, post, pre
 from plasticity_jax.signals.bursts import BurstTrace, PlaceInBurst
@@ -61,10 +61,10 @@ class BurstDependent(Rule):
         "Payeur, Guerguiev, Zenke, Richards & Naud (2021), Nat Neurosci 24:1010"
     )
     amplitudes: ClassVar[tuple[str, ...]] = ("eta",)
-    fit_ranges: ClassVar[dict[str, tuple[float, float]]] = dict(
+    fit_ranges: ClassVar[Ranges] = dict(
         eta=(0.0, 1.0), tau_pre=(2.0, 300.0), tau_average=(1e3, 1e6), p0=(0.0, 1.0)
     )
-    presets: ClassVar[dict[str, dict[str, Any]]] = dict(periodic={}, burst_poisson=dict(p0=0.2))
+    presets: ClassVar[Presets] = dict(periodic={}, burst_poisson=dict(p0=0.2))
 
     def reads(self) -> dict[str, Source]:
         events = self.rate0 * self.tau_average / 1e3

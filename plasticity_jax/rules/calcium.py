@@ -1,13 +1,22 @@
-"""Calcium-based plasticity."""
+"""Calcium-based plasticity.
+
+Between spikes the calcium only decays, so the time that it spends above a threshold is a logarithm
+(`time_above`). While it is above the same thresholds, the efficacy rho obeys a linear equation with
+constant factors, and relaxes exponentially. An interval without spikes thus has at most two phases,
+above both thresholds and above the lower one, and each has a closed form (`_effects`).
+
+With noise, a linear equation keeps a Gaussian distribution Gaussian. So two means and one variance
+describe a whole population of synapses, and no random numbers are needed.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 
-from plasticity_jax.core.module import option, param
+from plasticity_jax.core.module import Presets, Ranges, option, param
 from plasticity_jax.core.rule import Rule, Signals
 from plasticity_jax.core.signal import Source, SpikeFilter, post, pre
 from plasticity_jax.core.tick import Tick
@@ -53,25 +62,25 @@ def time_above(calcium: Number, threshold: Number, tau: Number, elapsed: Number)
 class _Population(NamedTuple):
     """The Gaussian distributions of the efficacy, for synapses that began at 0 and at 1."""
 
-    from_down: Any
-    from_up: Any
-    variance: Any
-    strength: Any  # The mean weight that they will settle to, relative to the initial one.
+    from_down: Array
+    from_up: Array
+    variance: Array
+    strength: Number  # The mean weight that they will settle to, relative to the initial one.
 
 
 class _Effect(NamedTuple):
     """Over some time, rho changes by gain - loss * rho, plus noise of this variance."""
 
-    gain: Any
-    loss: Any
-    noise: Any
+    gain: Array
+    loss: Array
+    noise: Array
 
 
 class _Weighted(NamedTuple):
     """The pre spikes' calcium, scaled by the weight at each spike, and the same unscaled."""
 
-    scaled: Any
-    unscaled: Any
+    scaled: Number
+    unscaled: Number
 
 
 class _Depleting(SpikeFilter):
@@ -155,11 +164,11 @@ class GraupnerBrunel(Rule):
     weight_dependent: bool = option(False)
 
     reference: ClassVar[str] = "Graupner & Brunel (2012), PNAS 109:3991"
-    presets: ClassVar[dict[str, dict]] = {
+    presets: ClassVar[Presets] = {
         name: dict(zip(_COLUMNS, row, strict=True)) for name, row in _PUBLISHED.items()
     }
     # The thresholds set the unit of calcium, and tau_rho only rescales the gammas and sigma.
-    fit_ranges: ClassVar[dict[str, tuple[float, float]]] = dict(
+    fit_ranges: ClassVar[Ranges] = dict(
         tau_ca=(1.0, 100.0),
         c_pre=(0.1, 5.0),
         c_post=(0.1, 5.0),
@@ -230,6 +239,7 @@ class GraupnerBrunel(Rule):
         both = jnp.minimum(above_d, above_p)
         gain, loss, noise, effects = 0.0, 0.0, 0.0, []
         for d, p in ((both, both), (above_d - both, above_p - both)):
+            # In a phase, rho goes the share 1 - exp(-rate) of the way to gamma_p p / rate.
             rate = self.gamma_d * d + self.gamma_p * p
             mean = mean_decay(rate)
             kept = 1 - rate * mean
@@ -272,21 +282,21 @@ class DeperroisGraupner(GraupnerBrunel):
     [0.154, 0.016]
     """
 
-    tau_ca: Number = param(38.3492, "ms", above=0)
-    c_pre: Number = param(3.99132, at_least=0)
-    c_post: Number = param(1.12941, at_least=0)
-    theta_p: Number = param(1.63070, above=0)
-    gamma_d: Number = param(111.321, at_least=0)
-    gamma_p: Number = param(564.393, at_least=0)
-    tau_rho: Number = param(299877.8, "ms", above=0)
-    delay: Number = param(9.23546, "ms", at_least=0)
-    readout: str = option("efficacy", choices=("population", "efficacy"))
-    use: Number | None = param(0.383753, above=0, at_most=1)
-    tau_rec: Number = param(148.919, "ms", above=0)
-    weight_dependent: bool = option(True)
+    tau_ca: Number = 38.3492
+    c_pre: Number = 3.99132
+    c_post: Number = 1.12941
+    theta_p: Number = 1.63070
+    gamma_d: Number = 111.321
+    gamma_p: Number = 564.393
+    tau_rho: Number = 299877.8
+    delay: Number = 9.23546
+    readout: str = "efficacy"
+    use: Number | None = 0.383753
+    tau_rec: Number = 148.919
+    weight_dependent: bool = True
 
     reference: ClassVar[str] = "Deperrois & Graupner (2020), PLoS Comput Biol 16:e1008265"
-    presets: ClassVar[dict[str, dict]] = {
+    presets: ClassVar[Presets] = {
         "visual_cortex": {},
         "somatosensory_cortex": dict(
             tau_ca=48.9774,
@@ -303,7 +313,7 @@ class DeperroisGraupner(GraupnerBrunel):
     }
     fit_w0: ClassVar[float] = 0.5
     # The short-term parameters are measured separately, as in the paper, and so stay fixed.
-    fit_ranges: ClassVar[dict[str, tuple[float, float]]] = dict(
+    fit_ranges: ClassVar[Ranges] = dict(
         tau_ca=(1.0, 100.0),
         c_pre=(0.1, 10.0),
         c_post=(0.1, 5.0),

@@ -3,7 +3,7 @@
 from typing import ClassVar
 
 from plasticity_jax.core.layout import Connectivity
-from plasticity_jax.core.module import option, param
+from plasticity_jax.core.module import Ranges, option, param
 from plasticity_jax.core.rule import Rule, Signals, Variable
 from plasticity_jax.core.signal import Source, post, pre
 from plasticity_jax.core.tick import Tick
@@ -63,7 +63,7 @@ class Consolidation(Rule):
 
     reference: ClassVar[str] = "Zenke, Agnes & Gerstner (2015), Nat Commun 6:6922"
     amplitudes: ClassVar[tuple[str, ...]] = ("a_plus", "a_minus", "delta")
-    fit_ranges: ClassVar[dict[str, tuple[float, float]]] = dict(
+    fit_ranges: ClassVar[Ranges] = dict(
         a_plus=(0.0, 1.0),
         a_minus=(0.0, 1.0),
         beta=(0.0, 0.1),

@@ -2,7 +2,7 @@
 
 from typing import ClassVar
 
-from plasticity_jax.core.module import param
+from plasticity_jax.core.module import Ranges, param
 from plasticity_jax.core.rule import Rule, Signals
 from plasticity_jax.core.signal import Source, pre, site
 from plasticity_jax.signals.linear import Derivative, MidStep
@@ -34,7 +34,7 @@ class DifferentialHebb(Rule):
 
     reference: ClassVar[str] = "Porr & Wörgötter (2003), Neural Comput 15:831"
     amplitudes: ClassVar[tuple[str, ...]] = ("rate",)
-    fit_ranges: ClassVar[dict[str, tuple[float, float]]] = {
+    fit_ranges: ClassVar[Ranges] = {
         "rate": (-0.1, 0.1),
         "input.tau": (2.0, 300.0),
     }

@@ -1,10 +1,10 @@
 """Gradient descent in a spiking network, from eligibility traces and an error for each neuron."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 
-from plasticity_jax.core.module import param
+from plasticity_jax.core.module import Presets, Ranges, param
 from plasticity_jax.core.rule import Change, Rule, Signals, Variable
 from plasticity_jax.core.signal import Signal, Source, post, pre
 from plasticity_jax.signals.traces import TimeSince, Trace
@@ -61,12 +61,12 @@ class EProp(Rule):
     error: Source = Signal("error.rate")
 
     reference: ClassVar[str] = "Bellec et al. (2020), Nat Commun 11:3625"
-    presets: ClassVar[dict[str, dict[str, Any]]] = {
+    presets: ClassVar[Presets] = {
         "adaptive_lif": {},
         "current_lif": dict(threshold_jump=0.0),
     }
     amplitudes: ClassVar[tuple[str, ...]] = ("eta",)
-    fit_ranges: ClassVar[dict[str, tuple[float, float]]] = dict(
+    fit_ranges: ClassVar[Ranges] = dict(
         eta=(0.0, 10.0), tau_m=(2.0, 100.0), tau_out=(2.0, 1000.0), width=(1.0, 50.0)
     )
 

@@ -1,10 +1,10 @@
 """Plasticity that is expressed on both sides of a synapse."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 
-from plasticity_jax.core.module import param
+from plasticity_jax.core.module import Presets, Ranges, param
 from plasticity_jax.core.rule import Change, Rule, Signals, Variable
 from plasticity_jax.core.signal import Source, post, pre
 from plasticity_jax.signals.traces import Trace
@@ -55,12 +55,12 @@ class Costa(Rule):
     homeostasis: Number | None = param(None, at_least=0)
 
     reference: ClassVar[str] = "Costa, Froemke, Sjöström & van Rossum (2015), eLife 4:e09457"
-    presets: ClassVar[dict[str, dict[str, Any]]] = {
+    presets: ClassVar[Presets] = {
         "visual_cortex": {},
         "savings": dict(d_minus=0.026565, d_plus=0.02322, c_plus=0.00927, homeostasis=0.5),
     }
     fit_w0: ClassVar[float] = 0.5
-    fit_ranges: ClassVar[dict[str, tuple[float, float]]] = dict(
+    fit_ranges: ClassVar[Ranges] = dict(
         d_minus=(0.0, 1.0),
         d_plus=(0.0, 1.0),
         c_plus=(0.0, 1.0),

@@ -1,7 +1,7 @@
 """Stages that wrap any rule: three-factor learning, and a gate that switches learning."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from plasticity_jax.core.rule import Rule, Signals, Variable
 from plasticity_jax.core.signal import Filter, Scheduled, Signal, Source
 from plasticity_jax.support.arrays import as_pytree
 from plasticity_jax.support.tracing import require
-from plasticity_jax.support.types import Array, Number
+from plasticity_jax.support.types import Array, Number, PyTree
 
 
 class Modulate(Rule):
@@ -61,10 +61,8 @@ class Modulate(Rule):
         return self.gain * (s.modulator - self.baseline) * s.eligibility
 
 
-def _as_factor(x: Any) -> Any:
-    if callable(x):
-        return as_pytree(x)
-    return float(x) if isinstance(x, int | np.number | np.bool_) else x
+def _as_factor(x: PyTree) -> PyTree:
+    return float(x) if isinstance(x, int | np.number | np.bool_) else as_pytree(x)
 
 
 class Gate(Rule):
@@ -72,10 +70,11 @@ class Gate(Rule):
 
     It scales every change of the weight. A stage that acts once a period, such as a periodic
     `Normalise` or the pruning and growth of `Rewire`, is scaled by the gate's mean over that
-    period. Blocked changes are discarded, not postponed. Traces, thresholds and the
-    other state of the stages keep evolving. So a closed gate after `Modulate` freezes the weight
-    while eligibility builds up. A closed gate before `Modulate` blocks new eligibility, and the
-    existing eligibility can still change the weight.
+    period. Blocked changes are discarded, not postponed.
+
+    Traces, thresholds and the other state of the stages keep evolving. So a closed gate after
+    `Modulate` freezes the weight while eligibility builds up. A closed gate before `Modulate`
+    blocks new eligibility, and the existing eligibility can still change the weight.
 
     Under a gate that is open for 80 ms of each 100, `Rewire` prunes at 0.8 of its rates, and
     `Normalise` goes 0.8 of the way in each period. That mean can be recorded as

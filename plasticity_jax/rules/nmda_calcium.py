@@ -1,11 +1,11 @@
 """Plasticity that follows the calcium which enters through NMDA receptors."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax.nn import sigmoid
 
-from plasticity_jax.core.module import param
+from plasticity_jax.core.module import Presets, Ranges, param
 from plasticity_jax.core.rule import Change, Rule, Signals, Variable
 from plasticity_jax.core.signal import Source, post, pre, site
 from plasticity_jax.signals.delay import Delay
@@ -69,13 +69,13 @@ class Shouval(Rule):
     tau_bpap: Number = param(25.0, "ms", above=0)
 
     reference: ClassVar[str] = "Shouval, Bear & Cooper (2002), PNAS 99:10831"
-    presets: ClassVar[dict[str, dict[str, Any]]] = {
+    presets: ClassVar[Presets] = {
         "pairing": {},
         "spike_timing": dict(voltage=None),
     }
     fit_w0: ClassVar[float] = 0.25
     # theta_d sets the unit of calcium.
-    fit_ranges: ClassVar[dict[str, tuple[float, float]]] = dict(
+    fit_ranges: ClassVar[Ranges] = dict(
         g_nmda=(2e-4, 2e-2),
         share_fast=(0.0, 1.0),
         tau_ca=(5.0, 200.0),

@@ -1,11 +1,11 @@
 """Plasticity over seconds, set off by a plateau potential in the target's dendrite."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 
-from plasticity_jax.core.module import param
+from plasticity_jax.core.module import Presets, Ranges, param
 from plasticity_jax.core.rule import Rule, Signals
 from plasticity_jax.core.signal import Source, SpikeFilter, post, pre
 from plasticity_jax.core.tick import Tick
@@ -90,7 +90,7 @@ class BTSP(Rule):
 
     reference: ClassVar[str] = "Milstein et al. (2021), eLife 10:e73046"
     fit_w0: ClassVar[float] = 1 / 4.68
-    fit_ranges: ClassVar[dict[str, tuple[float, float]]] = dict(
+    fit_ranges: ClassVar[Ranges] = dict(
         k_plus=(1e-6, 1e-2),
         k_minus=(1e-6, 1e-2),
         alpha_plus=(0.0, 1.0),
@@ -100,7 +100,7 @@ class BTSP(Rule):
         tau_eligibility=(100.0, 1750.0),
         tau_instructive=(100.0, 1750.0),
     )
-    presets: ClassVar[dict[str, dict[str, Any]]] = {
+    presets: ClassVar[Presets] = {
         "place_field": {},
         "cells": dict(
             k_plus=2.27e-3,

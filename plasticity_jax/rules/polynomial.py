@@ -25,7 +25,7 @@ _REFERENCE = "Confavreux et al. (2020), Adv Neural Inf Process Syst 33:16398"
 _as_number = param().metadata["converter"]
 
 
-def _as_terms(given: Any) -> Terms:
+def _as_terms(given: object) -> Terms:
     if not isinstance(given, Mapping):
         raise InputError(
             f"Give a polynomial's terms as a dict, such as {{'xy': 1}}, got {given!r}."
@@ -33,7 +33,7 @@ def _as_terms(given: Any) -> Terms:
     return {str(name): _as_number(value) for name, value in given.items()}
 
 
-def _terms() -> Any:
+def _terms() -> Terms:
     return eqx.field(default_factory=dict, converter=_as_terms)
 
 
@@ -44,7 +44,7 @@ def _all_terms(degree: int) -> Terms:
     return {"x" * i + "y" * j + "w" * k or _CONSTANT: 0.0 for i, j, k in powers}
 
 
-def _check(owner: str, signals: Any, **polynomials: Terms) -> None:
+def _check(owner: str, signals: object, **polynomials: Terms) -> None:
     if not isinstance(signals, dict):
         raise InputError(f"{owner}.signals must be a dict from letters to signals.")
     for letter in signals:

@@ -5,7 +5,7 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 
-from plasticity_jax.core.module import param
+from plasticity_jax.core.module import Ranges, param
 from plasticity_jax.core.rule import Change, Rule, Signals, Variable
 from plasticity_jax.core.signal import Source, post, pre, site
 from plasticity_jax.signals.traces import TimeSince, Trace
@@ -65,7 +65,7 @@ class UrbanczikSenn(Rule):
 
     reference: ClassVar[str] = "Urbanczik & Senn (2014), Neuron 81:521"
     fit_w0: ClassVar[float] = 90.0
-    fit_ranges: ClassVar[dict[str, tuple[float, float]]] = dict(
+    fit_ranges: ClassVar[Ranges] = dict(
         eta=(0.0, 500.0),
         tau_m=(5.0, 50.0),
         rate_max=(10.0, 300.0),

@@ -1,10 +1,10 @@
 """Hebbian rules on firing rates."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 
-from plasticity_jax.core.module import param
+from plasticity_jax.core.module import Ranges, param
 from plasticity_jax.core.rule import Rule, Signals
 from plasticity_jax.core.signal import Filter, Source, post, pre
 from plasticity_jax.core.tick import Tick
@@ -18,10 +18,10 @@ class _SlidingThreshold(Filter):
     target: Number
     start: Number
 
-    def init(self, x: Any, tick: Tick) -> Any:
+    def init(self, x: Array, tick: Tick) -> Array:
         return jnp.zeros_like(x) + self.start
 
-    def step(self, state: Any, x: Any, tick: Tick) -> tuple[Any, Any]:
+    def step(self, state: Array, x: Array, tick: Tick) -> tuple[Array, Array]:
         theta = state + self.drift(state, x, tick)
         return theta, theta
 
@@ -60,7 +60,7 @@ class BCM(Rule):
 
     reference: ClassVar[str] = "Bienenstock, Cooper & Munro (1982), J Neurosci 2:32"
     amplitudes: ClassVar[tuple[str, ...]] = ("eta",)
-    fit_ranges: ClassVar[dict[str, tuple[float, float]]] = dict(
+    fit_ranges: ClassVar[Ranges] = dict(
         eta=(0.0, 1e-4), tau_theta=(1e3, 1e6), target=(0.1, 100.0), theta0=(0.0, 100.0)
     )
 
@@ -98,7 +98,7 @@ class Oja(Rule):
 
     reference: ClassVar[str] = "Oja (1982), J Math Biol 15:267"
     amplitudes: ClassVar[tuple[str, ...]] = ("eta",)
-    fit_ranges: ClassVar[dict[str, tuple[float, float]]] = dict(eta=(0.0, 1e-3), alpha=(0.0, 10.0))
+    fit_ranges: ClassVar[Ranges] = dict(eta=(0.0, 1e-3), alpha=(0.0, 10.0))
 
     def reads(self) -> dict[str, Source]:
         return dict(x=self.input, y=self.output)

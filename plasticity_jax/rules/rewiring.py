@@ -1,7 +1,7 @@
 """Structural plasticity: synapses are pruned, and others grow in their place."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,10 +12,6 @@ from plasticity_jax.core.rule import Rule, Signals
 from plasticity_jax.support.arrays import as_pytree
 from plasticity_jax.support.tracing import require
 from plasticity_jax.support.types import Array, Number
-
-
-def _as_function(x: Any) -> Any:
-    return as_pytree(x) if callable(x) else x
 
 
 class Rewire(Rule):
@@ -29,16 +25,16 @@ class Rewire(Rule):
     A rate r acts with the probability 1 - exp(-r period), so an infinite one acts at once. A source
     that the target already has is skipped. A new synapse has the weight `w_new`, and all that
     the other stages keep for it starts afresh. The state `source` holds each slot's source, or -1
-    if it is empty; its weight is then 0. A subclass may override `pruning` and `growth`.
+    if it is empty; its weight is then 0. A subclass may override `pruning` and `growth`. Both
+    return rates in Hz, and may use `reads`.
+
+    Any neuron of the source population, or of its part, can connect: what `Connect` asked for holds
+    for the first wiring only. A new synapse takes over what is kept for each neuron, as are spike
+    traces and short-term plasticity by default; the spikes already in the axon; and its slot's
+    delays and parameters. `Normalise` does not count an empty slot.
 
     The default rates are those of Bamford et al., for weights in [0, 1]. They visit one slot at a
     time, allow several synapses between two neurons, and share the slots between projections.
-
-    Both return rates in Hz, and may use `reads`. Any neuron of the source population, or of its
-    part, can connect: what `Connect` asked for holds for the first wiring only. A new synapse takes
-    over what is kept for each neuron, as are spike traces and short-term plasticity by default; the
-    spikes already in the axon; and its slot's delays and parameters. `Normalise` does not count an
-    empty slot.
 
     Args:
         p: A JAX function of the indices `(pre, post)`, for example of their distance.
@@ -52,7 +48,7 @@ class Rewire(Rule):
     prune_weak: Number = param(0.0299, "Hz", at_least=0)
     prune_strong: Number = param(1.66e-4, "Hz", at_least=0)
     grow: Number = param(1.22, "Hz", at_least=0)
-    p: Callable[[Array, Array], Number] | None = eqx.field(default=None, converter=_as_function)
+    p: Callable[[Array, Array], Number] | None = eqx.field(default=None, converter=as_pytree)
     filled: Number = param(1.0, at_least=0, at_most=1)
     period: float = option(100.0, "ms", above=0)
     autapses: bool = option(False)

@@ -1,10 +1,10 @@
 """Spike-timing-dependent plasticity. A lag is the post time minus the pre time, in ms."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 
-from plasticity_jax.core.module import option, param
+from plasticity_jax.core.module import Presets, Ranges, option, param
 from plasticity_jax.core.rule import Rule, Signals
 from plasticity_jax.core.signal import Source, post, pre
 from plasticity_jax.signals.traces import TimeSince, Trace
@@ -45,10 +45,10 @@ class PairSTDP(Rule):
 
     reference: ClassVar[str] = "Song, Miller & Abbott (2000), Nat Neurosci 3:919"
     amplitudes: ClassVar[tuple[str, ...]] = ("a_plus", "a_minus")
-    fit_ranges: ClassVar[dict[str, tuple[float, float]]] = dict(
+    fit_ranges: ClassVar[Ranges] = dict(
         a_plus=(-1.0, 1.0), a_minus=(-1.0, 1.0), tau_plus=(2.0, 300.0), tau_minus=(2.0, 300.0)
     )
-    presets: ClassVar[dict[str, dict[str, Any]]] = {
+    presets: ClassVar[Presets] = {
         "song": dict(a_plus=0.005, a_minus=0.00525, tau_plus=20.0, tau_minus=20.0),
     }
 
@@ -73,12 +73,12 @@ class PairSTDP(Rule):
         return self.a_plus * follows * jnp.exp(-s.since_pre / self.tau_plus)
 
 
-def _came_last(since: Any, since_other: Any, if_tied: bool) -> Any:
+def _came_last(since: Array, since_other: Array, if_tied: bool) -> Array:
     """Whether one side's latest spike is more recent than the other side's."""
     return since_other - since > (-_TIE if if_tied else _TIE)
 
 
-def _triplet_set(pairing: str, *values: float) -> dict[str, Any]:
+def _triplet_set(pairing: str, *values: float) -> dict[str, float | str]:
     names = ("a2_plus", "a3_plus", "a2_minus", "a3_minus", "tau_x", "tau_y")
     return dict(zip(names, values, strict=True), tau_plus=16.8, tau_minus=33.7, pairing=pairing)
 
@@ -116,14 +116,14 @@ class TripletSTDP(Rule):
 
     reference: ClassVar[str] = "Pfister & Gerstner (2006), J Neurosci 26:9673"
     amplitudes: ClassVar[tuple[str, ...]] = ("a2_plus", "a3_plus", "a2_minus", "a3_minus")
-    fit_ranges: ClassVar[dict[str, tuple[float, float]]] = dict(
+    fit_ranges: ClassVar[Ranges] = dict(
         **dict.fromkeys(amplitudes, (0.0, 1.0)),
         tau_plus=(2.0, 300.0),
         tau_minus=(2.0, 300.0),
         tau_x=(10.0, 1000.0),
         tau_y=(10.0, 1000.0),
     )
-    presets: ClassVar[dict[str, dict[str, Any]]] = {
+    presets: ClassVar[Presets] = {
         "visual_minimal": _triplet_set("all", 0.0, 6.5e-3, 7.1e-3, 0.0, 101.0, 114.0),
         "visual_full": _triplet_set("all", 5e-10, 6.2e-3, 7e-3, 2.3e-4, 101.0, 125.0),
         "visual_nearest": _triplet_set("nearest", 8.8e-11, 5.3e-2, 6.6e-3, 3.1e-3, 714.0, 40.0),
@@ -176,10 +176,8 @@ class InhibitorySTDP(Rule):
 
     reference: ClassVar[str] = "Vogels et al. (2011), Science 334:1569"
     amplitudes: ClassVar[tuple[str, ...]] = ("eta",)
-    fit_ranges: ClassVar[dict[str, tuple[float, float]]] = dict(
-        eta=(-1.0, 1.0), alpha=(0.0, 5.0), tau=(2.0, 300.0)
-    )
-    presets: ClassVar[dict[str, dict[str, Any]]] = {
+    fit_ranges: ClassVar[Ranges] = dict(eta=(-1.0, 1.0), alpha=(0.0, 5.0), tau=(2.0, 300.0))
+    presets: ClassVar[Presets] = {
         "network": dict(eta=0.01, alpha=0.12, tau=20.0),
         "single_cell": dict(eta=0.001, alpha=0.25, tau=20.0),
     }

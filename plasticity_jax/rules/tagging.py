@@ -1,11 +1,11 @@
 """Synaptic tagging and capture."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 
 from plasticity_jax.core.layout import Connectivity
-from plasticity_jax.core.module import option, param
+from plasticity_jax.core.module import Presets, Ranges, option, param
 from plasticity_jax.core.rule import Rule, Signals, Variable
 from plasticity_jax.core.signal import Filter, Source, post, pre
 from plasticity_jax.core.tick import Tick
@@ -79,12 +79,12 @@ class LuboeinskiTetzlaff(Rule):
     max_delay: float = option(50.0, "ms", at_least=0)
 
     reference: ClassVar[str] = "Luboeinski & Tetzlaff (2021), Commun Biol 4:275"
-    presets: ClassVar[dict[str, dict[str, Any]]] = {
+    presets: ClassVar[Presets] = {
         "slice": {},
         "network": dict(c_pre=0.6, c_post=0.16548, sigma=0.691391),
     }
     # The thresholds set the unit of calcium, and tau_h only rescales the gammas.
-    fit_ranges: ClassVar[dict[str, tuple[float, float]]] = dict(
+    fit_ranges: ClassVar[Ranges] = dict(
         c_pre=(0.1, 5.0),
         c_post=(0.1, 5.0),
         tau_ca=(1.0, 100.0),

@@ -4,7 +4,7 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from plasticity_jax.core.module import param
+from plasticity_jax.core.module import Ranges, param
 from plasticity_jax.core.rule import Change, Rule, Signals, Variable
 from plasticity_jax.core.signal import Source, pre, site
 from plasticity_jax.signals.linear import LowPass
@@ -54,7 +54,7 @@ class MeissnerBernard(Rule):
     )
     amplitudes: ClassVar[tuple[str, ...]] = ("a_ltp", "a_ltd")
     fit_w0: ClassVar[float] = 0.5
-    fit_ranges: ClassVar[dict[str, tuple[float, float]]] = dict(
+    fit_ranges: ClassVar[Ranges] = dict(
         a_ltp=(1e-5, 1e-2),
         a_ltd=(1e-5, 1e-2),
         theta_plus=(5.0, 30.0),

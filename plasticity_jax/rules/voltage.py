@@ -1,10 +1,10 @@
 """Voltage-based plasticity."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 
-from plasticity_jax.core.module import option, param
+from plasticity_jax.core.module import Presets, Ranges, option, param
 from plasticity_jax.core.rule import Rule, Signals
 from plasticity_jax.core.signal import Filter, Source, pre, site
 from plasticity_jax.core.tick import Tick
@@ -86,7 +86,7 @@ class Clopath(Rule):
 
     reference: ClassVar[str] = "Clopath, Büsing, Vasilaki & Gerstner (2010), Nat Neurosci 13:344"
     amplitudes: ClassVar[tuple[str, ...]] = ("a_ltd", "a_ltp")
-    fit_ranges: ClassVar[dict[str, tuple[float, float]]] = dict(
+    fit_ranges: ClassVar[Ranges] = dict(
         a_ltd=(0.0, 1e-2),
         a_ltp=(0.0, 1e-2),
         theta_minus=(-80.0, -40.0),
@@ -95,7 +95,7 @@ class Clopath(Rule):
         tau_minus=(2.0, 100.0),
         tau_plus=(2.0, 100.0),
     )
-    presets: ClassVar[dict[str, dict[str, Any]]] = {
+    presets: ClassVar[Presets] = {
         "visual_cortex": dict(a_ltd=14e-5, a_ltp=8e-5, tau_x=15.0, tau_minus=10.0, tau_plus=7.0),
         "somatosensory_cortex": dict(
             a_ltd=21e-5, a_ltp=30e-5, tau_x=30.0, tau_minus=6.0, tau_plus=5.0
@@ -128,6 +128,6 @@ class Clopath(Rule):
         return self.a_ltp / self.tau_x * gates * s.x
 
 
-def _above(v: Any, threshold: Any) -> Any:
+def _above(v: Array, threshold: Number) -> Array:
     """Return [v - threshold]+."""
     return jnp.where(v <= threshold, 0, v - threshold)

@@ -1,1 +1,1 @@
-"""Filters that wrap a signal."""
+"""Filters that wrap a signal. `core/signal.py` has their contract."""

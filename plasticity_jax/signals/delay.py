@@ -1,16 +1,20 @@
-"""Delays, as a filter and as the ring buffer that projections use too."""
+"""Delays, as a filter and as the ring buffer that projections use too.
+
+A *ring* has a row for each step of the longest delay, and one more. Step t writes to row t modulo
+their number, so nothing is ever shifted. A delay of 3 steps reads the row of step t - 3.
+"""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 
 from plasticity_jax.core.layout import Per
 from plasticity_jax.core.module import option, param
-from plasticity_jax.core.signal import Filter, Signal, SpikeFilter
+from plasticity_jax.core.signal import Filter, Signal, Source, SpikeFilter
 from plasticity_jax.core.tick import Tick
 from plasticity_jax.support.errors import InputError, StructureError
 from plasticity_jax.support.memory import require_room
@@ -23,7 +27,7 @@ from plasticity_jax.support.types import Array, Number, PyTree
 _COPIES = 3  # A run holds its first state, its present one and its result.
 
 
-def longest(delay: Any, max_delay: float | None, owner: str) -> float:
+def longest(delay: Number | Per, max_delay: float | None, owner: str) -> float:
     """Return the longest delay that a buffer must hold, in ms."""
     delay = delay.values if isinstance(delay, Per) else delay
     delay = delay if is_traced(delay) else np.asarray(delay)
@@ -37,7 +41,7 @@ def longest(delay: Any, max_delay: float | None, owner: str) -> float:
     return float(np.max(delay, initial=0))
 
 
-def new_ring(x: Any, horizon: float, dt: float) -> jax.Array:
+def new_ring(x: ArrayLike, horizon: float, dt: float) -> jax.Array:
     """Return a buffer of the past `horizon` ms, in which the signal has always been `x`."""
     shape = (int(to_steps(horizon, dt)) + 1, *jnp.shape(x))
     what = f"The buffer for a delay of {horizon:g} ms"
@@ -46,17 +50,17 @@ def new_ring(x: Any, horizon: float, dt: float) -> jax.Array:
     return jnp.broadcast_to(x, shape)
 
 
-def write(ring: jax.Array, x: Any, tick: Tick) -> jax.Array:
+def write(ring: jax.Array, x: ArrayLike, tick: Tick) -> jax.Array:
     """Store this step's value."""
     return put(ring, lax.rem(tick.step, np.int32(len(ring))), jnp.broadcast_to(x, ring.shape[1:]))
 
 
-def lag(ring: jax.Array, delay: Any, dt: float) -> jax.Array:
+def lag(ring: jax.Array, delay: Number, dt: float) -> jax.Array:
     """Return a delay in steps, within what the buffer holds."""
     return jnp.clip(to_steps(delay, dt), 0, len(ring) - 1)
 
 
-def slot(ring: jax.Array, steps: Any, tick: Tick) -> jax.Array:
+def slot(ring: jax.Array, steps: Array | int, tick: Tick) -> jax.Array:
     """Return the place of the step that lies `steps` behind this one, or ahead if negative."""
     depth = np.int32(len(ring))
     place = lax.rem(tick.step, depth) - steps
@@ -92,7 +96,7 @@ class Delay(Filter):
         return ring, jnp.where(fits, y, jnp.nan)
 
 
-def _read(ring: jax.Array, steps: Any, tick: Tick) -> jax.Array:
+def _read(ring: jax.Array, steps: Array, tick: Tick) -> jax.Array:
     where = slot(ring, steps, tick)
     if not where.ndim:
         return get(ring, where)
@@ -100,7 +104,7 @@ def _read(ring: jax.Array, steps: Any, tick: Tick) -> jax.Array:
     return jnp.take_along_axis(ring, index, 0, mode="clip")[0]
 
 
-def _spiky(source: Any) -> bool:
+def _spiky(source: Source) -> bool:
     """Whether a source may be made of pulses that last one step."""
     if isinstance(source, Signal):
         return source.name.startswith("syn.") or source.name.endswith((".spike", ".input"))

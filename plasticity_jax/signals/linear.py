@@ -1,7 +1,5 @@
 """Linear filters of signals that change in every step."""
 
-from typing import Any
-
 import jax.numpy as jnp
 
 from plasticity_jax.core.module import option, param
@@ -88,14 +86,18 @@ class Resonator(Filter):
         braking = (lost + 2 * damping * sine) * slope
         return sine * slope - lost * y, kick - stiffness * sine * y - braking
 
-    def _propagator(self, dt: float) -> tuple[Any, Any, Any, Any]:
+    def _propagator(self, dt: float) -> tuple[Number, Number, Array, Array]:
+        """Return the terms of one step of y'' = -stiffness y - 2 damping y'.
+
+        The last two are cos(b dt) and sin(b dt) / b, each times the decay over the step.
+        """
         stiffness, damping = (2 * jnp.pi * self.f) ** 2, jnp.pi * self.f / self.q
         cosine, sine = _oscillation((stiffness - damping**2) * dt**2)
         fade = jnp.exp(-damping * dt)
         return stiffness, damping, fade * cosine, fade * sine * dt
 
 
-def _oscillation(square: Any) -> tuple[Any, Any]:
+def _oscillation(square: Number) -> tuple[Array, Array]:
     """Return cos(z) and sin(z)/z from z^2, of either sign, with a finite gradient at 0."""
     tiny = jnp.abs(square) < 1e-3
     z = jnp.sqrt(jnp.where(tiny, 1.0, jnp.abs(square)))

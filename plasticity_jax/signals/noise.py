@@ -2,6 +2,10 @@
 
 A number is a hash of the seed, the component's name, the step and the neuron. That takes a few
 integer operations, which vectorise, and no state. Results are float32 at either precision.
+
+Poisson counts are drawn by inversion: a uniform number u gives the count k if it is at most the
+chance of k or more events, and above that of k + 1 or more. At a mean of 0.1 those chances are
+0.095, 0.0047 and so on, so u = 0.03 gives 1.
 """
 
 import hashlib

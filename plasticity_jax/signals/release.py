@@ -1,6 +1,6 @@
 """Synaptic transmission: stochastic release, depletion, and an alpha-shaped response."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -63,16 +63,17 @@ class Release(Filter):
         return state
 
 
-def _biased_words(tick: Tick, p: Any, shape: tuple[int, ...]) -> jax.Array:
+def _biased_words(tick: Tick, p: Array, shape: tuple[int, ...]) -> jax.Array:
     """Draw words whose bits are each set with probability `p`.
 
     Go through the binary digits of p from the last 1 to the first. OR with fair bits turns a
     probability q into (1 + q) / 2, and AND turns it into q / 2: each puts one digit in front.
+    So 0.625, which is 0.101 in binary, takes three draws: OR gives 0.1, AND 0.01, and OR 0.101.
     """
     digits = jnp.round(p * 2**_DIGITS).astype(np.int32)
     last = jnp.minimum(lax.population_count(~digits & (digits - 1)), _DIGITS)
 
-    def prepend(place: Any, words: jax.Array) -> jax.Array:
+    def prepend(place: Array, words: jax.Array) -> jax.Array:
         fair = jax.random.bits(jax.random.fold_in(tick.key, place), shape, np.uint32)
         return jnp.where((digits >> place) & 1 == 1, words | fair, words & fair)
 

@@ -1,10 +1,10 @@
 """Short-term facilitation and depression."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 
-from plasticity_jax.core.module import param
+from plasticity_jax.core.module import Ranges, param
 from plasticity_jax.core.signal import Filter, Source, pre
 from plasticity_jax.core.tick import Tick
 from plasticity_jax.support.types import Array, Number, PyTree
@@ -39,7 +39,7 @@ class TsodyksMarkram(Filter):
 
     pulsed: ClassVar[bool] = True
     reference: ClassVar[str] = "Tsodyks, Pawelzik & Markram (1998), Neural Comput 10:821"
-    fit_ranges: ClassVar[dict[str, tuple[float, float]]] = dict(
+    fit_ranges: ClassVar[Ranges] = dict(
         use=(1e-3, 1.0), tau_rec=(1.0, 5000.0), tau_fac=(0.0, 5000.0), increment=(1e-3, 1.0)
     )
 
@@ -54,9 +54,8 @@ class TsodyksMarkram(Filter):
         return (jnp.where(x != 0, raised, u), spent + released), released * x
 
     def decay(self, state: PyTree, elapsed: Number) -> PyTree:
-        return state[0] * _decay_factor(elapsed, self.tau_fac), state[1] * _decay_factor(
-            elapsed, self.tau_rec
-        )
+        u = state[0] * _decay_factor(elapsed, self.tau_fac)
+        return u, state[1] * _decay_factor(elapsed, self.tau_rec)
 
     def steady_state(self, frequency: Number) -> Array:
         """Return what each spike releases late in a regular train at `frequency` Hz."""
@@ -69,5 +68,5 @@ class TsodyksMarkram(Filter):
         return u * (1 - depletion) / (1 - (1 - u) * depletion)
 
 
-def _decay_factor(elapsed: Any, tau: Any) -> Any:
+def _decay_factor(elapsed: Number, tau: Number) -> Array:
     return jnp.where(tau > 0, jnp.exp(-elapsed / jnp.where(tau > 0, tau, 1)), 0)

@@ -7,7 +7,6 @@ import os
 import sys
 import warnings
 from collections.abc import Iterable
-from typing import Any
 
 
 class InputError(ValueError):
@@ -21,7 +20,7 @@ class StructureError(InputError):
 class DivergenceError(ArithmeticError):
     """A run reached NaN or infinity. `run` holds what it had computed."""
 
-    def __init__(self, message: str, run: Any = None) -> None:
+    def __init__(self, message: str, run: object = None) -> None:
         super().__init__(message)
         self.run = run
 

@@ -3,13 +3,13 @@
 import hashlib
 import zlib
 from collections.abc import Iterable
-from typing import Any
 
 import jax
 import numpy as np
 
 from plasticity_jax.support.arrays import on_host
 from plasticity_jax.support.processes import Scattered, chunks_of
+from plasticity_jax.support.types import PyTree
 
 
 def digest(*parts: str | bytes | memoryview) -> str:
@@ -24,7 +24,7 @@ def _of_stream(parts: Iterable[str | bytes | memoryview]) -> str:
     return total.hexdigest()
 
 
-def fingerprint(tree: Any) -> str:
+def fingerprint(tree: PyTree) -> str:
     """Return a short hash of the values of some arrays, which may be `Scattered`."""
     arrays = (x if isinstance(x, Scattered) else on_host(x) for x in jax.tree.leaves(tree))
     return _of_stream(y.view(np.uint8).data for x in arrays for y in chunks_of(x))[:16]

@@ -1,13 +1,19 @@
 """Read a traced computation, which JAX calls a jaxpr: a list of operations on variables.
 
-`walk` runs one on values of any kind. Every analysis in the library is such a walk, with its own
-table of what each operation makes of its operands.
+Tracing `lambda x: 2 * jnp.exp(x)` gives the input `a`, the operations `b = exp(a)` and `c = mul(2,
+b)`, and the result `c`. JAX calls an operation an *equation*, and its operands *atoms*: each is a
+variable, or a literal such as the 2. Arrays that the function closes over are its *constants*. A
+loop, a branch or a call is one operation, with computations of its own inside.
+
+`walk` runs a computation on values of any kind. Every analysis in the library is such a walk, with
+its own table of what each operation makes of its operands. To find the results that depend on an
+input, for example, the values are booleans, and each operation gives `any(operands)`.
 """
 
 import functools
 import math
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +21,14 @@ from jax.core import eval_jaxpr
 from jax.extend.core import Jaxpr as Jaxpr
 from jax.extend.core import JaxprEqn as JaxprEqn
 from jax.extend.core import Literal as Literal
-from jax.extend.core import jaxprs_in_params
+from jax.extend.core import Var, jaxprs_in_params
+from jax.typing import ArrayLike
+
+from plasticity_jax.support.types import Array
 
 T = TypeVar("T")
 
+Atom: TypeAlias = Var | Literal
 Function = Callable[..., Sequence[jax.Array]]
 
 Computation: TypeAlias = Any
@@ -34,7 +44,7 @@ def walk(
     computation: Computation,
     inputs: Sequence[T],
     operation: Callable[[JaxprEqn, list[T]], Sequence[T]],
-    constant: Callable[[Any, Any], T],
+    constant: Callable[[Atom, Array | None], T],
     calls: Collection[str] = CALLS,
 ) -> list[T]:
     """Follow some values through a computation, and return those of its results.
@@ -50,7 +60,7 @@ def walk(
     known = {x: constant(x, array) for x, array in zip(jaxpr.constvars, arrays, strict=True)}
     known.update(zip(jaxpr.invars, inputs, strict=True))
 
-    def read(atoms: Sequence[Any]) -> list[T]:
+    def read(atoms: Sequence[Atom]) -> list[T]:
         return [constant(x, x.val) if isinstance(x, Literal) else known[x] for x in atoms]
 
     for equation in jaxpr.eqns:
@@ -68,32 +78,34 @@ def called(equation: JaxprEqn) -> Computation:
     return next(x for x in equation.params.values() if hasattr(x, "eqns"))
 
 
-def type_of(atom: Any) -> jax.ShapeDtypeStruct:
+def type_of(atom: Atom) -> jax.ShapeDtypeStruct:
     """Return the shape and the type of an operand or a result."""
-    return atom.aval
+    return cast(jax.ShapeDtypeStruct, atom.aval)
 
 
-def apply(whole: Computation, equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
+def apply(whole: Computation, equation: JaxprEqn, operands: Sequence[ArrayLike]) -> list[Array]:
     """Run one operation of a computation."""
     pairs = zip(equation.invars, operands, strict=True)
     known = {atom: x for atom, x in pairs if not isinstance(atom, Literal)}
     return evaluate(getattr(whole, "jaxpr", whole), [equation], known, list(equation.outvars))
 
 
-def variables(atoms: Iterable[Any]) -> list[Any]:
+def variables(atoms: Iterable[Atom]) -> list[Var]:
     """List the variables among some operands, once each and without the literals."""
     return list(dict.fromkeys(x for x in atoms if not isinstance(x, Literal)))
 
 
-def part(whole: Jaxpr, given: Any, wanted: Any, equations: list[JaxprEqn]) -> Jaxpr:
+def part(
+    whole: Jaxpr, given: Sequence[Var], wanted: Sequence[Atom], equations: list[JaxprEqn]
+) -> Jaxpr:
     """Return some operations of a computation as one of their own, from `given` to `wanted`."""
     about = whole.debug_info._replace(arg_names=None, result_paths=None)
     return Jaxpr([], given, wanted, equations, {y for x in equations for y in x.effects}, about)
 
 
 def evaluate(
-    whole: Jaxpr, equations: list[JaxprEqn], known: dict[Any, Any], wanted: list[Any]
-) -> list[Any]:
+    whole: Jaxpr, equations: list[JaxprEqn], known: Mapping[Var, ArrayLike], wanted: Sequence[Atom]
+) -> list[Array]:
     """Run some operations of a computation on `known` values, and return the `wanted` ones."""
     return eval_jaxpr(part(whole, list(known), wanted, equations), [], *known.values())
 
@@ -149,6 +161,7 @@ def staged(
         stages[-1][1].append(equation)
 
     def run(*arguments: jax.Array) -> list[jax.Array]:
+        # Each stretch takes the variables that it reads, and gives those that later ones read.
         known = dict(
             zip([*whole.constvars, *whole.invars], [*jaxpr.consts, *arguments], strict=True)
         )

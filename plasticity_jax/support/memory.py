@@ -1,4 +1,8 @@
-"""How much memory is free, and the refusal of what does not fit in it."""
+"""How much memory is free, and the refusal of what does not fit in it.
+
+An allocation that is too large often raises nothing: the system ends the process later, without a
+message. So sizes that a user's input sets are checked first.
+"""
 
 from pathlib import Path
 

@@ -1,4 +1,13 @@
-"""Find and change the parameters of a nested model by name."""
+"""Find and change the parameters of a nested model by name.
+
+A model is a tree of dataclasses, dicts and lists. A *path* joins the names on the way down with
+dots: `projections.plastic.rule.rules.0.tau_plus`. A user may leave out any of its words but the
+last, as long as one path alone fits, so `plastic.tau_plus` or `tau_plus` will often do. A whole
+path wins over the end of one, and that over a name with gaps.
+
+Unlike `jax.tree`, this also sees options, and builds each changed part anew, so that its checks run
+again.
+"""
 
 import dataclasses
 import functools
@@ -6,30 +15,41 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 from plasticity_jax.support.errors import InputError, unknown
+from plasticity_jax.support.types import PyTree
 
 T = TypeVar("T")
+_Metadata = Mapping[str, Any]
 
 
 class Parameter(NamedTuple):
-    """One settable value of a model. `low` and `high` are its declared limits, if any."""
+    """One settable value of a model.
+
+    Attributes:
+        value: What it is set to.
+        unit: Its unit, or "" if it declares none.
+        static: Whether it is an `option`, each value of which compiles separately.
+        low: Its declared lower limit, if any. `high` is the upper one.
+        choices: The values that an option can take, if it lists them.
+    """
 
     value: Any
     unit: str = ""
     static: bool = False
     low: float | None = None
     high: float | None = None
-    choices: tuple[Any, ...] | None = None
+    choices: tuple[object, ...] | None = None
 
 
 @functools.lru_cache(1024)
-def _settable(kind: type) -> list[tuple[str, Mapping[str, Any]]] | None:
+def _settable(kind: type) -> list[tuple[str, _Metadata]] | None:
     """Name the public fields of a dataclass, each with its metadata. Other classes give None."""
     if not dataclasses.is_dataclass(kind):
         return None
     return [(x.name, x.metadata) for x in dataclasses.fields(kind) if x.init and x.name[0] != "_"]
 
 
-def _children(node: Any) -> Iterator[tuple[str, Any, Mapping[str, Any]]]:
+def _children(node: PyTree) -> Iterator[tuple[str, PyTree, _Metadata]]:
+    """Yield the name and the value of each part of a node, and what its field declares."""
     if (fields := _settable(type(node))) is not None:
         # A part that was built from a description is shown, and changed, as that description.
         written = node._as_written() if hasattr(type(node), "_as_written") else {}
@@ -41,7 +61,7 @@ def _children(node: Any) -> Iterator[tuple[str, Any, Mapping[str, Any]]]:
         yield from ((str(index), child, {}) for index, child in enumerate(node))
 
 
-def parameters(model: Any) -> dict[str, Parameter]:
+def parameters(model: object) -> dict[str, Parameter]:
     """List every settable value of a model under its dotted path."""
     found = {}
     for name, child, meta in _children(model):
@@ -58,7 +78,7 @@ def parameters(model: Any) -> dict[str, Parameter]:
     return found
 
 
-def _paths(node: Any, prefix: str = "") -> list[str]:
+def _paths(node: object, prefix: str = "") -> list[str]:
     paths = []
     for name, child, meta in _children(node):
         paths.append(path := prefix + name)
@@ -76,12 +96,12 @@ def _abridges(name: str, path: str) -> bool:
     return last == end and all(not word.isdigit() and word in rest for word in words)
 
 
-def resolve(model: Any, name: str) -> str:
+def resolve(model: object, name: str) -> str:
     """Return the full path of a parameter or part, given that path or enough of its words."""
     return _resolved(model, name, _paths(model))
 
 
-def _resolved(model: Any, name: str, paths: list[str]) -> str:
+def _resolved(model: object, name: str, paths: list[str]) -> str:
     if name in paths:
         return name
     ending, last = f".{name}", f".{name.rpartition('.')[2]}"
@@ -95,7 +115,8 @@ def _resolved(model: Any, name: str, paths: list[str]) -> str:
     return matches[0]
 
 
-def _rebuild(node: Any, changes: dict[str, Any]) -> Any:
+def _rebuild(node: PyTree, changes: Mapping[str, object]) -> PyTree:
+    """Build a node anew, with changes whose full paths begin below it."""
     new = {}
     for name, child, _ in _children(node):
         below = {p.partition(".")[2]: v for p, v in changes.items() if p.startswith(f"{name}.")}
@@ -105,15 +126,23 @@ def _rebuild(node: Any, changes: dict[str, Any]) -> Any:
     if isinstance(node, dict):
         return {key: new.get(str(key), child) for key, child in node.items()}
     if isinstance(node, tuple | list):
-        return type(node)(new.get(str(index), child) for index, child in enumerate(node))
+        make = getattr(node, "_make", type(node))  # A named tuple is made from a list by `_make`.
+        return make(new.get(str(index), child) for index, child in enumerate(node))
     return dataclasses.replace(node, **new)
 
 
-def replace(model: T, changes: Mapping[str, Any] | None = None, /, **named: Any) -> T:
+def replace(model: T, changes: Mapping[str, object] | None = None, /, **named: object) -> T:
     """Return a copy of a model with some values changed, however deeply they are nested.
 
     A name is a dotted path, or enough of its words to be unique, such as `plastic.gain`. The new
     values are checked as they are when the model is built.
+
+    Args:
+        model: A rule, a neuron, a network, or any nest of `Module`s, dicts and lists.
+        changes: New values by name, for names with dots. Others can be given as keywords.
+
+    >>> replace(dict(cells=dict(tau=10.0, n=5)), tau=20.0)
+    {'cells': {'tau': 20.0, 'n': 5}}
     """
     given, paths = {**(changes or {}), **named}, _paths(model)
     wanted = {_resolved(model, name, paths): value for name, value in given.items()}

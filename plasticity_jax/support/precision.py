@@ -3,12 +3,25 @@
 `jax.enable_x64` holds only while its block runs. But JAX comes back to a traced function later, to
 batch, differentiate or compile it, and would do that in the program's precision. So `call` hides
 the function in one operation of our own, whose every rule first enters the right precision.
+
+A *rule*, here, is what JAX asks of each kind of operation (a `Primitive`). Ours carries the traced
+function as its parameter `jaxpr`, and each rule has JAX transform that function, inside the right
+precision, and wraps the result in the same operation again:
+
+| JAX wants to | Rule |
+|---|---|
+| Evaluate it, or compile it | `_run`, `_compile` |
+| Batch it, for `vmap` | `_batch` |
+| Follow a small change forwards, for `jvp` and `grad` | `_differentiate` |
+| Run that change backwards, for `grad` | `_transpose` |
+
+A direct call needs none of this, since JAX does not come back to it.
 """
 
 import contextlib
 import functools
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Literal, TypeVar
 
 import jax
@@ -19,9 +32,10 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from plasticity_jax.support.errors import unknown
-from plasticity_jax.support.jaxprs import walk
+from plasticity_jax.support.jaxprs import Computation, JaxprEqn, walk
 from plasticity_jax.support.tracing import is_direct, is_traced
 from plasticity_jax.support.two_precisions import keep_apart
+from plasticity_jax.support.types import Array, PyTree
 
 T = TypeVar("T")
 
@@ -48,7 +62,7 @@ def chosen(precision: str | None) -> str:
     return precision or ("float64" if present() == "float64" else _default.value)
 
 
-def of(state: Any) -> str:
+def of(state: PyTree) -> str:
     """Name the precision that a state was made in. Some entries have 32 bits in either."""
     types = (getattr(x, "dtype", None) for x in jax.tree.leaves(state))
     return "float64" if any(x in (np.float64, np.int64) for x in types) else "float32"
@@ -75,10 +89,14 @@ def using_precision(precision: str) -> Iterator[None]:
 
 
 def converted(tree: T) -> T:
-    """Give a model's arrays of floats the present precision. Known values stay known."""
+    """Give a model's arrays of floats the present precision. Known values stay known.
+
+    If nothing needs converting, the result is the same object, so what is remembered of it still
+    holds.
+    """
     wanted = present()
 
-    def convert(x: Any) -> Any:
+    def convert(x: object) -> object:
         if not isinstance(x, jax.Array | np.ndarray) or x.dtype not in PRECISIONS:
             return x
         if x.dtype == wanted or (isinstance(x, np.ndarray) and wanted == "float32"):
@@ -104,7 +122,7 @@ def readable(tree: T) -> T:
     if present() == "float64":
         return tree
 
-    def convert(x: Any) -> Any:
+    def convert(x: object) -> object:
         if not isinstance(x, jax.Array) or x.dtype not in (np.float64, np.int64):
             return x
         if not is_traced(x):
@@ -123,7 +141,7 @@ def _has_slope(x: jax.Array) -> bool:
     return bool(asked)
 
 
-def call(precision: str, function: Callable[..., T], model: Any, *rest: Any) -> T:
+def call(precision: str, function: Callable[..., T], model: PyTree, *rest: PyTree) -> T:
     """Return `function(model, *rest)`, computed in a precision, also under `jit`, `vmap` or `grad`.
 
     The model is `converted`. Arguments that are not traced reach the function as known values.
@@ -143,6 +161,7 @@ def _allow_promotion() -> None:
         warnings.filterwarnings("ignore", _PROMOTION, UserWarning)
 
 
+_Operands = Sequence[Array]
 _operation = Primitive("in_precision")
 _operation.multiple_results = True
 
@@ -157,30 +176,32 @@ def _as_one_operation(precision: str, function: Callable[[], T]) -> T:
     return jax.tree.structure(shapes).unflatten(results)
 
 
-def _run(*operands: Any, jaxpr: Any, precision: str) -> list[Any]:
+def _run(*operands: Array, jaxpr: Computation, precision: str) -> list[Array]:
     with using_precision(precision):
         operands = _typed(operands, jaxpr)
         return [jnp.asarray(x) for x in eval_jaxpr(jaxpr.jaxpr, jaxpr.consts, *operands)]
 
 
-def _typed(operands: Any, jaxpr: Any) -> tuple[Any, ...]:
+def _typed(operands: _Operands, jaxpr: Computation) -> tuple[Array, ...]:
     """`vmap` hands on NumPy's arrays as they came, though it traced them in its own precision."""
     pairs = zip(operands, jaxpr.in_avals, strict=True)
     return tuple(x.astype(a.dtype) if isinstance(x, np.ndarray) else x for x, a in pairs)
 
 
-def _with_some(operands: Any, places: list[int], params: dict[str, Any], *values: Any) -> list[Any]:
+def _with_some(operands: _Operands, places: list[int], params: dict, *values: Array) -> list[Array]:
     """Run the operation with other values in some places."""
     changed = dict(zip(places, values, strict=True))
     return _run(*(changed.get(k, x) for k, x in enumerate(operands)), **params)
 
 
-def _compile(context: Any, *operands: Any, **params: Any) -> Any:
+def _compile(context: mlir.LoweringRuleContext, *operands: object, **params: Any) -> Sequence:
     with using_precision(params["precision"]):
         return mlir.lower_fun(_run, multiple_results=True)(context, *operands, **params)
 
 
-def _batch(axis: Any, operands: Any, axes: Any, **params: Any) -> tuple[list[Any], list[Any]]:
+def _batch(
+    axis: Any, operands: _Operands, axes: Sequence[int | None], **params: Any
+) -> tuple[list[Array], list[int | None]]:
     if all(x is None for x in axes):
         results = _operation.bind(*operands, **params)
         return results, [None] * len(results)
@@ -190,7 +211,9 @@ def _batch(axis: Any, operands: Any, axes: Any, **params: Any) -> tuple[list[Any
     return results, [0] * len(results)
 
 
-def _differentiate(operands: Any, tangents: Any, **params: Any) -> tuple[list[Any], list[Any]]:
+def _differentiate(
+    operands: _Operands, tangents: _Operands, **params: Any
+) -> tuple[list[Array], list[Array | ad.Zero]]:
     """Split the derivative in two operations, so that `grad` can run the linear one backwards."""
     moving = [k for k, x in enumerate(tangents) if not isinstance(x, ad.Zero)]
     function = functools.partial(_with_some, operands, moving, params)
@@ -207,25 +230,26 @@ def _differentiate(operands: Any, tangents: Any, **params: Any) -> tuple[list[An
     return results, [slopes.get(k, zero) for k, zero in enumerate(zeros)]
 
 
-def _depend_on_inputs(jaxpr: Any) -> list[bool]:
+def _depend_on_inputs(jaxpr: Computation) -> list[bool]:
     """Tell which results do. The derivative of the others is known to be 0, and stays so."""
 
-    def operation(equation: Any, moved: list[bool]) -> list[bool]:
+    def operation(equation: JaxprEqn, moved: list[bool]) -> list[bool]:
         return [any(moved)] * len(equation.outvars)
 
     return walk(jaxpr, [True] * len(jaxpr.invars), operation, lambda *_: False, calls=())
 
 
-def _transpose(cotangents: Any, *operands: Any, **params: Any) -> list[Any]:
+def _transpose(cotangents: _Operands, *operands: Any, **params: Any) -> list[Array | None]:
+    """Pass derivatives back from the results to those operands in which the operation is linear."""
     linear = [k for k, x in enumerate(operands) if ad.is_undefined_primal(x)]
     # A result that is not used must stay out of it: its derivative may be one that is refused.
     used = {k: x for k, x in enumerate(cotangents) if not isinstance(x, ad.Zero)}
 
-    def function(*values: Any) -> dict[int, Any]:
+    def function(*values: Array) -> dict[int, Array]:
         results = _with_some(operands, linear, params, *values)
         return {k: results[k] for k in used}
 
-    def backwards() -> tuple[Any, ...]:
+    def backwards() -> tuple[Array, ...]:
         return jax.linear_transpose(function, *(operands[k].aval for k in linear))(used)
 
     found = dict(zip(linear, _as_one_operation(params["precision"], backwards), strict=True))

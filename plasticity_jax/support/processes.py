@@ -56,6 +56,7 @@ def from_all(arrays: Sequence[np.ndarray]) -> list[list[np.ndarray]]:
     from jax.experimental.multihost_utils import process_allgather
 
     _leave_at_once_after_a_failure()
+    # JAX gathers only arrays of one shape. So they travel as bytes, padded to the longest.
     np.savez(stream := io.BytesIO(), *arrays)
     message = np.frombuffer(stream.getbuffer(), np.uint8)
     with in_contact():

@@ -4,11 +4,15 @@ JAX gives whatever is rounded or compared a derivative of 0, in silence. Whether
 gradient depends on what the caller does with each result, which the library does not see. So the
 result's derivative gains a term that is an error to compute. `jax.grad` works backwards from the
 caller's result, and meets that term only if the result depends on it.
+
+That term is an operation of our own, `_refuse`, applied to the tangent of the input that is to
+blame. A *tangent* is the small change of a value that JAX follows to get a derivative. If the input
+is not differentiated it has none, and nothing is refused.
 """
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NoReturn, TypeVar
+from typing import NoReturn, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +20,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from plasticity_jax.support.arrays import with_leaves
 from plasticity_jax.support.errors import InputError
 from plasticity_jax.support.tracing import is_traced
 from plasticity_jax.support.types import Array, PyTree
@@ -29,7 +34,7 @@ def _forwards(tangent: Array, *, message: str, fatal: bool) -> Array:
     return jnp.where(tangent == 0, tangent, jnp.nan)
 
 
-def _backwards(cotangent: Any, tangent: Any, *, message: str, fatal: bool) -> NoReturn:
+def _backwards(cotangent: Array, tangent: Array, *, message: str, fatal: bool) -> NoReturn:
     raise InputError(message)  # JAX does not call this for a result that is not used.
 
 
@@ -41,7 +46,13 @@ ad.deflinear2(_refuse, _backwards)
 batching.defvectorized(_refuse)
 
 
-def refused(result: Array, slope: Any, causes: Sequence[Array], message: str, fatal: bool) -> Array:
+def refused(
+    result: Array,
+    slope: Array | SymbolicZero | None,
+    causes: Sequence[Array],
+    message: str,
+    fatal: bool,
+) -> Array:
     """Return the derivative `slope` of a result, spoilt by the tangents `causes`.
 
     Backwards, as in `jax.grad`, using it raises an `InputError`. Forwards, as in `jax.jvp`, the
@@ -53,7 +64,7 @@ def refused(result: Array, slope: Any, causes: Sequence[Array], message: str, fa
     return spoilt if slope is None or isinstance(slope, SymbolicZero) else slope + spoilt
 
 
-def is_float(x: Any) -> bool:
+def is_float(x: object) -> bool:
     """Whether an array, or the type of one, can have a derivative."""
     return jnp.issubdtype(getattr(x, "dtype", bool), jnp.floating)
 
@@ -72,10 +83,9 @@ def without_slope(result: T, times: PyTree, what: str) -> T:
     """Return a result that was computed from rounded `times`, and refuse its derivative by them."""
     if not is_traced(times):
         return result
-    leaves, structure = jax.tree.flatten(result)
-    floats = {k: x for k, x in enumerate(leaves) if is_float(x)}
-    guarded = _guarded(floats, [x for x in jax.tree.leaves(times) if is_traced(x)], what)
-    return structure.unflatten([guarded.get(k, x) for k, x in enumerate(leaves)])
+    floats = {k: x for k, x in enumerate(jax.tree.leaves(result)) if is_float(x)}
+    traced = [x for x in jax.tree.leaves(times) if is_traced(x)]
+    return with_leaves(result, _guarded(floats, traced, what))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))

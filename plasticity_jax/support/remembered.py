@@ -1,12 +1,19 @@
-"""Remember what depends only on the structure and the shapes of a model."""
+"""Remember what depends only on the structure and the shapes of a model.
+
+`jit` remembers compiled code, but not the Python around it, such as the choice of engines. In a
+loop of short runs that Python would take most of the time. So it is done once for each *kind* of
+model: all models that differ in nothing but the values of their numbers.
+"""
 
 import functools
 from collections import defaultdict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
 import jax
 from jax.extend.backend import register_backend_cache
+
+from plasticity_jax.support.types import PyTree
 
 T = TypeVar("T")
 
@@ -14,7 +21,7 @@ _MOST = 64  # Entries in one table.
 
 
 @functools.cache
-def _tables() -> defaultdict[Hashable, dict[Hashable, Any]]:
+def _tables() -> defaultdict[Hashable, dict]:
     return defaultdict(dict)
 
 
@@ -29,13 +36,13 @@ def table(owner: Hashable) -> dict[Hashable, Any]:
     return found
 
 
-def kind_of(leaves: list[Any], structure: Hashable) -> Hashable:
+def kind_of(leaves: Sequence[object], structure: Hashable) -> Hashable:
     """Return a key for the structure, shapes and types of a tree, in the present precision."""
     kinds = [getattr(x, "aval", None) or _kind(x) for x in leaves]
     return structure, tuple(kinds), jax.dtypes.canonicalize_dtype(float)
 
 
-def _kind(x: Any) -> Hashable:
+def _kind(x: object) -> Hashable:
     return getattr(x, "shape", ()), getattr(x, "dtype", type(x))
 
 
@@ -46,7 +53,7 @@ def once_per_kind(function: Callable[..., T]) -> Callable[..., T]:
     """
 
     @functools.wraps(function)
-    def call(*args: Any, **static: Hashable) -> T:
+    def call(*args: PyTree, **static: Hashable) -> T:
         known, key = table(function), (kind_of(*jax.tree.flatten(args)), *static.items())
         if (found := known.get(key)) is None:
             found = known[key] = function(*args, **static)

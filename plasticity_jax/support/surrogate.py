@@ -1,11 +1,15 @@
 """Surrogate gradients: a neuron that does not fire emits an extra spike of size 0.
 
-No value changes, but the size has a derivative with respect to the voltage. Each quantity that a
-spike would change gets that derivative times the change.
+A spike is all or nothing, so its true derivative is 0, although a higher voltage does give more
+spikes. A surrogate stands in for that: it lets each step hold a share of a spike, which grows the
+faster with the voltage the nearer that is to the threshold.
+
+No value changes, since the share is 0. But it has a derivative with respect to the voltage, and
+each quantity that a spike would change gets that derivative times the change. If a spike would
+reset v from -52 to -60 mV, then v gains -8 mV times the derivative of the share.
 """
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +32,7 @@ def with_extra(without: PyTree, spiking: PyTree, spikes: Array) -> PyTree:
     The derivative of `spikes` counts as extra spikes where their value is 0.
     """
 
-    def moved(x: Any, y: Any) -> Any:
+    def moved(x: Array, y: Array) -> Array:
         if not jnp.issubdtype(jnp.result_type(x), jnp.floating):
             return x
         return moving(jnp.asarray(x), spikes, jnp.where(spikes == 0, y - x, 0))
@@ -48,7 +52,7 @@ def moving(x: Array, cause: Array, slope: Array) -> Array:
 
 
 @functools.partial(moving.defjvp, symbolic_zeros=True)
-def _moving_derivative(primals: tuple, tangents: tuple) -> tuple[Array, Any]:
+def _moving_derivative(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (x, _, slope), (own, cause, _) = primals, tangents
     if isinstance(cause, jax.custom_derivatives.SymbolicZero):
         return x, own

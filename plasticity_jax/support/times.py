@@ -1,15 +1,19 @@
-"""Times, which stay accurate in float32 however late, and their one conversion to steps."""
+"""Times, which stay accurate in float32 however late, and their one conversion to steps.
+
+Times in ms become steps only here, so that a spike, a delay and a refractory period round alike, on
+the host and in compiled code, at either precision. `xp` is NumPy or `jax.numpy`.
+"""
 
 import math
-from typing import Any, ClassVar
+from types import ModuleType
+from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 
 from plasticity_jax.support.errors import InputError, StructureError
-from plasticity_jax.support.tracing import is_traced
-from plasticity_jax.support.types import Number
+from plasticity_jax.support.tracing import is_traced, numpy_for
+from plasticity_jax.support.types import Array, Number
 from plasticity_jax.support.units import plain
 
 _BLOCK = 1024.0  # ms. A power of two, so that multiples of it are exact.
@@ -18,7 +22,7 @@ NEVER = 2**31 - 1  # A step that the clock does not reach.
 _LAST = NEVER - 256  # Clear of NEVER in float32 too.
 
 
-def _nearest(xp: Any, steps: Any, size: Any) -> Any:
+def _nearest(xp: ModuleType, steps: Number, size: Number) -> Array:
     """Round to the nearest whole number, and a half to the even one.
 
     1.15 / 0.1 is just below 11.5 in float64, and 11.5 in float32. So whatever lies within the
@@ -29,13 +33,13 @@ def _nearest(xp: Any, steps: Any, size: Any) -> Any:
     return xp.round(xp.where(tied, half, steps))
 
 
-def to_steps(duration: Number, dt: float) -> Any:
+def to_steps(duration: Number, dt: float) -> Array:
     """Round ms to int32 steps, alike on the host and in compiled code. Too many give `NEVER`.
 
     >>> to_steps(np.array([1.15, 0.25, 1e30, np.inf]), 0.1).tolist()
     [12, 2, 2147483647, 2147483647]
     """
-    xp = jnp if is_traced(duration) else np
+    xp = numpy_for(duration)
     steps = xp.maximum(xp.asarray(duration, float) / dt, -_LAST)
     reachable = steps < _LAST
     steps = xp.where(reachable, steps, 0)
@@ -64,27 +68,29 @@ class Times(eqx.Module):
 
     An hour in float32 is resolved to 0.25 ms only. The difference of two times, taken part by
     part, keeps the accuracy of the fine parts. In float64, `coarse` may be None.
+
+    >>> late = Times.of(np.array(3_600_000.1))
+    >>> float(late.coarse), round(float(late.fine), 6)
+    (3599360.0, 640.1)
     """
 
     coarse: Any
     fine: Any
 
-    NEVER: ClassVar[int] = NEVER
-
     @staticmethod
-    def of(times: Any) -> "Times":
+    def of(times: Number) -> "Times":
         """Split times into whole blocks and the rest."""
-        xp = jnp if is_traced(times) else np
+        xp = numpy_for(times)
         coarse = xp.floor(xp.where(xp.isfinite(times), times, 0) / _BLOCK) * _BLOCK
         return Times(coarse, times - coarse)
 
-    def since(self, other: "Times") -> Any:
+    def since(self, other: "Times") -> Array:
         """Return `self - other` in ms."""
         fine = self.fine - other.fine
         return fine if self.coarse is None else (self.coarse - other.coarse) + fine
 
     @property
-    def total(self) -> Any:
+    def total(self) -> Array:
         """The times as one number each."""
         return self.fine if self.coarse is None else self.coarse + self.fine
 
@@ -93,9 +99,11 @@ class Times(eqx.Module):
         """The number of times."""
         return np.size(self.fine)
 
-    def to_steps(self, dt: float) -> Any:
+    def to_steps(self, dt: float) -> Array:
         """Round times made by `of` to the nearest step; those beyond the clock give `NEVER`."""
-        xp = jnp if is_traced(self) else np
+        xp = numpy_for(self)
+        # A block is some whole steps and a rest. The whole ones are counted as integers, which are
+        # exact, so only a small number is left to round.
         whole = 2 * math.floor(_BLOCK / dt / 2)  # Even, so that a half rounds as in `to_steps`.
         blocks = self.coarse / _BLOCK
         within = blocks * (_BLOCK / dt - whole) + self.fine / dt
@@ -111,7 +119,7 @@ class Regular(eqx.Module):
     """`size` times, `period` ms apart. It stands for a train without storing one."""
 
     first: Times
-    period: Any
+    period: Number
     size: int = eqx.field(static=True)
 
 

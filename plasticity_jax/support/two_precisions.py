@@ -7,7 +7,6 @@ float32 code, or the other way round, and compiling fails.
 """
 
 import weakref
-from typing import Any
 
 import jax
 import numpy as np
@@ -24,7 +23,7 @@ def keep_apart() -> None:
             return
     typed, known = type(narrow), weakref.WeakValueDictionary()
 
-    def converted(x: np.ndarray) -> Any:
+    def converted(x: np.ndarray) -> np.ndarray:
         dtype = jax.dtypes.canonicalize_dtype(x.dtype)
         if (found := known.get((id(x), dtype))) is None:
             found = known[id(x), dtype] = typed(x.astype(dtype, copy=False))

@@ -1,4 +1,8 @@
-"""The types that signatures use."""
+"""The types that signatures use.
+
+A value is *traced* while `jit`, `vmap` or `grad` has put a placeholder in its place, and *known*
+otherwise. `tracing.py` says what follows from that.
+"""
 
 from typing import Any, TypeAlias
 

@@ -113,7 +113,8 @@ def _carries_units(kind: type) -> bool:
     return any(hasattr(kind, mark) for mark in _MARKS)
 
 
-def _magnitude(value: Any, unit: str) -> Any:
+def _magnitude(value: Any, unit: str) -> object:
+    """Take the unit off, in the way of the value's own library, which is known by its methods."""
     if isinstance(value, list | tuple):
         return [_magnitude(x, unit) for x in value]
     if not has_unit(value):
@@ -132,7 +133,7 @@ def _magnitude(value: Any, unit: str) -> Any:
     return value.to(spelt or "dimensionless").magnitude
 
 
-def in_unit(value: Any, unit: str) -> Any:
+def in_unit(value: object, unit: str) -> Any:
     """Return a value as plain numbers in `unit`, or as it is if it cannot be converted."""
     if not has_unit(value):
         return value
@@ -143,7 +144,7 @@ def in_unit(value: Any, unit: str) -> Any:
     return numbers if numbers.ndim else float(numbers)
 
 
-def plain(value: Any, unit: str, name: str) -> Any:
+def plain(value: object, unit: str, name: str) -> Any:
     """Return a value as plain numbers in `unit`, or refuse it by name."""
     if has_unit(value := in_unit(value, unit)):
         if unit:
