@@ -22,7 +22,6 @@ from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 import equinox as eqx
 import jax
 import numpy as np
-from jax.tree_util import PyTreeDef
 
 from plasticity_jax.support import units
 from plasticity_jax.support.errors import InputError, StructureError, suggest, unknown
@@ -43,7 +42,7 @@ Presets: TypeAlias = dict[str, dict[str, Any]]
 Ranges: TypeAlias = dict[str, tuple[float, float]]
 """The lowest and the highest value that a search tries, under each parameter's name."""
 
-_moulds: dict[tuple[Callable, str], PyTreeDef] = {}
+_moulds: dict[tuple[Callable, str], Any] = {}
 
 
 def param(

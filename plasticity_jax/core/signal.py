@@ -92,7 +92,7 @@ class Pooled(Signal):
 class Scheduled(Signal):
     """A number, or a function of time, that a rule brings with it. A projection offers it."""
 
-    waveform: Number | Callable[[Array], Number] | None = None
+    waveform: Number | Callable[[Array], Number] = 0.0
 
 
 # Rules name their signals in each run, and a Module is slow to build.

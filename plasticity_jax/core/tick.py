@@ -8,7 +8,7 @@ step, with no generator to save.
 
 import dataclasses
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -52,7 +52,7 @@ class Tick:
     component's name, so splitting a run, batching it or adding a population changes no draw.
     """
 
-    step: Array  # An int32, usually traced.
+    step: Any  # An int32, usually traced.
     dt: float
     _seed: Indices
     _name: str = ""

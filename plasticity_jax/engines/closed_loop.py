@@ -14,13 +14,12 @@ One trial goes like this:
 """
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike
 
 from plasticity_jax.core.tick import Tick
@@ -148,7 +147,7 @@ class ClosedLoop(eqx.Module):
 
     environment: Environment
     setter: Setter
-    structure: PyTreeDef = eqx.field(static=True)
+    structure: Any = eqx.field(static=True)
     logs: tuple[tuple[str, int], ...] = eqx.field(static=True)
 
     def _own(self, state: State) -> dict[str, PyTree]:

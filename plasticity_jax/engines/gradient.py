@@ -271,8 +271,9 @@ def _as_forward(result: _Result, forward: _Result) -> _Result:
 
 
 def _samples_spikes(recorder: Probe | SpikeLog) -> bool:
-    sampled = isinstance(recorder, Probe) and recorder.reduce == "last"
-    return sampled and (not recorder.name or thresholds.is_spike(recorder.name))
+    if not isinstance(recorder, Probe) or recorder.reduce != "last":
+        return False
+    return not recorder.name or thresholds.is_spike(recorder.name)
 
 
 def over_steps(step: Callable, going: Callable | None, carry: T, steps: int) -> T:

@@ -121,7 +121,7 @@ class _Axes(NamedTuple):
     """The names of some axes, and their coordinates: values, or a pair of axes and values."""
 
     dims: tuple[str, ...]
-    coords: dict[str, np.ndarray | tuple]
+    coords: dict
 
 
 def _numbered(dims: tuple[str, ...], shape: tuple[int, ...]) -> _Axes:

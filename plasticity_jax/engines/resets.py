@@ -148,7 +148,7 @@ class Resets:
                 self.chosen.remove(k)
                 self.first.pop(k, None)
             elif trial:
-                self.first[k] = cast(Array, np.int32(trial))
+                self.first[k] = cast(Array, np.int32(int(trial)))
 
     def _spare_edits(self) -> None:
         """Let the first trial begin with what has been edited since the last step."""

@@ -1,6 +1,6 @@
 """`Run`, the result of `simulate`."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterable
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -75,7 +75,7 @@ class Run(_Fields):
         """Return the records with their times, units, and the numbers of their neurons."""
         return to_dataset(self.records, self.times, self.state, self._legend)
 
-    def _replace(self, **changes: object) -> "Run":  # pyright: ignore
+    def _replace(self, **changes: PyTree) -> "Run":  # pyright: ignore
         return with_legend(Run(**self._asdict() | changes), self._legend)
 
 
@@ -85,13 +85,14 @@ def with_legend(run: Run, legend: Legend) -> Run:
     return run
 
 
-def _flatten(run: Run) -> tuple[list[tuple[jax.tree_util.GetAttrKey, PyTree]], None]:
+def _flatten(run: Run) -> tuple[list[tuple[Hashable, PyTree]], None]:
     parts = run._asdict() | dict(_legend=run._legend)
     return [(jax.tree_util.GetAttrKey(name), x) for name, x in parts.items()], None
 
 
-def _unflatten(_: None, parts: Sequence[PyTree]) -> Run:
-    return with_legend(Run(*parts[:-1]), parts[-1])
+def _unflatten(_: None, parts: Iterable[PyTree]) -> Run:
+    *fields, legend = parts
+    return with_legend(Run(*fields), legend)
 
 
 jax.tree_util.register_pytree_with_keys(Run, _flatten, _unflatten)

@@ -167,14 +167,15 @@ class Rewiring(Engine[Wired]):
         # Each slot draws two words: one picks a source to try, and one decides if anything happens.
         bits = jax.random.bits(tick.key, (2, *link.shape), np.uint32)
         pre = take(members, bits[0] % np.uint32(len(members)))
-        rate = jnp.where(slots.mask, stage.pruning(state.w, s), stage.growth(pre, slots.post, s))
+        post = cast(Array, slots.post)
+        rate = jnp.where(slots.mask, stage.pruning(state.w, s), stage.growth(pre, post, s))
         gate = stages.over_period(link.rule, self.number, seen)
         rate = jnp.where(gate == 0, 0, rate * gate)  # A shut gate stops an infinite rate too.
         chance = -jnp.expm1(-rate * (stage.period / 1e3))
         happens = (bits[1] >> 8).astype(np.float32) * 2.0**-24 < chance
         free = ~slots.mask
         if link.projection.source == link.projection.target and not stage.autapses:
-            free &= pre != slots.post
+            free &= pre != post
         left = jnp.where(happens, -1, own["source"])
         source = slots.joined(left, jnp.where(happens & free, pre, -1))
         broken = (jnp.isnan(rate) & (slots.mask | free)) | (own["source"] == _BROKEN)

@@ -263,7 +263,7 @@ class _Draw:
                 f"Connect.p gave {chances[k]:g} for source {pre[k]} and target {post[k]}, which is "
                 "no probability."
             )
-        return chances
+        return np.asarray(chances)
 
     def _pair_by_pair(self) -> Iterator[Pairs]:
         self._refuse_too_many()

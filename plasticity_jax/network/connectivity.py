@@ -9,6 +9,7 @@ The same three synapses, from 0 to 0, from 2 to 0 and from 1 to 1, in each layou
 
 import math
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -38,12 +39,12 @@ def _check_mask(mask: Indices | None, shape: tuple[int, ...], owner: str) -> tup
     return shape
 
 
-def _array(x: Indices | None) -> Indices | None:
+def _array(x: Any) -> Any:
     return x if x is None or is_traced(x) else np.asarray(x)
 
 
-def _mask(x: Indices | None) -> Indices | None:
-    x = _array(x)
+def _mask(given: object) -> Indices | None:
+    x = _array(given)
     if x is None or is_traced(x) or x.dtype == bool:
         return x
     if x.dtype.kind not in "iuf" or np.isnan(x).any():

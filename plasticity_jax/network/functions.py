@@ -15,7 +15,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 
 from plasticity_jax.network.pairs import Pairs, Space
 from plasticity_jax.support.errors import InputError
@@ -23,7 +22,7 @@ from plasticity_jax.support.tracing import is_traced, require
 from plasticity_jax.support.types import Array, PyTree
 from plasticity_jax.support.units import plain
 
-Function = Callable[..., ArrayLike]
+Function = Callable[..., object]
 _UNSUITED = (TypeError, ValueError, IndexError, AttributeError)
 
 
@@ -34,7 +33,7 @@ class Generators:
     """
 
     def __init__(self, function: Function) -> None:
-        held: list[object] = [np.random, random]
+        held: list = [np.random, random]
         with contextlib.suppress(TypeError, ValueError):  # It may be no plain function.
             named = inspect.getclosurevars(function)
             held += [*named.nonlocals.values(), *named.globals.values()]

@@ -1,6 +1,6 @@
 """The synapses of any layout as pairs of neurons, and as a SciPy sparse matrix."""
 
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -67,7 +67,7 @@ def stored(matrix: Matrix) -> "coo_array":
 def from_scipy(matrix: Matrix) -> Sparse:
     """Return a synapse for each stored entry of a matrix `[post, pre]`, in the stored order."""
     entries = stored(matrix)
-    n_post, n_pre = map(int, entries.shape)
+    n_post, n_pre = map(int, cast(tuple, entries.shape))
     return Sparse(entries.col, entries.row, n_pre, n_post)
 
 

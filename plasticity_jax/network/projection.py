@@ -25,7 +25,7 @@ ENGINES = ("auto", "clock", "event")
 DELIVERY = "delivery"  # The line that holds weighted input on its way from synapse to soma.
 
 
-def _as_indices(x: Indices | Per | None) -> Indices | Per | None:
+def _as_indices(x: Any) -> Any:
     if x is None or isinstance(x, Per):
         return x
     return jnp.asarray(x) if is_traced(x) else np.asarray(x)

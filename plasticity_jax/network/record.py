@@ -7,7 +7,7 @@ the running value into what the user gets.
 
 import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import NamedTuple, TypeAlias, cast
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import equinox as eqx
 import jax
@@ -91,8 +91,8 @@ class Probe(Module):
         every: The interval in ms, in place of the run's. `run.times_of(label)` gives the times.
     """
 
-    signal: "str | Callable[[View], PyTree] | None"
-    indices: Sequence[int] | Indices | None = None
+    signal: PyTree  # Once built, the function as a pytree, or None if there is a `name`.
+    indices: Any = None
     reduce: str | None = option(None, choices=("last", "sum", "mean", "max"))
     every: float | None = option(None, "ms", above=0)
     name: str = eqx.field(static=True, init=False, default="")
@@ -116,7 +116,7 @@ class Probe(Module):
 
     def read(self, view: View) -> PyTree:
         """Return the signal's present value."""
-        x = self.signal(view) if callable(self.signal) else view[self.name]
+        x = view[self.name] if self.name else self.signal(view)
         if self.indices is None:
             return x
         for index in self.span:
@@ -285,10 +285,10 @@ def as_recorders(record: Record) -> dict[str, Probe | SpikeLog]:
     if record is None:
         return {}
     if not isinstance(record, Mapping):
-        items = record if isinstance(record, list | tuple) else [record]
-        record = {_label(x): x for x in items}
-        if len(record) < len(items):
+        items: Sequence = record if isinstance(record, list | tuple) else [record]
+        if len(labelled := {_label(x): x for x in items}) < len(items):
             raise InputError("Two recordings have the same name. Give record a dict of labels.")
+        return as_recorders(labelled)
     return {k: x if isinstance(x, Probe | SpikeLog) else _probe(x) for k, x in record.items()}
 
 

@@ -55,7 +55,7 @@ def trains_in_order(pre: Number, post: Number, projection: Projection, dt: float
     def end(times: Number) -> End:
         xp = numpy_for(times)
         times = xp.append(xp.sort(xp.ravel(times)), np.inf)
-        return End(Times.of(times), np.zeros(times.shape, np.int32), np.int32(0))
+        return End(Times.of(times), np.zeros(np.shape(times), np.int32), np.int32(0))
 
     return in_order(end(pre), end(post), np.True_, projection, dt, "The")
 

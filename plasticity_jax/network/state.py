@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from types import ModuleType
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -73,7 +73,7 @@ class State(NamedTuple):
         if w.ndim > jnp.ndim(self.step):
             return w
         shape = self.origin.projections[projection].shape
-        xp: ModuleType = jnp if isinstance(w, jax.Array) else np
+        xp = cast(ModuleType, jnp if isinstance(w, jax.Array) else np)
         return xp.broadcast_to(w[..., None], (*w.shape, *shape))
 
     def read(self, name: str) -> Array:
@@ -184,8 +184,8 @@ def _spread(
     return values.values
 
 
-def _numbers(value: Number, path: str) -> Array:
-    value = plain(value, "", path)
+def _numbers(setting: Number | Per, path: str) -> Array:
+    value = plain(setting, "", path)
     try:
         given = jnp.asarray(value)
     except (TypeError, ValueError, OverflowError):

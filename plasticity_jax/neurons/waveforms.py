@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar, TypeAlias, cast
 
 import equinox as eqx
 import jax
@@ -267,7 +267,7 @@ class Clamp(Neuron):
             step -= jnp.clip(step // length, 0, last) * length
 
         def spread(x: Number) -> Array:
-            xp: ModuleType = np if isinstance(x, float | np.ndarray) else jnp  # NumPy is faster.
+            xp = cast(ModuleType, np if isinstance(x, float | np.ndarray) else jnp)  # For speed.
             return xp.broadcast_to(xp.asarray(x, float), (self.n,))
 
         return {name: spread(value_at(x, step, tick.dt)) for name, x in self.waveforms.items()}

@@ -246,7 +246,7 @@ class GraupnerBrunel(Rule):
             gain = gain * kept + self.gamma_p * p * mean
             loss = loss * kept + rate * mean
             noise = noise * kept**2 + self.sigma**2 * (d + p) * mean * (1 + kept) / 2
-            effects.append(_Effect(gain, loss, noise))
+            effects.append(_Effect._make((gain, loss, noise)))
         return effects
 
     def _moved(self, state: _Population, effect: _Effect) -> tuple[Array, Array, Array]:

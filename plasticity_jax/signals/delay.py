@@ -36,7 +36,7 @@ def longest(delay: Number | Per, max_delay: float | None, owner: str) -> float:
         return max_delay
     if is_traced(delay):
         raise StructureError(f"{owner} is traced, so give max_delay to size its buffer.")
-    if not np.all(np.isfinite(delay)):
+    if not np.isfinite(np.asarray(delay)).all():
         raise InputError(f"{owner} must be finite.")
     return float(np.max(delay, initial=0))
 
@@ -84,7 +84,7 @@ class Delay(Filter):
         return new_ring(x, longest(self.delay, self.max_delay, "Delay.delay"), tick.dt)
 
     def step(self, state: PyTree, x: PyTree, tick: Tick) -> tuple[PyTree, Array]:
-        sloped = is_traced(self.delay) and not tick._forward_only and not _spiky(self.source)
+        sloped = is_traced(self.delay) and not tick._forward_only and not _spiky(self)
         delay = lax.stop_gradient(self.delay) if sloped else self.delay
         steps = lag(state, delay, tick.dt)
         ring = write(state, x, tick) if len(state) > 1 or sloped else state

@@ -57,7 +57,7 @@ class TsodyksMarkram(Filter):
         u = state[0] * _decay_factor(elapsed, self.tau_fac)
         return u, state[1] * _decay_factor(elapsed, self.tau_rec)
 
-    def steady_state(self, frequency: Number) -> Array:
+    def steady_state(self, frequency: Number) -> Number:
         """Return what each spike releases late in a regular train at `frequency` Hz."""
         facilitation, depletion = (
             _decay_factor(1e3 / frequency, t) for t in (self.tau_fac, self.tau_rec)

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from plasticity_jax.support.errors import InputError
 from plasticity_jax.support.paths import parameters
-from plasticity_jax.support.types import Array, Number, PyTree
+from plasticity_jax.support.types import Array, PyTree
 
 T = TypeVar("T")
 
@@ -96,7 +96,7 @@ def expecting(shape: tuple[int, ...], model: object, owner: str) -> Iterator[Non
         raise
 
 
-def add_small(x: Array, rest: Array, change: Number) -> tuple[Array, Array]:
+def add_small(x: Array, rest: Array, change: Array) -> tuple[Array, Array]:
     """A compensated (Kahan) sum: return `x + rest + change`, and the part that rounding drops.
 
     Passing that part back in as `rest` lets changes add up that are each too small to move `x`.
@@ -140,7 +140,7 @@ def on_host(x: Array) -> np.ndarray:
     return np.asarray(key_as_words(x))
 
 
-def from_host(x: ArrayLike, like: Array | jax.ShapeDtypeStruct) -> jax.Array:
+def from_host(x: ArrayLike, like: Any) -> jax.Array:
     """Undo `on_host` for a leaf of this kind."""
     array = jnp.asarray(x)
     return jax.random.wrap_key_data(array, dtype=like.dtype) if _is_key(like) else array

@@ -26,7 +26,7 @@ from jax.typing import ArrayLike
 
 from plasticity_jax.support.errors import InputError, warn
 from plasticity_jax.support.pool import on_new_thread
-from plasticity_jax.support.types import PyTree, Truth
+from plasticity_jax.support.types import PyTree
 
 _KNOWN = frozenset({float, int, bool, str, np.bool_, np.ndarray})
 
@@ -34,8 +34,8 @@ _KNOWN = frozenset({float, int, bool, str, np.bool_, np.ndarray})
 class Postponed(NamedTuple):
     """The traced conditions that `require` and `expect` have let through."""
 
-    required: list[Truth]
-    expected: list[Truth]
+    required: list[ArrayLike]
+    expected: list[ArrayLike]
 
 
 _postponed = contextvars.ContextVar[Postponed | None]("postponed", default=None)

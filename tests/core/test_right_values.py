@@ -1,5 +1,7 @@
 """Inputs that invite a silent wrong number: each gives the right one, or is refused or flagged."""
 
+from typing import ClassVar, NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -134,12 +136,41 @@ def test_a_value_with_a_unit_is_converted_or_refused():
     assert pj.Clopath(a_ltp=1 / pq.V**2).a_ltp == pytest.approx(1e-6)
     for times in ([1, 2] * pq.s, [1 * pq.s, 2000 * pq.ms]):
         assert pj.SpikeTimes(1, times).times.tolist() == [1000, 2000]
+    schedule = pj.Schedule([0, 0.002] * pq.s, [0.0, 1.0], period=0.003 * pq.s)
+    cells = dict(given=pj.SpikeTimes(1, [0.004] * pq.s), played=pj.Clamp(1, dict(x=schedule)))
+    run = pj.simulate(pj.Network(cells, dt=1.0), 6.0, record=["given.spike", "played.x"])
+    assert run.records["given.spike"][:, 0].tolist() == [0, 0, 0, 0, 1, 0]
+    assert run.records["played.x"][:, 0].tolist() == [0, 0, 1, 0, 0, 1]
     assert pj.Network({}, dt=0.001 * pq.s).dt == 1
     assert pj.simulate(pj.Network({}), 0.002 * pq.s).state.step == 20
     with pytest.raises(pj.InputError, match=r"PairSTDP\.tau_plus is in ms"):
         pj.PairSTDP(tau_plus=20 * pq.mV)
     with pytest.raises(pj.InputError, match=r"Projection\.w declares no unit"):
         pj.Projection("a", "b", 1 * pq.uS)
+
+
+def test_a_new_default_in_a_subclass_keeps_the_unit_and_the_limits():
+    class Wide(pj.PairSTDP):
+        tau_plus: float = 40
+        tau_minus = 50.0
+        pairing = "nearest"
+
+    class Pair(pj.Poisson):
+        n: ClassVar[int] = 2
+
+    assert pj.parameters(Wide()) == pj.parameters(pj.PairSTDP(0.01, 0.012, 40, 50, "nearest"))
+    assert len(jax.tree.leaves(Wide())) == 4 and pj.PairSTDP().tau_plus == 20
+    assert Pair(5.0).n == 2
+    with pytest.raises(pj.InputError, match=r"Wide\.tau_minus must be greater than 0 ms"):
+        Wide(tau_minus=0.0)
+
+
+def test_replace_reaches_into_a_named_tuple():
+    class Rules(NamedTuple):
+        early: pj.Rule
+        late: pj.Rule
+
+    assert pj.replace(Rules(pj.Clip(), pj.Decay()), tau=5.0).late.tau == 5
 
 
 def test_a_column_of_a_table_is_an_array_and_a_mask_is_no_weight():

@@ -1,6 +1,7 @@
 """The checks that every rule must pass. A new rule needs one line in `RULES`.
 
-All rules run side by side, so that each check compiles once.
+On the clock, all rules run side by side, so that each check compiles once. The event engine and the
+gradient take one rule at a time: their programs are large, and compile more slowly together.
 """
 
 import functools
@@ -177,9 +178,9 @@ def batched():
 
 
 @shared
-def on_events():
-    net = network({name: RULES[name] for name in EVENT}, "event")
-    return jit(lambda: pj.simulate(net, DURATION, fuse=False).state)()
+def on_events(name):
+    net = network({name: RULES[name]}, "event")
+    return jit(lambda: pj.simulate(net, DURATION, fuse=False).weights(name))()
 
 
 def score(w):
@@ -187,20 +188,15 @@ def score(w):
 
 
 @shared
-def gradients():
-    def held(rule):
-        """A delay of spikes acts in whole steps, so a gradient by it would be refused."""
-        if not isinstance(rule, GraupnerBrunel | pj.LuboeinskiTetzlaff):
-            return rule
-        return pj.replace(rule, delay=jax.lax.stop_gradient(rule.delay))
+def gradient(name):
+    def total(rule):
+        # A delay of spikes acts in whole steps, so a gradient by it would be refused.
+        if isinstance(rule, GraupnerBrunel | pj.LuboeinskiTetzlaff):
+            rule = pj.replace(rule, delay=jax.lax.stop_gradient(rule.delay))
+        return score(stepped({name: rule})[name])
 
-    def total(rules):
-        return sum(map(score, stepped({k: held(x) for k, x in rules.items()}).values()))
-
-    backward = {k: x for k, x in RULES.items() if k not in NO_GRADIENT | FORWARD_ONLY}
-    forward = {k: RULES[k] for k in FORWARD_ONLY}
-    found = jit(jax.grad(total))(backward) | jit(jax.jacfwd(total))(forward)
-    return {name: np.array(jax.tree.leaves(x)) for name, x in found.items()}
+    differentiate = jax.jacfwd if name in FORWARD_ONLY else jax.grad
+    return np.array(jax.tree.leaves(jit(differentiate(total))(RULES[name])))
 
 
 @shared
@@ -249,7 +245,7 @@ def test_vmap_equals_a_loop(name):
 
 @pytest.mark.parametrize("name", EVENT)
 def test_event_engine_agrees(name):
-    np.testing.assert_allclose(on_events().weights(name), whole()[name], rtol=0, atol=1e-12)
+    np.testing.assert_allclose(on_events(name), whole()[name], rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize("name", EXACT)
@@ -266,7 +262,7 @@ def test_gradient_matches_finite_differences(name):
         score(nudged(k, 1 + h)[name] - nudged(k, 1 - h)[name]) / (2 * h) for k in range(len(values))
     ]
     assert np.abs(expected).max() > 1e-3
-    np.testing.assert_allclose(gradients()[name] * values, expected, rtol=1e-5, atol=1e-7)
+    np.testing.assert_allclose(gradient(name) * values, expected, rtol=1e-5, atol=1e-7)
 
 
 @pytest.mark.parametrize("name", RULES)
