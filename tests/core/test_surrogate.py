@@ -108,19 +108,17 @@ WEIGHTS = dict(lif=0.5, adex=6, izhikevich=2.5, dendritic=4, bugmann=1, response
 WEIGHTS["current"] = 1.0
 
 
-def test_the_slope_of_each_neurons_rate_is_near_a_wide_difference(unoptimised):
-    def rates(scale):
+@pytest.mark.parametrize("name", CELLS)
+def test_the_slope_of_each_neurons_rate_is_near_a_wide_difference(name, unoptimised):
+    def counts(scale):
         w = scale * np.array([[0.85], [1.0], [1.15]]) * np.ones(40)
-        links = {f"to_{k}": pj.Projection("inputs", k, x * w) for k, x in WEIGHTS.items()}
-        cells = CELLS | dict(inputs=pj.Poisson(40, np.full(40, 40.0)))
-        record = {name: f"{name}.spike" for name in CELLS}
-        return pj.simulate(
-            pj.Network(cells, links, 0.5), 3000.0, record=record, every=3000.0
-        ).records
+        cells = {name: CELLS[name], "inputs": pj.Poisson(40, np.full(40, 40.0))}
+        network = pj.Network(cells, dict(p=pj.Projection("inputs", name, WEIGHTS[name] * w)), 0.5)
+        run = pj.simulate(network, 3000.0, record=dict(n=f"{name}.spike"), every=3000.0)
+        return run.records["n"][0]
 
-    counts, slopes = jax.jit(lambda: jax.jvp(rates, (1.0,), (1.0,)))()
-    ratios = {k: float(slopes[k][0, 1] / ((x[0, 2] - x[0, 0]) / 0.3)) for k, x in counts.items()}
-    assert all(1 / 3 < x < 3 for x in ratios.values()), ratios
+    (low, _, high), (_, slope, _) = jax.jit(lambda: jax.jvp(counts, (1.0,), (1.0,)))()
+    assert 1 / 3 < slope / ((high - low) / 0.3) < 3
 
 
 def test_the_option_changes_no_forward_program_and_no_checkpoint(tmp_path):
