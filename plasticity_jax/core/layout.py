@@ -126,7 +126,7 @@ def per_target(values: Number | Sequence[float]) -> Any:
 def resolved(tree: T, resolve: Callable[[Per], object]) -> T:
     """Replace each `Per` in a model."""
 
-    def is_per(x: Any) -> bool:
+    def is_per(x: object) -> bool:
         return isinstance(x, Per)
 
     return jax.tree.map(lambda x: resolve(x) if is_per(x) else x, tree, is_leaf=is_per)

@@ -1,6 +1,6 @@
 """Signals: the names of what a synapse can see, and the filters wrapped around them.
 
-A rule does not get arrays. It describes what it wants to read, as a small tree:
+A rule does not compute its own traces. It describes what it wants to read, as a small tree:
 
     LowPass(Delay(post.v, 3.0), 10.0)
 

@@ -57,9 +57,7 @@ class Tick:
     _seed: Indices
     _name: str = ""
     _forward_only: bool = False  # Whether loops may be used that have no gradient.
-    _synapses: Indices | None = (
-        None  # The numbers of the synapses at hand, if those are not all of them.
-    )
+    _synapses: Indices | None = None  # The numbers of the synapses at hand, if not all of them.
     _fires: Callable[..., Array] | None = None  # Under `grad`, what `fires` reports to.
 
     @property

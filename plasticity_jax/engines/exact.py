@@ -8,8 +8,8 @@ spikes, the loop needs one turn for each spike, and not one for each step. A tur
 2. *Wait* until then. Filters decay, and the weight flows, both in closed form.
 3. *Fire*: call `on_pre` or `on_post`, and then let that stream's filters jump.
 
-For pair STDP with a pre spike at 0 ms and a post spike at 10 ms, the first turn sets the trace x to
-1. The second lets it decay to exp(-10 / tau), and calls `on_post`.
+Take pair STDP, with a pre spike at 0 ms and a post spike at 10 ms. The first turn sets the trace x
+to 1. The second lets it decay to exp(-10 / tau), and calls `on_post`.
 
 A hard bound makes waiting harder. A weight that rises into its bound and then falls again ends
 lower than the free weight would, clipped at the end. So the wait is split at the time when the free

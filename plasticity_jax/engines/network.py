@@ -61,7 +61,11 @@ class Network(Blueprint):
         return precisions.call(precision_for(self, state, None), _step, self, state)
 
     def engines(self) -> dict[str, EngineChoice]:
-        """Say which engine each projection gets, and why."""
+        """Say which engine each projection gets, and why: an `EngineChoice` under its name.
+
+        Nothing is run. Look here first if a network is slow: the reason names what keeps a
+        projection on the clock.
+        """
         with precisions.using_precision(precisions.chosen(None)):
             network = precisions.converted(self)
             verdicts = survey(network, shared_part(network)).choices

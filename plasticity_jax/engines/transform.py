@@ -29,7 +29,13 @@ from plasticity_jax.support.types import Array, Number, Seed
 
 
 class TransformState(NamedTuple):
-    """The weights, and everything that the rule and its filters remember."""
+    """The weights, and everything that the rule and its filters remember.
+
+    Attributes:
+        step: The number of steps taken so far.
+        seed: That of the rule's random draws, if it makes any.
+        synapses: The state of the rule, as a projection would hold it.
+    """
 
     step: Array
     seed: Array

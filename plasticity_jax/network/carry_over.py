@@ -1,7 +1,7 @@
 """Carry a state over to a network that differs from the one it came from.
 
 The new network's first state is the frame, and each part of the old one that has a place in it is
-moved there. Parts are matched by what they mean, and never by their position:
+moved there. Parts are matched by what they mean:
 
 | Part | Matched by |
 |---|---|

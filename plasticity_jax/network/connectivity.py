@@ -62,7 +62,11 @@ def _check_indices(indices: Indices, n: int, name: str) -> None:
 
 
 class Dense(Connectivity):
-    """All to all, with weights `w[post, pre]`. False entries of `mask` are no synapse."""
+    """All to all, with weights `w[post, pre]`. False entries of `mask` are no synapse.
+
+    It holds a number for every pair, whatever the mask. For few synapses among many pairs, use
+    `Connect` or `Sparse`.
+    """
 
     mask: Indices | None = eqx.field(default=None, converter=_mask)
 
@@ -209,7 +213,10 @@ class Sparse(Connectivity):
 
     @staticmethod
     def random(n_pre: int, n_post: int, p: float, seed: int = 0) -> "Sparse":
-        """Connect every ordered pair with probability `p`, without a dense matrix."""
+        """Connect every ordered pair with probability `p`, without a dense matrix.
+
+        The same `seed` gives the same synapses. A neuron may be connected to itself.
+        """
         if is_traced((p, seed)):
             raise StructureError("Sparse.random needs a concrete p and seed: they set its size.")
         require(0 <= p <= 1, f"Sparse.random: p must lie between 0 and 1, got {p}.")

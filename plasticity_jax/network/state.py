@@ -50,6 +50,9 @@ class Notes(NamedTuple):
 class State(NamedTuple):
     """Everything needed to go on with a run: a pytree of arrays, and a complete checkpoint.
 
+    Look into it with `weights` and `read`, and change it with `edit`. Its time in ms is `step`
+    times the network's `dt`.
+
     `engine` is private. It lets a split run round exactly as an unbroken one does, and is passed
     over once anything else in the state or the network has changed. `environment` holds the
     state of an `Environment`, if there has been one.

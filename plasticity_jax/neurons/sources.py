@@ -190,6 +190,11 @@ class SpikeTimes(Neuron):
     The spikes can come in any order, and infinite times are padding. Two spikes of one neuron in
     one step are refused, unless `repeats` is set: `spike` then counts them. Between two such
     populations, a rule that would see the spikes in another order than the given one is refused.
+
+    Args:
+        n: The number of neurons.
+        times: The spike times of all neurons together, in ms from the start of the run or trial.
+        indices: The neuron of each time. It can be left out if there is only one neuron.
     """
 
     times: Number = param((), "ms", at_least=0)

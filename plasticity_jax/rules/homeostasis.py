@@ -61,6 +61,8 @@ class Normalise(Rule):
                 return state, synapses.from_post(summed(state - w) / count)
             return state, (self.total - synapses.from_post(summed(w))) / synapses.from_post(count)
 
+        # A gradient goes through both sides of a `where`, so a root or a quotient of 0 would give
+        # NaN even where it is not chosen. Hence the 1 in its place.
         def norm(x: Array) -> Array:
             size = synapses.from_post(summed(x if self.norm == "sum" else x**2))
             safe = jnp.where(size > 0, size, 1)

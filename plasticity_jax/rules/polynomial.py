@@ -45,6 +45,7 @@ def _all_terms(degree: int) -> Terms:
 
 
 def _check(owner: str, signals: object, **polynomials: Terms) -> None:
+    """Refuse an unknown letter, a term that stands twice, or a factor that is no number."""
     if not isinstance(signals, dict):
         raise InputError(f"{owner}.signals must be a dict from letters to signals.")
     for letter in signals:

@@ -98,7 +98,10 @@ class Resonator(Filter):
 
 
 def _oscillation(square: Number) -> tuple[Array, Array]:
-    """Return cos(z) and sin(z)/z from z^2, of either sign, with a finite gradient at 0."""
+    """Return cos(z) and sin(z)/z from z^2, of either sign, with a finite gradient at 0.
+
+    For a negative square they are cosh and sinh: an overdamped filter, which does not ring.
+    """
     tiny = jnp.abs(square) < 1e-3
     z = jnp.sqrt(jnp.where(tiny, 1.0, jnp.abs(square)))
     grow, shrink = jnp.exp(z) / 2, jnp.exp(-z) / 2

@@ -30,7 +30,11 @@ class Trace(SpikeFilter):
 
 
 class TimeSince(SpikeFilter):
-    """The time since the latest spike, in ms. Before the first spike it is 1e9."""
+    """The time since the latest spike, in ms. Before the first spike it is 1e9.
+
+    A hook sees it from before its own spike, so in `on_pre` that of the pre spikes is the last
+    interval.
+    """
 
     def init(self, x: PyTree, tick: Tick) -> PyTree:
         return jnp.full_like(x, _LONG_AGO)

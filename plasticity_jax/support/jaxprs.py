@@ -1,9 +1,13 @@
 """Read a traced computation, which JAX calls a jaxpr: a list of operations on variables.
 
-Tracing `lambda x: 2 * jnp.exp(x)` gives the input `a`, the operations `b = exp(a)` and `c = mul(2,
-b)`, and the result `c`. JAX calls an operation an *equation*, and its operands *atoms*: each is a
-variable, or a literal such as the 2. Arrays that the function closes over are its *constants*. A
-loop, a branch or a call is one operation, with computations of its own inside.
+Tracing `lambda x: 2 * jnp.exp(x)` gives the input `a`, the result `c`, and two operations:
+
+    b = exp(a)
+    c = mul(2, b)
+
+JAX calls an operation an *equation*, and its operands *atoms*: each is a variable, or a literal
+such as the 2. Arrays that the function closes over are its *constants*. A loop, a branch or a call
+is one operation, with computations of its own inside.
 
 `walk` runs a computation on values of any kind. Every analysis in the library is such a walk, with
 its own table of what each operation makes of its operands. To find the results that depend on an

@@ -15,7 +15,6 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 from plasticity_jax.support.errors import InputError, unknown
-from plasticity_jax.support.types import PyTree
 
 T = TypeVar("T")
 _Metadata = Mapping[str, Any]
@@ -48,7 +47,7 @@ def _settable(kind: type) -> list[tuple[str, _Metadata]] | None:
     return [(x.name, x.metadata) for x in dataclasses.fields(kind) if x.init and x.name[0] != "_"]
 
 
-def _children(node: PyTree) -> Iterator[tuple[str, PyTree, _Metadata]]:
+def _children(node: Any) -> Iterator[tuple[str, object, _Metadata]]:
     """Yield the name and the value of each part of a node, and what its field declares."""
     if (fields := _settable(type(node))) is not None:
         # A part that was built from a description is shown, and changed, as that description.
@@ -115,7 +114,7 @@ def _resolved(model: object, name: str, paths: list[str]) -> str:
     return matches[0]
 
 
-def _rebuild(node: PyTree, changes: Mapping[str, object]) -> PyTree:
+def _rebuild(node: Any, changes: Mapping[str, object]) -> Any:
     """Build a node anew, with changes whose full paths begin below it."""
     new = {}
     for name, child, _ in _children(node):
