@@ -5,9 +5,9 @@ more, and would wait for the host at each turn of a loop over spikes. So it runs
 on the clock, and gains only where a CPU would have to pass over many synapses in every step too.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,7 @@ from plasticity_jax.support.arrays import key_as_words
 from plasticity_jax.support.jaxprs import Computation, operations
 from plasticity_jax.support.pool import Device, devices
 from plasticity_jax.support.precision import present, using_precision
-from plasticity_jax.support.types import Array, PyTree
+from plasticity_jax.support.types import Array, Indices, PyTree
 
 T = TypeVar("T")
 
@@ -89,7 +89,7 @@ def _on_host(function: Callable[[PyTree], T], given: PyTree) -> T:
     jaxpr, kinds = program.jaxpr, [jax.typeof(x) for x in operands]
 
     @xla.jit
-    def compiled(words: list[Array]) -> list[Array]:
+    def compiled(words: Sequence[Indices]) -> list[Array]:
         values, held = list(map(_from_words, words, kinds)), len(jaxpr.constvars)
         return list(map(_to_words, eval_jaxpr(jaxpr, values[:held], *values[held:])))
 
@@ -107,7 +107,7 @@ def _to_words(x: Array) -> Array:
     return lax.bitcast_convert_type(x, np.uint32) if x.dtype.itemsize == 8 else x
 
 
-def _from_words(words: Array, like: PyTree) -> Array:
+def _from_words(words: Any, like: PyTree) -> Array:
     if jnp.issubdtype(like.dtype, jax.dtypes.prng_key):
         return jax.random.wrap_key_data(words, dtype=like.dtype)
     return lax.bitcast_convert_type(words, like.dtype) if like.dtype.itemsize == 8 else words

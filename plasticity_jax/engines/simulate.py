@@ -216,7 +216,7 @@ def _simulate(settings: _Settings, model: tuple, seed: Seed | None, state: State
 
 def _check_last_choice(network: Network, run: Run, outcome: Outcome) -> None:
     """If a run has failed because its environment chose a value that is refused, say which."""
-    if outcome.history is not None:
+    if outcome.history is not None and outcome.trial_steps is not None:
         values = jax.tree.map(lambda x: np.asarray(x)[-1], outcome.history.values)
         try:
             of_trial(len(outcome.trial_steps) - 1, network, values)

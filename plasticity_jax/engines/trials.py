@@ -32,7 +32,7 @@ from plasticity_jax.support.errors import InputError
 from plasticity_jax.support.paths import replace
 from plasticity_jax.support.spikes import get
 from plasticity_jax.support.tracing import is_traced
-from plasticity_jax.support.types import Array, PyTree
+from plasticity_jax.support.types import Array, PyTree, Truth
 
 _FEW = 8  # Up to this many trials, building each one's network is quicker than tracing that.
 
@@ -75,7 +75,7 @@ class Trials(eqx.Module):
         restarts = dict.fromkeys(self.restarted, begin)
         return job._replace(network=network, state=state, restarts=restarts)
 
-    def healthy(self, job: loop.Job, end: State) -> Array:
+    def healthy(self, job: loop.Job, end: State) -> Truth:
         """Whether the trial with this job, which has reached the state `end`, can be trusted."""
         return loop.healthy(job, end) & (self.closed.chosen(job.state)[1] if self.closed else True)
 

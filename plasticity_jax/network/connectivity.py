@@ -121,7 +121,7 @@ class Index(eqx.Module):
 
     starts: Indices
     partners: Indices
-    synapses: Indices | None
+    synapses: Any
     block: int = eqx.field(static=True)
     width: int | None = eqx.field(static=True, default=None)
 

@@ -259,7 +259,7 @@ class SpikeLog(Module):
             return Spikes(ids, steps, jnp.minimum(log.count, NEVER - 1) + 1)
 
         def append_each(neuron: Array, log: Spikes) -> Spikes:
-            times = jnp.minimum(get(counts, neuron), len(log.indices))
+            times = jnp.minimum(get(cast(Array, counts), neuron), len(log.indices))
             return lax.fori_loop(ZERO, times, lambda _, log: append(neuron, log), log)
 
         return each_spike(spikes, append if counts is None else append_each, log)[0]
@@ -288,7 +288,7 @@ def as_recorders(record: Record) -> dict[str, Probe | SpikeLog]:
         items: Sequence = record if isinstance(record, list | tuple) else [record]
         if len(labelled := {_label(x): x for x in items}) < len(items):
             raise InputError("Two recordings have the same name. Give record a dict of labels.")
-        return as_recorders(labelled)
+        return as_recorders(cast(dict, labelled))
     return {k: x if isinstance(x, Probe | SpikeLog) else _probe(x) for k, x in record.items()}
 
 

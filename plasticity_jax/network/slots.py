@@ -5,6 +5,7 @@ by source is rebuilt there, by a counting sort. That by target never changes its
 """
 
 import dataclasses
+from typing import cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -82,7 +83,7 @@ def _joined_one_by_one(index: Index, post: Array, source: Array, offered: Array)
             earlier = (other.astype(np.int32) < slot) & (get(offered, other) == get(offered, slot))
             return found | earlier | (get(source, other) == get(offered, slot))
 
-        found = repeat(end - first, look, np.False_)[0]
+        found = repeat(end - first, look, cast(Array, np.False_))[0]
         return put(joined, slot, jnp.where(found, -1, get(offered, slot)))
 
     return each_spike(to_list(offered >= 0, jnp.zeros_like(offered)), join, source)[0]

@@ -49,7 +49,9 @@ def order_matters(rule: Rule) -> bool:
     return bool(acts) and {"pre.spike", "post.spike"} <= read | acts
 
 
-def trains_in_order(pre: Number, post: Number, projection: Projection, dt: float) -> Truth:
+def trains_in_order(
+    pre: Number, post: Number, projection: Projection, dt: float
+) -> Array | np.bool_:
     """Do what `in_order` does, for one synapse and its spike times in any order."""
 
     def end(times: Number) -> End:
@@ -62,7 +64,7 @@ def trains_in_order(pre: Number, post: Number, projection: Projection, dt: float
 
 def in_order(
     pre: End, post: End, exists: Truth, projection: Projection, dt: float, the: str
-) -> Truth:
+) -> Array | np.bool_:
     """Refuse spikes whose order the step changes. If they are traced, return whether it is kept."""
     delays = [
         0.0 if x is None else x for x in (projection.axonal_delay, projection.dendritic_delay)

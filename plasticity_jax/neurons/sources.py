@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -259,7 +260,7 @@ class SpikeTimes(Neuron):
         return dict(_first=first, _end=end)
 
     def listed(self, state: NeuronState) -> SpikeList | None:
-        return SpikeList(self._ids, state["_first"], state["_end"] - state["_first"])
+        return SpikeList(cast(Array, self._ids), state["_first"], state["_end"] - state["_first"])
 
     def most_spikes(self) -> int | None:
         return None if self.repeats else 1

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Hashable, Iterator, Mapping
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from plasticity_jax.support.errors import InputError
 from plasticity_jax.support.paths import parameters
-from plasticity_jax.support.types import Array, PyTree
+from plasticity_jax.support.types import Array, Number, PyTree
 
 T = TypeVar("T")
 
@@ -96,12 +96,12 @@ def expecting(shape: tuple[int, ...], model: object, owner: str) -> Iterator[Non
         raise
 
 
-def add_small(x: Array, rest: Array, change: Array) -> tuple[Array, Array]:
+def add_small(x: Array, rest: Array, change: Number) -> tuple[Array, Array]:
     """A compensated (Kahan) sum: return `x + rest + change`, and the part that rounding drops.
 
     Passing that part back in as `rest` lets changes add up that are each too small to move `x`.
     """
-    change = change + rest
+    change = cast(Array, change + rest)
     new = x + change
     return new, jax.lax.stop_gradient(change - (new - x))
 
@@ -135,9 +135,9 @@ def key_as_words(x: Array) -> Array:
     return jax.random.key_data(x) if _is_key(x) else x
 
 
-def on_host(x: Array) -> np.ndarray:
+def on_host(x: np.ndarray | Array) -> np.ndarray:
     """Return a leaf as the NumPy array that a file can hold."""
-    return np.asarray(key_as_words(x))
+    return np.asarray(key_as_words(cast(Array, x)))
 
 
 def from_host(x: ArrayLike, like: Any) -> jax.Array:

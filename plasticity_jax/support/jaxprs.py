@@ -48,7 +48,7 @@ def walk(
     computation: Computation,
     inputs: Sequence[T],
     operation: Callable[[JaxprEqn, list[T]], Sequence[T]],
-    constant: Callable[[Atom, Array | None], T],
+    constant: Callable[[Atom, Any], T],
     calls: Collection[str] = CALLS,
 ) -> list[T]:
     """Follow some values through a computation, and return those of its results.
@@ -82,9 +82,9 @@ def called(equation: JaxprEqn) -> Computation:
     return next(x for x in equation.params.values() if hasattr(x, "eqns"))
 
 
-def type_of(atom: Atom) -> jax.ShapeDtypeStruct:
+def type_of(atom: object) -> jax.ShapeDtypeStruct:
     """Return the shape and the type of an operand or a result."""
-    return cast(jax.ShapeDtypeStruct, atom.aval)
+    return cast(jax.ShapeDtypeStruct, cast(Atom, atom).aval)
 
 
 def apply(whole: Computation, equation: JaxprEqn, operands: Sequence[ArrayLike]) -> list[Array]:

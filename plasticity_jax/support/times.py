@@ -119,7 +119,7 @@ class Regular(eqx.Module):
     """`size` times, `period` ms apart. It stands for a train without storing one."""
 
     first: Times
-    period: Number
+    period: Any
     size: int = eqx.field(static=True)
 
 
