@@ -1,1 +1,1 @@
-"""Standard models that serve as examples, tests and benchmarks."""
+"""Standard models that serve as examples, tests and benchmarks. They are built as a user would."""

@@ -4,33 +4,16 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from plasticity_jax.core.experiment import Experiment
-from plasticity_jax.core.module import option, param
-from plasticity_jax.core.neuron import Neuron
-from plasticity_jax.core.rule import Rule, chain
-from plasticity_jax.engines.network import Network
-from plasticity_jax.engines.precise import precise
-from plasticity_jax.engines.simulate import simulate
-from plasticity_jax.network.connectivity import Sparse
-from plasticity_jax.network.projection import ENGINES, Projection
-from plasticity_jax.neurons.adex import AdEx
-from plasticity_jax.neurons.conductance import ConductanceLIF
-from plasticity_jax.neurons.sources import Poisson
-from plasticity_jax.neurons.waveforms import Schedule
-from plasticity_jax.rules.bounds import Clip
-from plasticity_jax.rules.homeostasis import Normalise
-from plasticity_jax.rules.stdp import InhibitorySTDP
-from plasticity_jax.rules.voltage import Clopath
-from plasticity_jax.support.memory import require_room
-from plasticity_jax.support.paths import replace
-from plasticity_jax.support.types import Number, Seed
+import plasticity_jax as pj
+from plasticity_jax import Number, option, param
+from plasticity_jax.network.projection import ENGINES
 
 _FULL_SIZE = 5000
 _MEMBRANE: dict[str, Any] = dict(capacitance=300.0, g_leak=15.0, v_threshold=-52.0, v_reset=-60.0)
 _SYNAPSES: dict[str, Any] = dict(tau_exc=6.0, tau_inh=2.0, e_inh=-75.0)
 
 
-class Assemblies(Experiment):
+class Assemblies(pj.Experiment):
     """A voltage rule with normalisation among AdEx cells, and inhibitory STDP onto them.
 
     Four fifths of the cells are in the population `exc`, and the rest in `inh`. Each has a Poisson
@@ -70,10 +53,12 @@ class Assemblies(Experiment):
     w_inh_inh: Number = param(8.1, "nS", at_least=0)
     w_inh_exc: Number = param(24.35, "nS", at_least=0)
     w_inh_exc_max: Number = param(121.5, "nS", at_least=0)
-    rule: Clopath = Clopath(1.3e-4, 2.3e-4, theta_minus=-70.0, theta_plus=-49.0, read_delay=0.0)
+    rule: pj.Clopath = pj.Clopath(
+        1.3e-4, 2.3e-4, theta_minus=-70.0, theta_plus=-49.0, read_delay=0.0
+    )
     normalise_every: float = option(20.0, "ms", above=0)
-    inhibitory_rule: InhibitorySTDP = InhibitorySTDP(eta=0.5)
-    exc_cell: AdEx = AdEx(
+    inhibitory_rule: pj.InhibitorySTDP = pj.InhibitorySTDP(eta=0.5)
+    exc_cell: pj.AdEx = pj.AdEx(
         v_rest=-70.0,
         b=0.805,
         tau_adapt=150.0,
@@ -82,7 +67,9 @@ class Assemblies(Experiment):
         tau_threshold=30.0,
         **_MEMBRANE | _SYNAPSES,
     )
-    inh_cell: ConductanceLIF = ConductanceLIF(v_rest=-62.0, refractory=1.0, **_MEMBRANE | _SYNAPSES)
+    inh_cell: pj.ConductanceLIF = pj.ConductanceLIF(
+        v_rest=-62.0, refractory=1.0, **_MEMBRANE | _SYNAPSES
+    )
     dt: float = option(0.1, "ms", above=0)
     engine: str = option("auto", choices=ENGINES)
 
@@ -92,37 +79,42 @@ class Assemblies(Experiment):
         """Return which excitatory cells are in each pattern, as booleans `[pattern, cell]`."""
         shape = (self.n_patterns, self.n_cells * 4 // 5)
         what = f"The drive of n_patterns={self.n_patterns} and n_cells={self.n_cells}"
-        require_room(64 * shape[0] * shape[1], what, "Use fewer patterns or cells.")
+        pj.require_room(64 * shape[0] * shape[1], what, "Use fewer patterns or cells.")
         return np.random.default_rng([self.wiring, 1]).random(shape) < self.pattern_share
 
-    def _drive(self) -> Schedule:
+    def _drive(self) -> pj.Schedule:
         patterns, turn = self.patterns(), self.pause + self.presentation
         raised = np.stack([np.zeros_like(patterns), patterns], 1).reshape(2 * len(patterns), -1)
         times = (turn * np.arange(len(patterns))[:, None] + [0.0, self.pause]).ravel()
-        return Schedule(times, self.exc_drive + self.stimulus * raised, turn * len(patterns))
+        return pj.Schedule(times, self.exc_drive + self.stimulus * raised, turn * len(patterns))
 
-    def network(self, seed: Seed = 0) -> Network:
+    def network(self, seed: pj.Seed = 0) -> pj.Network:
         """Build the network, which is the same for every seed."""
         sizes = dict(exc=self.n_cells * 4 // 5, inh=self.n_cells - self.n_cells * 4 // 5)
         what = f"The graph of n_cells={self.n_cells} with p={self.p:g}"
-        require_room(int(48 * self.p * self.n_cells**2), what, "Use fewer cells, or a lower p.")
+        pj.require_room(int(48 * self.p * self.n_cells**2), what, "Use fewer cells, or a lower p.")
         seeds = iter(np.random.SeedSequence(self.wiring).generate_state(4).tolist())
 
-        def recurrent(source: str, target: str, w: Number, *stages: Rule) -> Projection:
-            graph = Sparse.random(sizes[source], sizes[target], self.p, next(seeds))
-            if any(isinstance(stage, Normalise) for stage in stages):
+        def recurrent(source: str, target: str, w: Number, *stages: pj.Rule) -> pj.Projection:
+            graph = pj.Sparse.random(sizes[source], sizes[target], self.p, next(seeds))
+            if any(isinstance(stage, pj.Normalise) for stage in stages):
                 order = np.argsort(graph.post, kind="stable")
-                graph = Sparse(graph.pre[order], graph.post[order], graph.n_pre, graph.n_post)
-            return Projection(source, target, w, chain(*stages), graph, source, engine=self.engine)
+                graph = pj.Sparse(graph.pre[order], graph.post[order], graph.n_pre, graph.n_post)
+            return pj.Projection(
+                source, target, w, pj.chain(*stages), graph, source, engine=self.engine
+            )
 
-        def driven(target: str, w: Number) -> Projection:
+        def driven(target: str, w: Number) -> pj.Projection:
             n = sizes[target]
-            one_to_one = Sparse(np.arange(n), np.arange(n), n, n)
-            return Projection(f"{target}_drive", target, w, chain(), one_to_one, "exc")
+            one_to_one = pj.Sparse(np.arange(n), np.arange(n), n, n)
+            return pj.Projection(f"{target}_drive", target, w, pj.chain(), one_to_one, "exc")
 
-        normalise = Normalise(None, period=self.normalise_every, subtractive=True)
+        normalise = pj.Normalise(None, period=self.normalise_every, subtractive=True)
         scale = (_FULL_SIZE / self.n_cells) ** 0.5
-        bounds, inh_bounds = Clip(self.w_min, self.w_max), Clip(0.0, scale * self.w_inh_exc_max)
+        bounds, inh_bounds = (
+            pj.Clip(self.w_min, self.w_max),
+            pj.Clip(0.0, scale * self.w_inh_exc_max),
+        )
         projections = dict(
             plastic=recurrent("exc", "exc", self.w0, self.rule, normalise, bounds),
             inh_exc=recurrent(
@@ -133,21 +125,21 @@ class Assemblies(Experiment):
             exc_input=driven("exc", self.w_exc_drive),
             inh_input=driven("inh", self.w_inh_drive),
         )
-        populations: dict[str, Neuron] = dict(
-            exc=replace(self.exc_cell, n=sizes["exc"]),
-            inh=replace(self.inh_cell, n=sizes["inh"]),
-            exc_drive=Poisson(sizes["exc"], self._drive(), repeats=True),
-            inh_drive=Poisson(sizes["inh"], self.inh_drive, repeats=True),
+        populations: dict[str, pj.Neuron] = dict(
+            exc=pj.replace(self.exc_cell, n=sizes["exc"]),
+            inh=pj.replace(self.inh_cell, n=sizes["inh"]),
+            exc_drive=pj.Poisson(sizes["exc"], self._drive(), repeats=True),
+            inh_drive=pj.Poisson(sizes["inh"], self.inh_drive, repeats=True),
         )
-        return Network(populations, projections, self.dt)
+        return pj.Network(populations, projections, self.dt)
 
-    @precise
-    def __call__(self, seed: Seed) -> dict[str, Number]:
+    @pj.precise
+    def __call__(self, seed: pj.Seed) -> dict[str, Number]:
         network, spikes = self.network(seed), ["exc.spike", "inh.spike"]
-        run = simulate(network, self.duration, seed, record=spikes, every=self.duration)
+        run = pj.simulate(network, self.duration, seed, record=spikes, every=self.duration)
         rate, inh_rate = (run.records[name].mean() * 1e3 / self.duration for name in spikes)
         w, graph = run.weights("plastic"), network.projections["plastic"].connectivity
-        assert isinstance(graph, Sparse)
+        assert isinstance(graph, pj.Sparse)
         within = np.zeros(len(graph.pre), bool)
         for pattern in self.patterns():
             within |= pattern[graph.pre] & pattern[graph.post]

@@ -3,24 +3,13 @@
 import math
 from typing import ClassVar
 
-from plasticity_jax.core.experiment import Experiment
-from plasticity_jax.core.module import option, param
-from plasticity_jax.core.neuron import Neuron
-from plasticity_jax.core.rule import chain
-from plasticity_jax.core.signal import Signal
-from plasticity_jax.engines.network import Network
-from plasticity_jax.engines.precise import precise
-from plasticity_jax.network.projection import ENGINES, Projection
-from plasticity_jax.neurons.sources import Poisson
-from plasticity_jax.rules.bounds import Clip
-from plasticity_jax.rules.modulation import Modulate
-from plasticity_jax.rules.stdp import PairSTDP
-from plasticity_jax.signals.traces import Trace
-from plasticity_jax.support.types import Number, Seed
+import plasticity_jax as pj
+from plasticity_jax import Number, option, param
+from plasticity_jax.network.projection import ENGINES
 from plasticity_jax.workloads.cortex import cells, graph, measure
 
 
-class DistalReward(Experiment):
+class DistalReward(pj.Experiment):
     """STDP sets eligibility traces in a noisy network, and dopamine turns them into learning.
 
         w' = gain * eligibility * (dopamine + tonic)
@@ -40,7 +29,7 @@ class DistalReward(Experiment):
     w0: Number = param(1.0, "mV", at_least=0)
     w_max: Number = param(4.0, "mV", at_least=0)
     w_inh: Number = param(1.0, "mV", at_least=0)
-    rule: PairSTDP = PairSTDP(0.1, 0.15, pairing="nearest")
+    rule: pj.PairSTDP = pj.PairSTDP(0.1, 0.15, pairing="nearest")
     tau_eligibility: Number = param(1000.0, "ms", above=0)
     tau_dopamine: Number = param(200.0, "ms", above=0)
     reward_rate: Number = param(0.5, "Hz", at_least=0)
@@ -50,23 +39,23 @@ class DistalReward(Experiment):
 
     outputs: ClassVar[dict[str, str]] = dict(rate="Hz", w_mean="mV", w_std="mV")
 
-    def network(self, seed: Seed = 0) -> Network:
+    def network(self, seed: pj.Seed = 0) -> pj.Network:
         """Build the network, which is the same for every seed."""
         excitatory, inhibitory = graph(self.n_cells, self.fan_out, self.wiring)
-        dopamine = Trace(Signal("reward.spike"), self.tau_dopamine)
-        modulate = Modulate(dopamine, self.tau_eligibility, self.gain, -self.tonic)
-        rule = chain(self.rule, modulate, Clip(0.0, self.w_max))
-        populations: dict[str, Neuron] = dict(
+        dopamine = pj.Trace(pj.Signal("reward.spike"), self.tau_dopamine)
+        modulate = pj.Modulate(dopamine, self.tau_eligibility, self.gain, -self.tonic)
+        rule = pj.chain(self.rule, modulate, pj.Clip(0.0, self.w_max))
+        populations: dict[str, pj.Neuron] = dict(
             cells=cells(self.n_cells, self.noise / math.sqrt(3)),
-            reward=Poisson(1, self.reward_rate),
+            reward=pj.Poisson(1, self.reward_rate),
         )
         projections = dict(
-            plastic=Projection("cells", "cells", self.w0, rule, excitatory, "exc"),
-            inhibitory=Projection("cells", "cells", self.w_inh, chain(), inhibitory, "inh"),
+            plastic=pj.Projection("cells", "cells", self.w0, rule, excitatory, "exc"),
+            inhibitory=pj.Projection("cells", "cells", self.w_inh, pj.chain(), inhibitory, "inh"),
         )
-        return Network(populations, projections, 1.0, self.engine)
+        return pj.Network(populations, projections, 1.0, self.engine)
 
-    @precise
-    def __call__(self, seed: Seed) -> dict[str, Number]:
+    @pj.precise
+    def __call__(self, seed: pj.Seed) -> dict[str, Number]:
         rate, w = measure(self.network(seed), self.duration, seed)
         return dict(rate=rate, w_mean=w.mean(), w_std=w.std())

@@ -3,13 +3,12 @@
 import jax
 import numpy as np
 
-from plasticity_jax.core.tick import random_key
-from plasticity_jax.engines.precise import precise
-from plasticity_jax.support.types import Array, Number, Seed
+import plasticity_jax as pj
+from plasticity_jax import Number
 
 
-@precise
-def uniform(seed: Seed, shape: tuple[int, ...], low: Number, high: Number) -> Array:
+@pj.precise
+def uniform(seed: pj.Seed, shape: tuple[int, ...], low: Number, high: Number) -> pj.Array:
     """Draw values between two limits. The draws have 32 bits, and so suit either precision."""
-    share = jax.random.uniform(random_key(seed), shape, np.float32).astype(float)
+    share = jax.random.uniform(pj.random_key(seed), shape, np.float32).astype(float)
     return share * (high - low) + low

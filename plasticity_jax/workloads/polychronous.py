@@ -4,22 +4,13 @@ from typing import ClassVar
 
 import numpy as np
 
-from plasticity_jax.core.experiment import Experiment
-from plasticity_jax.core.module import option, param
-from plasticity_jax.core.neuron import Neuron
-from plasticity_jax.core.rule import chain
-from plasticity_jax.engines.network import Network
-from plasticity_jax.engines.precise import precise
-from plasticity_jax.network.connectivity import Sparse
-from plasticity_jax.network.projection import ENGINES, Projection
-from plasticity_jax.neurons.sources import Poisson
-from plasticity_jax.rules.bounds import Clip
-from plasticity_jax.rules.stdp import PairSTDP
-from plasticity_jax.support.types import Number, Seed
+import plasticity_jax as pj
+from plasticity_jax import Number, option, param
+from plasticity_jax.network.projection import ENGINES
 from plasticity_jax.workloads.cortex import cells, graph, measure
 
 
-class Polychronous(Experiment):
+class Polychronous(pj.Experiment):
     """STDP selects among excitatory synapses whose axonal delays run from 1 ms to `max_delay`.
 
     Each cell's synapses are shared evenly among the whole-numbered delays. The population `kicks`
@@ -39,31 +30,33 @@ class Polychronous(Experiment):
     w_inh: Number = param(5.0, "mV", at_least=0)
     kick: Number = param(20.0, "mV", at_least=0)
     kick_rate: Number = param(1.0, "Hz", at_least=0)
-    rule: PairSTDP = PairSTDP(0.1, 0.12, pairing="nearest")
+    rule: pj.PairSTDP = pj.PairSTDP(0.1, 0.12, pairing="nearest")
     engine: str = option("auto", choices=ENGINES)
 
     outputs: ClassVar[dict[str, str]] = dict(rate="Hz", w_mean="mV", w_low="", w_high="")
 
-    def network(self, seed: Seed = 0) -> Network:
+    def network(self, seed: pj.Seed = 0) -> pj.Network:
         """Build the network, which is the same for every seed."""
         n = self.n_cells
         excitatory, inhibitory = graph(n, self.fan_out, self.wiring)
         slots = np.arange(len(excitatory.pre)) % self.fan_out
         delays = 1.0 + slots * self.max_delay // self.fan_out
-        rule = chain(self.rule, Clip(0.0, self.w_max))
-        one_to_one = Sparse(np.arange(n), np.arange(n), n, n)
+        rule = pj.chain(self.rule, pj.Clip(0.0, self.w_max))
+        one_to_one = pj.Sparse(np.arange(n), np.arange(n), n, n)
         projections = dict(
-            plastic=Projection(
+            plastic=pj.Projection(
                 "cells", "cells", self.w0, rule, excitatory, "exc", axonal_delay=delays
             ),
-            inhibitory=Projection("cells", "cells", self.w_inh, chain(), inhibitory, "inh"),
-            thalamic=Projection("kicks", "cells", self.kick, chain(), one_to_one, "exc"),
+            inhibitory=pj.Projection("cells", "cells", self.w_inh, pj.chain(), inhibitory, "inh"),
+            thalamic=pj.Projection("kicks", "cells", self.kick, pj.chain(), one_to_one, "exc"),
         )
-        populations: dict[str, Neuron] = dict(cells=cells(n), kicks=Poisson(n, self.kick_rate))
-        return Network(populations, projections, 1.0, self.engine)
+        populations: dict[str, pj.Neuron] = dict(
+            cells=cells(n), kicks=pj.Poisson(n, self.kick_rate)
+        )
+        return pj.Network(populations, projections, 1.0, self.engine)
 
-    @precise
-    def __call__(self, seed: Seed) -> dict[str, Number]:
+    @pj.precise
+    def __call__(self, seed: pj.Seed) -> dict[str, Number]:
         rate, w = measure(self.network(seed), self.duration, seed)
         low, high = w < 0.1 * self.w_max, w > 0.9 * self.w_max
         return dict(rate=rate, w_mean=w.mean(), w_low=low.mean(), w_high=high.mean())

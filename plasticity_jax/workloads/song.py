@@ -2,23 +2,13 @@
 
 from typing import ClassVar
 
-from plasticity_jax.core.experiment import Experiment
-from plasticity_jax.core.module import option, param
-from plasticity_jax.core.rule import chain
-from plasticity_jax.engines.network import Network
-from plasticity_jax.engines.precise import precise
-from plasticity_jax.engines.simulate import simulate
-from plasticity_jax.network.projection import ENGINES, Projection
-from plasticity_jax.neurons.conductance import ConductanceLIF
-from plasticity_jax.neurons.sources import Poisson
-from plasticity_jax.rules.bounds import Clip
-from plasticity_jax.rules.stdp import PairSTDP
-from plasticity_jax.support.memory import require_room
-from plasticity_jax.support.types import Number, Seed
+import plasticity_jax as pj
+from plasticity_jax import Number, option, param
+from plasticity_jax.network.projection import ENGINES
 from plasticity_jax.workloads.draws import uniform
 
 
-class Song(Experiment):
+class Song(pj.Experiment):
     """Competitive STDP: the weights of Poisson inputs to one cell split into weak and strong.
 
     This is the common form of the model, without inhibitory inputs. The leak is 1 nS, so weights
@@ -33,7 +23,7 @@ class Song(Experiment):
     tau: Number = param(20.0, "ms", above=0)
     w_max: Number = param(0.01, "nS", above=0)
     n_inputs: int = option(1000, at_least=1)
-    cell: ConductanceLIF = ConductanceLIF(
+    cell: pj.ConductanceLIF = pj.ConductanceLIF(
         capacitance=10.0,
         g_leak=1.0,
         v_rest=-74.0,
@@ -47,23 +37,25 @@ class Song(Experiment):
 
     outputs: ClassVar[dict[str, str]] = dict(rate="Hz", w_mean="", w_low="", w_high="")
 
-    def network(self, seed: Seed = 0) -> Network:
+    def network(self, seed: pj.Seed = 0) -> pj.Network:
         """Build the network, with initial weights drawn uniformly for this seed."""
         what = f"Song with n_inputs={self.n_inputs}"
-        require_room(128 * self.n_inputs, what, "Use fewer inputs.")
+        pj.require_room(128 * self.n_inputs, what, "Use fewer inputs.")
         w = uniform(seed, (1, self.n_inputs), 0.0, self.w_max)
-        stdp = PairSTDP(self.a_plus, self.depression_ratio * self.a_plus, self.tau, self.tau)
-        return Network(
-            dict(inputs=Poisson(self.n_inputs, self.input_rate), cell=self.cell),
-            dict(plastic=Projection("inputs", "cell", w, chain(stdp, Clip(0.0, self.w_max)))),
+        stdp = pj.PairSTDP(self.a_plus, self.depression_ratio * self.a_plus, self.tau, self.tau)
+        return pj.Network(
+            dict(inputs=pj.Poisson(self.n_inputs, self.input_rate), cell=self.cell),
+            dict(
+                plastic=pj.Projection("inputs", "cell", w, pj.chain(stdp, pj.Clip(0.0, self.w_max)))
+            ),
             self.dt,
             self.engine,
         )
 
-    @precise
-    def __call__(self, seed: Seed) -> dict[str, Number]:
+    @pj.precise
+    def __call__(self, seed: pj.Seed) -> dict[str, Number]:
         network = self.network(seed)
-        run = simulate(network, self.duration, seed, record="cell.spike", every=self.duration)
+        run = pj.simulate(network, self.duration, seed, record="cell.spike", every=self.duration)
         w = run.weights("plastic") / self.w_max
         return dict(
             rate=run.records["cell.spike"].sum() * 1e3 / self.duration,

@@ -5,24 +5,13 @@ from typing import ClassVar
 import jax
 import numpy as np
 
-from plasticity_jax.core.experiment import Experiment
-from plasticity_jax.core.module import option, param
-from plasticity_jax.core.rule import Rule, chain
-from plasticity_jax.engines.network import Network
-from plasticity_jax.engines.precise import precise
-from plasticity_jax.engines.simulate import simulate
-from plasticity_jax.network.connectivity import Sparse
-from plasticity_jax.network.projection import ENGINES, Projection
-from plasticity_jax.neurons.conductance import ConductanceLIF
-from plasticity_jax.rules.bounds import Clip
-from plasticity_jax.rules.stdp import InhibitorySTDP
-from plasticity_jax.support.memory import require_room
-from plasticity_jax.support.paths import replace
-from plasticity_jax.support.types import Number, Seed
+import plasticity_jax as pj
+from plasticity_jax import Number, option, param
+from plasticity_jax.network.projection import ENGINES
 from plasticity_jax.workloads.draws import uniform
 
 
-class Vogels(Experiment):
+class Vogels(pj.Experiment):
     """Inhibitory STDP balances a random network, of which the first four fifths are excitatory.
 
     There are no stored memories. The learning rate is chosen to show learning within seconds.
@@ -38,39 +27,41 @@ class Vogels(Experiment):
     w_inh: Number = param(30.0, "nS", at_least=0)
     w0: Number = param(30.0, "nS", at_least=0)
     w_max: Number = param(300.0, "nS", at_least=0)
-    rule: InhibitorySTDP = InhibitorySTDP(eta=0.03)
-    cell: ConductanceLIF = ConductanceLIF(current=200.0, decay="euler")
+    rule: pj.InhibitorySTDP = pj.InhibitorySTDP(eta=0.03)
+    cell: pj.ConductanceLIF = pj.ConductanceLIF(current=200.0, decay="euler")
     dt: float = option(0.1, "ms", above=0)
     engine: str = option("auto", choices=ENGINES)
 
     outputs: ClassVar[dict[str, str]] = dict(rate="Hz", w_mean="nS")
 
-    def network(self, seed: Seed = 0) -> Network:
+    def network(self, seed: pj.Seed = 0) -> pj.Network:
         """Build the network."""
         n = self.n_cells
         what = f"Vogels with n_cells={n} and p={self.p:g}"
-        require_room(int(64 * n * (1 + self.p * n)), what, "Use fewer cells, or a lower p.")
-        graph = Sparse.random(n, n, self.p, self.wiring)
+        pj.require_room(int(64 * n * (1 + self.p * n)), what, "Use fewer cells, or a lower p.")
+        graph = pj.Sparse.random(n, n, self.p, self.wiring)
         from_exc, to_exc = graph.pre < n * 4 // 5, graph.post < n * 4 // 5
 
-        def part(chosen: np.ndarray | jax.Array, w: Number, site: str, *stages: Rule) -> Projection:
-            synapses = Sparse(graph.pre[chosen], graph.post[chosen], n, n)
-            return Projection(
-                "cells", "cells", w, chain(*stages), synapses, site, learn_first=bool(stages)
+        def part(
+            chosen: np.ndarray | jax.Array, w: Number, site: str, *stages: pj.Rule
+        ) -> pj.Projection:
+            synapses = pj.Sparse(graph.pre[chosen], graph.post[chosen], n, n)
+            return pj.Projection(
+                "cells", "cells", w, pj.chain(*stages), synapses, site, learn_first=bool(stages)
             )
 
         v_start = uniform(seed, (n,), self.cell.v_reset, self.cell.v_threshold)
         projections = dict(
             excitatory=part(from_exc, self.w_exc, "exc"),
             inhibitory=part(~from_exc & ~to_exc, self.w_inh, "inh"),
-            plastic=part(~from_exc & to_exc, self.w0, "inh", self.rule, Clip(0.0, self.w_max)),
+            plastic=part(~from_exc & to_exc, self.w0, "inh", self.rule, pj.Clip(0.0, self.w_max)),
         )
-        cells = replace(self.cell, n=n, v_start=v_start)
-        return Network(dict(cells=cells), projections, self.dt, self.engine)
+        cells = pj.replace(self.cell, n=n, v_start=v_start)
+        return pj.Network(dict(cells=cells), projections, self.dt, self.engine)
 
-    @precise
-    def __call__(self, seed: Seed) -> dict[str, Number]:
+    @pj.precise
+    def __call__(self, seed: pj.Seed) -> dict[str, Number]:
         network = self.network(seed)
-        run = simulate(network, self.duration, seed, record="cells.spike", every=self.duration)
+        run = pj.simulate(network, self.duration, seed, record="cells.spike", every=self.duration)
         rate = run.records["cells.spike"].mean() * 1e3 / self.duration
         return dict(rate=rate, w_mean=run.weights("plastic").mean())

@@ -1,4 +1,11 @@
-"""A bimodal associative memory with top-down modulation (Mouraud & Paugam-Moisy 2006)."""
+"""A bimodal associative memory with top-down modulation (Mouraud & Paugam-Moisy 2006).
+
+Two perceptive modules each see a bitmap, with one pyramidal cell for each pixel. Both drive an
+associative module, which feeds back to their apical dendrites: that is the top-down input. `Model`
+is the paper's network. `Memory` adds what it takes for one bitmap to recall its partner.
+
+To read the source, start with `schedule.py` for the terms and `model.py` for the network.
+"""
 
 from plasticity_jax.papers.bimodal_memory.experiments import Bimodal, Recall
 from plasticity_jax.papers.bimodal_memory.memory import Memory

@@ -1,7 +1,8 @@
 """The experiments that `sweep` can run."""
 
 import dataclasses
-from typing import Any, ClassVar
+import os
+from typing import ClassVar
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from plasticity_jax import Experiment, Number, Seed, option, param, precise
 from plasticity_jax.papers.bimodal_memory.measures import discrimination, firing
 from plasticity_jax.papers.bimodal_memory.memory import Memory
 from plasticity_jax.papers.bimodal_memory.model import Model
+from plasticity_jax.papers.bimodal_memory.pairs import Pairs
 from plasticity_jax.papers.bimodal_memory.schedule import STEPS
 
 
@@ -24,7 +26,7 @@ class Bimodal(Experiment):
     """
 
     top_down: bool = option(True, choices=(True, False))
-    pairs: Any = option("")
+    pairs: Pairs | str | os.PathLike[str] = option("")
     model: Model = Model()
 
     outputs: ClassVar[dict[str, str]] = dict(
@@ -51,7 +53,7 @@ class Recall(Experiment):
 
     noise: Number = param(0.0, at_least=0, at_most=1)
     steps: int = option(STEPS, at_least=1)
-    pairs: Any = option("")
+    pairs: Pairs | str | os.PathLike[str] = option("")
     model: Model = Memory()
 
     outputs: ClassVar[dict[str, str]] = dict(forward="", backward="", fidelity="", spikes="")

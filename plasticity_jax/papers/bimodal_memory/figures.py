@@ -5,13 +5,15 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 from plasticity_jax.plot import BLUE, GREY, INK, ORANGE
 
 _COLORS = dict(off=BLUE, on=ORANGE)
 
 
-def _mean_and_sd(values: Any) -> tuple[Any, Any]:
+def _mean_and_sd(values: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    """Summarise over networks, the first axis. A single network gets a deviation of 0."""
     values = np.asarray(values)
     return values.mean(0), values.std(0, ddof=min(1, len(values) - 1))
 
@@ -36,7 +38,7 @@ def coincidence(figure: Figure, data: Mapping[str, Any]) -> None:
     grid[1, 0].set_ylabel("Somatic potential")
 
 
-def rasters(figure: Figure, data: Mapping[str, Any]) -> None:
+def rasters(figure: Figure, data: Mapping[str, Mapping[str, np.ndarray]]) -> None:
     """The spikes of the three modules in one presentation."""
     panels = figure.subplots(1, 2, sharey=True)
     for axes, (name, spikes) in zip(panels, data.items(), strict=True):
@@ -74,7 +76,7 @@ def curves(figure: Figure, data: Mapping[str, Any]) -> None:
     right.legend(loc="upper right", ncols=2, borderaxespad=0)
 
 
-def recall(figure: Figure, data: Mapping[str, Any]) -> None:
+def recall(figure: Figure, data: Mapping[str, np.ndarray]) -> None:
     """Rows of bitmaps: a row of cues, then the row of spike counts that they evoke."""
     n = len(next(iter(data.values())))
     grid = figure.subplots(len(data), n, squeeze=False)

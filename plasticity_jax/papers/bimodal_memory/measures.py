@@ -1,9 +1,14 @@
-"""How well responses tell the pairs apart."""
+"""How well responses tell the pairs apart.
 
-from typing import Any
+A response is the raster of the associative module in one presentation. A pair's template is its
+response in the last step of phase 1. The paper correlates each later response with every template:
+if the pairs are told apart, a response is more like its own template (`same`) than like the others
+(`different`).
+"""
 
 import numpy as np
 
+from plasticity_jax import Array, Number
 from plasticity_jax.papers.bimodal_memory.parts.correlation import template_correlation
 from plasticity_jax.papers.bimodal_memory.schedule import PERIOD, STEPS, array_module
 
@@ -11,7 +16,7 @@ _TIE = 1e-6  # Correlations that are closer than this count as equal.
 _FAITHFUL = 0.8
 
 
-def discrimination(responses: Any, fixed: int = STEPS) -> dict[str, Any]:
+def discrimination(responses: np.ndarray | Array, fixed: int = STEPS) -> dict[str, np.ndarray]:
     """Compare responses, sorted `by_pair`, with the templates: those of the last fixed step.
 
     `curve` is the correlation with a pair's own template in each earlier step. `same` and
@@ -30,18 +35,18 @@ def discrimination(responses: Any, fixed: int = STEPS) -> dict[str, Any]:
     )
 
 
-def firing(responses: Any) -> Any:
+def firing(responses: np.ndarray | Array) -> Number:
     """Return the mean share of the cells that fire in a cycle of the input."""
     return responses.reshape(-1, round(PERIOD), responses.shape[-1]).any(1).mean()
 
 
-def identified(correlations: Any) -> Any:
+def identified(correlations: np.ndarray | Array) -> Number:
     """Return the share of rows k that peak in column k. A tie among m columns counts as 1 / m."""
     best = correlations >= correlations.max(-1, keepdims=True) - _TIE
     return (best.diagonal() / best.sum(-1)).mean()
 
 
-def recognised(correlations: Any) -> Any:
+def recognised(correlations: np.ndarray | Array) -> np.ndarray | Array:
     """Say for each row k whether it peaks in column k, at 0.8 or more.
 
     Pairs that share a bitmap tie. The level rejects a blend of several bitmaps, which peaks at one.

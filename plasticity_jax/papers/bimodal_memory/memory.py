@@ -1,7 +1,7 @@
 """Beyond the paper: the changes that let one bitmap recall its partner."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -66,7 +66,8 @@ class Memory(OneDelay):
         return dataclasses.replace(super().perceptive(n), theta_apical=self.suited().theta_apical)
 
     def associative(self) -> SpikeResponse:
-        filled: Any = self.suited()
+        filled = self.suited()
+        assert filled.n_associative
         return Competing(
             filled.n_associative,
             theta=filled.theta_associative,
@@ -86,9 +87,9 @@ class Memory(OneDelay):
         return dataclasses.replace(super().frozen(), shrink=0.0)
 
     def misfit(self, pairs: Pairs) -> str:
-        filled: Any = self.suited(pairs)
+        filled = self.suited(pairs)
         cells, theta = filled.n_associative, filled.theta_associative
-        if is_traced(theta):
+        if cells is None or is_traced(theta):
             return ""
         if self.winners < cells and not _enough(cells, self.winners, pairs):
             return (

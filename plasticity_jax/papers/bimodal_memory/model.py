@@ -2,12 +2,20 @@
 
 A `Model` holds the parameters, and builds the network that is shown one image. `show` runs it on
 image after image, with learning on. `Trained` tests the weights that result, with learning off.
+
+    pixels -> perceptive  -- feedforward, basal -->  associative
+                  |  ^    <-- feedback, apical ----      |  ^
+                  v  |                                   v  |
+              interneurons                           interneurons
+
+The step is 1 ms. The four projections in `PLASTIC` learn; those from the pixels and onto the
+interneurons only pass each spike on.
 """
 
 import dataclasses
 import functools
 import os
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -45,9 +53,9 @@ class Rasters(NamedTuple):
 class Flash(pj.Module):
     """One spike from each black pixel, at time 0."""
 
-    image: Any
+    image: pj.Number
 
-    def __call__(self, t: Any) -> Any:
+    def __call__(self, t: pj.Array) -> pj.Number:
         return self.image * (t == 0)
 
 
@@ -188,6 +196,10 @@ class Model(pj.Module):
 
         The population `perceptive` holds both perceptive modules, one after the other. They share
         no synapse, because inhibition stays within a module.
+
+        Args:
+            sizes: The number of pixels on each side, as in `Pairs.sizes`.
+            image: 0 or 1 for each pixel of both sides, as in a row of `Pairs.images`.
         """
         n, (forward, backward) = sum(sizes), self.excitatory_rules()
         inhibitory = self.inhibitory_rule()
@@ -270,8 +282,10 @@ class OneDelay(Model):
 
 
 def _interneurons(n: int) -> SpikeResponse:
-    # The after-potential cancels the slow part of the input that caused the spike. So the cell
-    # fires exactly once, 1 ms after each spike of its pyramidal cell.
+    """Return cells that fire exactly once, 1 ms after each spike of their pyramidal cell.
+
+    For that, the after-potential cancels the slow part of the input that caused the spike.
+    """
     slow, fast = np.exp(-1 / 3.6), np.exp(-1 / 0.6)
     eta0 = slow / (slow - fast)
     return SpikeResponse(n, theta=0.5, tau_m=3.6, tau_s=0.6, eta0=eta0, tau_eta=3.6, t_abs=0.0)
@@ -281,13 +295,16 @@ def _one_to_one(n: int) -> pj.FanIn:
     return pj.FanIn(sources=np.arange(n)[:, None])
 
 
-def _plastic(source: str, target: str, site: str, rule: pj.Rule, mask: Any = None) -> pj.Projection:
+def _plastic(
+    source: str, target: str, site: str, rule: pj.Rule, mask: np.ndarray | None = None
+) -> pj.Projection:
     return pj.Projection(source, target, 0.0, rule, pj.Dense(mask), site, ties="ignore")
 
 
 @pj.precise
 @functools.partial(pj.jit, static_argnames="sizes")
-def _initial_state(model: Model, sizes: Sizes, seed: Any) -> pj.State:
+def _initial_state(model: Model, sizes: Sizes, seed: pj.Array) -> pj.State:
+    """Draw all plastic weights as one vector, and cut it up among the projections."""
     network, weights = model.network(sizes, seed=seed), {}
     state, key = network.init(seed), stream(seed, "weights")
     shapes = [state.weights(name).shape for name in PLASTIC]
@@ -302,7 +319,10 @@ def _initial_state(model: Model, sizes: Sizes, seed: Any) -> pj.State:
 
 @pj.precise
 @functools.partial(pj.jit, static_argnames="sizes")
-def _present(model: Model, sizes: Sizes, state: pj.State, image: Any) -> tuple[pj.State, Rasters]:
+def _present(
+    model: Model, sizes: Sizes, state: pj.State, image: np.ndarray | pj.Array
+) -> tuple[pj.State, Rasters]:
+    """Show one image for 100 ms, going on from `state`."""
     signals = "associative.spike", "perceptive.spike", "perceptive.apical.spike"
     record = [pj.Probe(signal, reduce="last") for signal in signals]
     network = model.network(sizes, image, state.seed)
@@ -311,7 +331,9 @@ def _present(model: Model, sizes: Sizes, state: pj.State, image: Any) -> tuple[p
 
 
 @pj.precise
-def show(model: Model, sizes: Sizes, state: pj.State, images: Any) -> tuple[pj.State, Rasters]:
+def show(
+    model: Model, sizes: Sizes, state: pj.State, images: np.ndarray | pj.Array
+) -> tuple[pj.State, Rasters]:
     """Show each row of `images` for 100 ms, with no pause; return the new state and the spikes."""
     if pj.is_traced((model, state, images)):
         return jax.lax.scan(lambda s, x: _present(model, sizes, s, x), state, jnp.asarray(images))
@@ -364,7 +386,7 @@ class Trained(pj.Module):
         resting = model._from_rest if from_rest is None else from_rest
         start = _at_rest(model, sizes, self.state) if resting else self.state
 
-        def one(image: Any) -> Rasters:
+        def one(image: np.ndarray | pj.Array) -> Rasters:
             return Rasters(*(x[0] for x in show(model, sizes, start, image[None])[1]))
 
         if pj.is_traced((model, start, shown, jnp.zeros(()))):

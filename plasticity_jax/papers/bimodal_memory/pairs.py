@@ -5,9 +5,7 @@ import hashlib
 import os
 import re
 from collections.abc import Sequence
-from importlib import resources
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -76,7 +74,7 @@ class Pairs:
         return hash(repr(self))
 
 
-def _bitmaps(values: Any, side: str) -> np.ndarray:
+def _bitmaps(values: ArrayLike, side: str) -> np.ndarray:
     try:
         array = np.asarray(values)
     except ValueError:
@@ -95,12 +93,7 @@ def _bitmaps(values: Any, side: str) -> np.ndarray:
 @functools.cache
 def glyphs() -> Pairs:
     """Return the ten bundled pairs, A-1 to J-0, of 10 x 10 pixels each."""
-    text = (
-        resources.files("plasticity_jax.papers.bimodal_memory")
-        .joinpath("glyphs.txt")
-        .read_text("utf-8")
-    )
-    return _parse(text, "glyphs.txt")
+    return read_pairs(Path(__file__).with_name("glyphs.txt"))
 
 
 def read_pairs(path: str | os.PathLike[str]) -> Pairs:
@@ -113,7 +106,7 @@ def read_pairs(path: str | os.PathLike[str]) -> Pairs:
     return _parse(read_text(path), str(path))
 
 
-def as_pairs(pairs: Any) -> Pairs:
+def as_pairs(pairs: object) -> Pairs:
     """Accept `Pairs` or the path of a file. None and an empty name mean the bundled glyphs."""
     if isinstance(pairs, Pairs):
         return pairs
@@ -123,6 +116,11 @@ def as_pairs(pairs: Any) -> Pairs:
 
 
 def _parse(text: str, source: str) -> Pairs:
+    """Read the bitmaps from a file's text. `source` names the file in errors.
+
+    A spreadsheet may leave white pixels empty. Dropping such cells would shift the pixels, so every
+    row of a bitmap must fill the same columns.
+    """
     found: list[tuple[str, list[list[bool]]]] = []
     columns: list[int] = []
     for number, line in enumerate(text.split("\n"), start=1):

@@ -1,31 +1,36 @@
-"""The order in which the pairs are shown, and the pixel noise in tests."""
+"""The order in which the pairs are shown, and the pixel noise in tests.
+
+A presentation shows one pair for 100 ms, in which each black pixel spikes every 10 ms. The spikes
+of one such moment are a volley, and the 10 ms after it a cycle. A step of the protocol shows every
+pair once. Phase 1 has ten steps in a fixed order, and phase 2 ten more in random orders.
+"""
 
 import zlib
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from plasticity_jax import is_traced, random_key, require
+from plasticity_jax import Array, Number, Seed, is_traced, random_key, require
 
 PERIOD = 10.0  # ms between the spikes of a black pixel.
 STEPS = 10  # In each phase of the protocol. A step shows every pair once.
 _ORDER, _NOISE = 0, 1  # The numbers of the two random streams.
 
 
-def array_module(*values: Any) -> Any:
+def array_module(*values: object) -> ModuleType:
     """Return `jax.numpy` for traced values, and otherwise NumPy, which needs no compilation."""
     return jnp if is_traced(values) else np
 
 
-def stream(key: jax.Array, name: str, number: Any = 0) -> jax.Array:
+def stream(key: jax.Array, name: str, number: int | Array = 0) -> jax.Array:
     """Return the independent random key that has this name and number."""
     purpose = np.uint32(zlib.crc32(f"/{name}".encode()))
     return jax.random.fold_in(jax.random.fold_in(key, purpose), number)
 
 
-def permutations(seed: Any, number: int, count: int, n: int) -> Any:
+def permutations(seed: Seed, number: int, count: int, n: int) -> np.ndarray:
     """Return `count` random orders of `n` items, from one of the seed's streams."""
     # Rounding the size up lets most calls share one compilation.
     draws = _uniform(random_key(seed), number, max(count * n, 4096))
@@ -34,23 +39,23 @@ def permutations(seed: Any, number: int, count: int, n: int) -> Any:
 
 
 @jax.jit(static_argnames="size")
-def _uniform(key: jax.Array, number: Any, size: int) -> Any:
+def _uniform(key: jax.Array, number: int | Array, size: int) -> Array:
     return jax.random.uniform(stream(key, "protocol", number), (size,), "float32")
 
 
-def schedule(n_pairs: int, seed: Any, fixed: int = STEPS, shuffled: int = STEPS) -> Any:
+def schedule(n_pairs: int, seed: Seed, fixed: int = STEPS, shuffled: int = STEPS) -> np.ndarray:
     """Return the order of the pairs in each step: first always the same, then random."""
     random = permutations(seed, _ORDER, shuffled, n_pairs)
     return array_module(random).concatenate([np.tile(np.arange(n_pairs), (fixed, 1)), random])
 
 
-def by_pair(raster: Any, order: Any) -> Any:
+def by_pair(raster: np.ndarray | Array, order: np.ndarray | Array) -> np.ndarray | Array:
     """Sort the rasters of a schedule into the shape (steps, pairs, ms, cells)."""
     xp, raster = array_module(raster, order), raster.reshape(*order.shape, *raster.shape[1:])
     return xp.asarray(raster)[np.arange(len(order))[:, None], xp.argsort(order)]
 
 
-def flipped(images: Any, share: Any, seed: Any) -> Any:
+def flipped(images: np.ndarray | Array, share: Number, seed: Seed) -> np.ndarray | Array:
     """Invert the same number of randomly chosen pixels, this `share` of them, in each row."""
     require((share >= 0) & (share <= 1), f"noise is a share between 0 and 1, got {share}.")
     ranks = permutations(seed, _NOISE, *images.shape)

@@ -1,4 +1,13 @@
-"""Clique encoding and the bars problem (Varriale & Gros 2018)."""
+"""Clique encoding and the bars problem (Varriale & Gros 2018).
+
+A clique is a group of neurons that excite each other and inhibit all the rest, so one clique wins.
+Its synapses then run down, and another takes over. A pattern that is shown at such a moment helps
+to choose the next winner, and that clique's synapses from the lit pixels grow. In the bars problem
+the patterns are random unions of rows and columns, and each bar should end up with a clique of its
+own.
+
+`FITTED`, `CEILING` and `AUTHOR` are three sets of values for `CliqueModel`.
+"""
 
 from plasticity_jax.papers.clique_bars.experiments import Bars, Hops
 from plasticity_jax.papers.clique_bars.model import AUTHOR, CEILING, FITTED, CliqueModel, Trained

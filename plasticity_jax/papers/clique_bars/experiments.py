@@ -1,11 +1,11 @@
 """The experiments that `sweep` can run: learning the bars, and hopping without input."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 
-from plasticity_jax import Experiment, Number, Seed, View, option, precise, simulate
+from plasticity_jax import Array, Experiment, Number, Seed, View, option, precise, simulate
 from plasticity_jax.papers.clique_bars.measures import hopping, score
 from plasticity_jax.papers.clique_bars.model import FITTED, MOST_ZIGZAG, CliqueModel, show
 
@@ -58,6 +58,7 @@ class Hops(Experiment):
 
     @precise
     def __call__(self, seed: Seed) -> dict[str, Number]:
+        # A retina of one pixel is the cheapest to build, and is then taken out.
         whole, cliques = self.model.network(seed, self.model.patterns([[1]])), self.model.cliques
         network = dataclasses.replace(
             whole,
@@ -65,7 +66,7 @@ class Hops(Experiment):
             projections={name: x for name, x in whole.projections.items() if name != "sensory"},
         )
 
-        def activity(view: View) -> Any:
+        def activity(view: View) -> Array:
             return cliques.means(view["cells.rate"])
 
         duration, record = SETTLING + self.duration, dict(activity=activity)

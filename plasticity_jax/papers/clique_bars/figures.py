@@ -1,9 +1,9 @@
 """How each figure is drawn. Every function takes an empty figure and the data behind it."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from plasticity_jax.plot import COLORS, GREY, INK
@@ -11,7 +11,7 @@ from plasticity_jax.plot import COLORS, GREY, INK
 _CLIQUE_COLORS = (*COLORS, INK, GREY)
 
 
-def network(figure: Figure, data: Mapping[str, Any]) -> None:
+def network(figure: Figure, data: Mapping[str, np.ndarray]) -> None:
     """Draw the cliques on a ring, with their excitatory synapses."""
     axes, clique = figure.subplots(), np.asarray(data["clique"])
     count = clique.max() + 1
@@ -27,7 +27,7 @@ def network(figure: Figure, data: Mapping[str, Any]) -> None:
     axes.set_axis_off()
 
 
-def hopping(figure: Figure, data: Mapping[str, Any]) -> None:
+def hopping(figure: Figure, data: Mapping[str, np.ndarray]) -> None:
     """Draw each clique's activity without and with depletion, and its inhibitory u·φ."""
     panels = {
         "without_depletion": ("Without short-term plasticity", "Mean rate"),
@@ -42,7 +42,7 @@ def hopping(figure: Figure, data: Mapping[str, Any]) -> None:
     rows[-1].set(xlabel="Time (s)", xlim=(0, data["time_s"][-1]))
 
 
-def depletion(figure: Figure, data: Mapping[str, Any]) -> None:
+def depletion(figure: Figure, data: Mapping[str, np.ndarray]) -> None:
     """Draw u, φ and their product for both kinds of synapse."""
     panels = figure.subplots(1, 2, sharey=True)
     for axes, name in zip(panels, ("inhibitory", "excitatory"), strict=True):
@@ -55,7 +55,7 @@ def depletion(figure: Figure, data: Mapping[str, Any]) -> None:
     panels[0].legend(loc="center right")
 
 
-def responses(figure: Figure, data: Mapping[str, Any]) -> None:
+def responses(figure: Figure, data: Mapping[str, np.ndarray]) -> None:
     """Draw one matrix R, `[clique, bar]`, for each label."""
     panels, top = figure.subplots(1, len(data), squeeze=False)[0], np.max(list(data.values()))
     for axes, (label, matrix) in zip(panels, data.items(), strict=True):
@@ -70,7 +70,7 @@ def responses(figure: Figure, data: Mapping[str, Any]) -> None:
     figure.colorbar(panels[0].images[0], ax=panels, label="R", shrink=0.7)
 
 
-def poster(figure: Figure, data: Mapping[str, Any]) -> None:
+def poster(figure: Figure, data: Mapping[str, np.ndarray]) -> None:
     """Draw R as a curve for each clique, over each bar and its two most responsive fields."""
     bars, after = np.asarray(data["bars"]), np.asarray(data["after"])
     old, new = (np.tensordot(x, bars, ((1, 2), (1, 2))) for x in (data["before"], after))
@@ -108,7 +108,7 @@ def _mosaic(images: np.ndarray) -> np.ndarray:
     return np.block([list(row) for row in rows])[:-gap, :-gap]
 
 
-def fields(figure: Figure, data: Mapping[str, Any]) -> None:
+def fields(figure: Figure, data: Mapping[str, np.ndarray]) -> None:
     """Draw a row of fields, `[clique, height, width]`, for each label, sorted by best bar."""
     panels = figure.subplots(len(data), squeeze=False)[:, 0]
     for axes, (label, images) in zip(panels, data.items(), strict=True):
@@ -118,7 +118,8 @@ def fields(figure: Figure, data: Mapping[str, Any]) -> None:
         figure.colorbar(image, axes.inset_axes((1.02, 0, 0.015, 1)), label="F")
 
 
-def _curves(axes: Any, data: Any, name: str) -> None:
+def _curves(axes: Axes, data: Mapping[str, Mapping[str, np.ndarray]], name: str) -> None:
+    """Draw one measure against `x` for each label: the mean as a line, and the seeds as dots."""
     for color, (label, curve) in zip(COLORS, data.items(), strict=False):
         values = np.asarray(curve[name])
         axes.plot(curve["x"], values.mean(0), color=color, label=label)
@@ -126,7 +127,7 @@ def _curves(axes: Any, data: Any, name: str) -> None:
     axes.set_ylim(-0.4, 8.4)
 
 
-def erosion(figure: Figure, data: Mapping[str, Any]) -> None:
+def erosion(figure: Figure, data: Mapping[str, Mapping[str, np.ndarray]]) -> None:
     """Draw the bars recovered and the single-pixel fields against the length of training."""
     measures = dict(bars="Bars recovered", pixel_fields="Single-pixel fields")
     panels = figure.subplots(1, 2)
@@ -136,7 +137,7 @@ def erosion(figure: Figure, data: Mapping[str, Any]) -> None:
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
 
 
-def noise(figure: Figure, data: Mapping[str, Any]) -> None:
+def noise(figure: Figure, data: Mapping[str, Mapping[str, np.ndarray]]) -> None:
     """Draw the bars recovered against the noise."""
     axes = figure.subplots()
     _curves(axes, data, "bars")
@@ -144,12 +145,12 @@ def noise(figure: Figure, data: Mapping[str, Any]) -> None:
     axes.legend(loc="lower left")
 
 
-def scaling(figure: Figure, data: Mapping[str, Any]) -> None:
+def scaling(figure: Figure, data: Mapping[str, Mapping[str, np.ndarray]]) -> None:
     """Draw the switches against the bias, for each number of cliques."""
     axes = figure.subplots()
     for color, (label, line) in zip(COLORS, data.items(), strict=False):
         axes.plot(line["bias"], line["switches"], "o-", color=color, label=label, ms=3)
-        axes.axvline(line["critical"], color=color, ls="--", lw=0.9)
+        axes.axvline(float(line["critical"]), color=color, ls="--", lw=0.9)
         height = np.interp(line["chosen"], line["bias"], line["switches"])
         axes.plot(line["chosen"], height, "*", color=color, ms=14, mec=INK, mew=0.5)
     axes.set(xlabel="Bias", ylabel="Switches in 28 s")

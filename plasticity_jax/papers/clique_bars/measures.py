@@ -1,6 +1,10 @@
-"""What the receptive fields have learned, and which cliques are active."""
+"""What the receptive fields have learned, and which cliques are active.
 
-from typing import Any, NamedTuple
+The poster has two measures. F, the field of a clique, is its neurons' mean weight from each pixel.
+R, its response to a pattern, is the sum of F over the lit pixels.
+"""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -29,8 +33,8 @@ class Score(NamedTuple):
 
     responses: np.ndarray | Array
     found: np.ndarray | Array
-    mutual: np.ndarray | Array
-    pixel_fields: np.ndarray | Array
+    mutual: np.integer | Array
+    pixel_fields: np.integer | Array
     off_weight: np.ndarray | Array
 
     @property
@@ -39,7 +43,7 @@ class Score(NamedTuple):
         return self.found.sum()
 
 
-def score(fields: Any, patterns: Any) -> Score:
+def score(fields: np.ndarray | Array, patterns: np.ndarray | Array) -> Score:
     """Compare fields, one for each clique, with binary patterns of the same shape.
 
     >>> bars = np.array([[1, 1, 0, 0], [0, 0, 1, 1]])
@@ -82,12 +86,12 @@ def separated(fields: np.ndarray, patterns: np.ndarray) -> float:
 class Hopping(NamedTuple):
     """The `switches` of winner, the cliques `visited`, and the `share` of time with a winner."""
 
-    switches: Any
-    visited: Any
-    share: Any
+    switches: np.number | Array
+    visited: np.number | Array
+    share: np.number | Array
 
 
-def hopping(activity: Any) -> Hopping:
+def hopping(activity: np.ndarray | Array) -> Hopping:
     """Summarise mean rates `[time, clique]`. A winner is the only active clique.
 
     >>> [float(x) for x in hopping(np.array([[1, 0], [1, 1], [0, 1], [0, 1]]))]
@@ -96,6 +100,7 @@ def hopping(activity: Any) -> Hopping:
     xp = np if isinstance(activity, np.ndarray) else jnp
     active = activity > ACTIVE
     alone, times = active.sum(1) == 1, xp.arange(len(activity))
+    # Between two winners, the earlier one still counts, so a handover is a single switch.
     latest = xp.maximum.accumulate(xp.where(alone, times, -1))
     winner = active.argmax(1)[latest]
     switches = ((winner[1:] != winner[:-1]) & (latest[:-1] >= 0)).sum()

@@ -2,9 +2,13 @@
 
 Training has three stages, which the studies also use one by one. `start` draws the first state,
 `advance` shows it patterns, and `outcome` measures the receptive fields that result.
+
+The poster's equations are stepped by Euler's method. With too long a step the rates flip up and
+down from one step to the next, and the rule learns from that as if it were real. So every run also
+measures its zigzag: the share of the change in the rates that was such oscillation.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -46,14 +50,14 @@ class Trained(NamedTuple):
     initial_fields: np.ndarray
     score: Score
     state: pj.State
-    zigzag: float
+    zigzag: pj.Number
 
-    def respond(self, patterns: ArrayLike) -> np.ndarray:
+    def respond(self, patterns: ArrayLike) -> np.ndarray | pj.Array:
         """Return the mean drive that a pattern, or each of an array of them, gives each clique.
 
         This is the poster's R. The last axis of the result is the clique.
         """
-        xp: Any = jnp if pj.is_traced((patterns, self.fields)) else np
+        xp = jnp if pj.is_traced((patterns, self.fields)) else np
         shown, shape = xp.asarray(patterns), self.fields.shape[1:]
         fits = shown.shape[-len(shape) :] == shape
         pj.require(fits, f"This network takes patterns of shape {shape}, got {shown.shape}.")
@@ -62,7 +66,9 @@ class Trained(NamedTuple):
 
 
 @pj.precise
-def _scattered(seed: Any, shape: tuple[int, int], mean: Any, spread: Any, ceiling: Any) -> Any:
+def _scattered(
+    seed: pj.Seed, shape: tuple[int, int], mean: pj.Number, spread: pj.Number, ceiling: pj.Number
+) -> pj.Array:
     """Draw the initial weights. The draws have 32 bits, and so suit either precision."""
     key = jax.random.wrap_key_data(jax.random.key_data(pj.random_key(seed)), impl="threefry2x32")
     scatter = jax.random.normal(key, shape, np.float32).astype(float)
@@ -158,10 +164,9 @@ class CliqueModel(pj.Module):
             check_learnable(self, stimulus)
         first = start(self, pj.random_key(seed), stimulus)
         state, zigzag = advance(self, first, stimulus)
-        if pj.is_traced(zigzag):
-            return outcome(self, first, state, targets, zigzag)
-        check_stable(self, float(zigzag))
-        return outcome(self, first, state, targets, float(zigzag))
+        if not pj.is_traced(zigzag):
+            check_stable(self, zigzag := float(zigzag))
+        return outcome(self, first, state, targets, zigzag)
 
     def bars(self) -> RandomBars:
         """Return the bars stimulus, with one bar for each clique unless `side` is given."""
@@ -177,7 +182,11 @@ class CliqueModel(pj.Module):
         return Patterns(patterns, overlay, t_on=self.t_on, t_off=self.t_off, noise=self.noise)
 
     def network(self, seed: pj.Seed = 0, stimulus: Presenter | None = None) -> pj.Network:
-        """Build the network for a stimulus, by default the bars, with this seed's weights."""
+        """Build the network for a stimulus, by default the bars, with this seed's weights.
+
+        The populations are `retina` and `cells`. The projection `sensory` joins them and learns.
+        Among the cells, `excitatory` and `inhibitory` are fixed, and each has its own depletion.
+        """
         retina, cliques = self.bars() if stimulus is None else stimulus, self.cliques
         active = retina.mean_active()
         pj.require(active > 0, "Every pattern is blank, so there is nothing to learn.")
@@ -189,7 +198,7 @@ class CliqueModel(pj.Module):
         )
         fading = [] if self.fade is None else [DarkFade(self.fade / self.tau_v, rate=rate)]
 
-        def recurrent(w: Any, slowdown: Any) -> pj.Projection:
+        def recurrent(w: pj.Array, slowdown: pj.Number) -> pj.Projection:
             times = slowdown * self.tau_u, slowdown * self.tau_phi
             synapse = FullDepletion(pj.pre.rate, self.u_max, *times)
             return pj.Projection("cells", "cells", w, connectivity=cliques, synapse=synapse)
@@ -237,7 +246,7 @@ AUTHOR = CliqueModel(
 """The values in the first author's repository (eVarriale/clique-encoding, commit 4fbd50a)."""
 
 
-def show(model: CliqueModel, network: pj.Network, state: pj.State) -> tuple[pj.State, Any]:
+def show(model: CliqueModel, network: pj.Network, state: pj.State) -> tuple[pj.State, pj.Array]:
     """Train the model's network up to `model.presentations`; return the state and the zigzag."""
     large = state.weights("sensory").size >= _LARGE and model.fade is None
     return (present_lit if large else present)(network, state, model.presentations)
@@ -245,34 +254,37 @@ def show(model: CliqueModel, network: pj.Network, state: pj.State) -> tuple[pj.S
 
 @pj.precise
 @pj.jit
-def start(model: CliqueModel, seed: Any, stimulus: Presenter) -> pj.State:
+def start(model: CliqueModel, seed: pj.Seed, stimulus: Presenter) -> pj.State:
     """Return the state of the untrained network."""
     return model.network(seed, stimulus).init(seed)
 
 
 @pj.precise
 @pj.jit
-def advance(model: CliqueModel, state: pj.State, stimulus: Presenter) -> tuple[pj.State, Any]:
+def advance(model: CliqueModel, state: pj.State, stimulus: Presenter) -> tuple[pj.State, pj.Array]:
     """Continue training up to `model.presentations`; return the state and the zigzag."""
     return show(model, model.network(0, stimulus), state)
 
 
 def fields_of(model: CliqueModel, state: pj.State) -> np.ndarray:
     """Return the poster's F, `[clique, pixel]`."""
-    w: Any = state.weights("sensory")
-    return model.cliques.means(w if pj.is_traced(w) else np.asarray(w, float))
+    w = state.weights("sensory")
+    return cast(np.ndarray, model.cliques.means(w if pj.is_traced(w) else np.asarray(w, float)))
 
 
 @pj.precise
 def outcome(
-    model: CliqueModel, first: pj.State, last: pj.State, targets: Any, zigzag: Any
+    model: CliqueModel,
+    first: pj.State,
+    last: pj.State,
+    targets: np.ndarray | pj.Array,
+    zigzag: pj.Number,
 ) -> Trained:
     """Measure a run. A traced one could not be refused for diverging, so its fields become NaN."""
     before, after = (fields_of(model, x).reshape(-1, *targets.shape[1:]) for x in (first, last))
-    fields: Any = (
-        jnp.where(zigzag <= MOST_ZIGZAG, after, jnp.nan) if pj.is_traced(zigzag) else after
-    )
-    return Trained(fields, before, score(fields, targets), last, zigzag)
+    if pj.is_traced(zigzag):
+        after = cast(np.ndarray, jnp.where(zigzag <= MOST_ZIGZAG, after, jnp.nan))
+    return Trained(after, before, score(after, targets), last, zigzag)
 
 
 def check_learnable(model: CliqueModel, stimulus: Patterns) -> None:

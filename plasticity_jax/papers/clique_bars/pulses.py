@@ -3,18 +3,38 @@
 Under the poster's rule, a synapse from a dark pixel neither transmits nor learns. So a large
 network can run each pulse with the weights of its lit pixels alone, and each pause with next to
 none. The neurons, the rule and the patterns are the same, and results differ only by rounding.
+
+That is `present_lit`. With pixels 2 and 5 of 64 lit, it sorts those two to the front, copies the
+weights of the first 8 pixels into a small network, runs the pulse there, and writes the weights
+back. The pause runs in the same way with one pixel. Meanwhile the weights are kept as `[pixel,
+neuron]`, so that those of one pixel lie together in memory.
+
+`simulate` needs its duration at compile time. So both ways ask for the longest run that there can
+be, and stop it by `until` at a step that may be traced.
 """
 
 import dataclasses
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.tree_util import Partial
 
-from plasticity_jax import Array, Connectivity, Module, Network, Probe, State, View, simulate
+from plasticity_jax import (
+    Array,
+    Connectivity,
+    Network,
+    Number,
+    Probe,
+    State,
+    View,
+    simulate,
+)
+from plasticity_jax.papers.clique_bars.parts.patterns import Presenter
 
 MOST_STEPS = 2**30
 
@@ -22,17 +42,14 @@ MOST_STEPS = 2**30
 _START_UP = 10.0
 
 
-class _Reached(Module):
-    step: Any
-
-    def __call__(self, view: View) -> Any:
-        return view.state.step >= self.step
+def _reached(step: Array, view: View) -> Array:
+    return view.state.step >= step
 
 
 class _FromPixels(Connectivity):
     """Synapses `w[slot, post]` onto every neuron, from the pixel `pixels[slot]`."""
 
-    pixels: Any
+    pixels: Array
 
     def shape(self, n_pre: int, n_post: int) -> tuple[int, ...]:
         return len(self.pixels), n_post
@@ -50,26 +67,26 @@ class _FromPixels(Connectivity):
         return jnp.asarray(sum(jnp.unstack(w * self.from_pre(x))))
 
 
-def _zigzag_and_change(view: View) -> Any:
+def _zigzag_and_change(view: View) -> tuple[Array, Array]:
     return view["cells.zigzag"], jnp.abs(view["cells.change"])
 
 
-def _run_until(network: Network, state: State, step: Any) -> tuple[State, Any]:
+def _run_until(network: Network, state: State, step: Array) -> tuple[State, Array]:
     """Run up to a step. Return the state, and a neuron's summed zigzag and change."""
-    longest, until = MOST_STEPS * network.dt, _Reached(step)
+    longest, until = MOST_STEPS * network.dt, Partial(_reached, step)
     record = dict(movement=Probe(_zigzag_and_change, reduce="sum"))
     run = simulate(network, longest, state=state, record=record, every=longest, until=until)
     return run.state, jnp.stack([x.mean() for x in run.records["movement"]])
 
 
-def _steps(network: Network) -> tuple[Any, Any]:
+def _steps(network: Network) -> tuple[Array, Array]:
     """Return the steps in a pulse, and in a whole presentation."""
-    retina: Any = network.populations["retina"]
+    retina = cast(Presenter, network.populations["retina"])
     on, off = (jnp.round(x / network.dt).astype(np.int32) for x in (retina.t_on, retina.t_off))
     return on, on + off
 
 
-def present(network: Network, state: State, presentations: Any) -> tuple[State, Any]:
+def present(network: Network, state: State, presentations: Number) -> tuple[State, Array]:
     """Run until `presentations` have been shown in all; return the state and the zigzag.
 
     The zigzag is the share of the change in the rates that was step-to-step oscillation, or NaN
@@ -80,7 +97,7 @@ def present(network: Network, state: State, presentations: Any) -> tuple[State, 
     return state, zigzag / (change + _START_UP)
 
 
-def _map_weights(function: Any, state: State, *others: State) -> State:
+def _map_weights(function: Callable[..., Array], state: State, *others: State) -> State:
     """Apply a function to everything that the sensory projection keeps for each synapse."""
     sensory = [x.projections["sensory"] for x in (state, *others)]
     w, remainder = jax.tree.map(function, *((x.w, x.remainder) for x in sensory))
@@ -89,8 +106,8 @@ def _map_weights(function: Any, state: State, *others: State) -> State:
 
 
 def _run_on_pixels(
-    network: Network, slots: int, state: State, order: Any, end: Any
-) -> tuple[State, Any]:
+    network: Network, slots: int, state: State, order: Array, end: Array
+) -> tuple[State, Array]:
     """Run with the first `slots` pixels in `order`. The state's weights are `[pixel, neuron]`."""
     pixels = order[:slots]
     sensory = dataclasses.replace(
@@ -100,26 +117,26 @@ def _run_on_pixels(
     after, sums = _run_until(reduced, _map_weights(lambda w: w[pixels], state), end)
     after = after._replace(origin=state.origin)
 
-    def put_back(new: Any, w: Any) -> Any:
+    def put_back(new: Array, w: Array) -> Array:
         return w.at[pixels].set(new, unique_indices=True)
 
     return _map_weights(put_back, after, state), sums
 
 
 @jax.custom_batching.sequential_vmap  # In a batch, every branch would run.
-def present_lit(network: Network, state: State, presentations: Any) -> tuple[State, Any]:
+def present_lit(network: Network, state: State, presentations: Number) -> tuple[State, Array]:
     """`present` for a rule that leaves the synapses from dark pixels alone."""
     retina, (on, period) = network.populations["retina"], _steps(network)
     retina_only = Network(dict(retina=retina), dt=network.dt)
     slots = -(-retina.n // 8)
 
-    def pulse(state: State, order: Any, lit: Any, end: Any) -> tuple[State, Any]:
+    def pulse(state: State, order: Array, lit: Array, end: Array) -> tuple[State, Array]:
         # Shapes are static, so take the smallest of three sizes that holds the lit pixels.
         sizes = [slots, min(3 * slots, retina.n), retina.n]
         branches = [functools.partial(_run_on_pixels, network, size) for size in sizes]
         return lax.switch((lit > np.array(sizes)).sum(), branches, state, order, end)
 
-    def presentation(carry: tuple[State, Any]) -> tuple[State, Any]:
+    def presentation(carry: tuple[State, Array]) -> tuple[State, Array]:
         state, sums = carry
         # Step the retina by itself first, to see which pixels the next pattern lights.
         alone = retina_only.init()._replace(step=state.step, seed=state.seed)

@@ -2,6 +2,10 @@
 
 `Classifier` learns your binary patterns and labels. `Learner` finds out by trial and error what
 to do with the objects of your `Task`.
+
+A cluster is a few synapses that lie together on a dendrite and share one weight. It is excited when
+all its inputs are on, so it detects one combination of them. A neuron's drive is the summed weight
+of its excited clusters. Time plays no part: one step of a simulation is one trial.
 """
 
 from plasticity_jax.papers.combinatorial_switch.classifier import Classifier

@@ -4,11 +4,12 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from plasticity_jax import InputError, Module, is_traced, require
 
 
-def binary(values: Any, name: str) -> np.ndarray:
+def binary(values: ArrayLike, name: str) -> np.ndarray:
     """Return a table of 0s and 1s as booleans, or name the first entry that is something else."""
     try:
         table: Any = jnp.asarray(values) if is_traced(values) else np.asarray(values)

@@ -1,7 +1,9 @@
-"""The sparse classifier of Section 3.2, for any binary patterns and labels."""
+"""The sparse classifier of Section 3.2, for any binary patterns and labels.
+
+It computes by `bitwise.py`. The network that it stands for is `teach` and `recall` in `model.py`.
+"""
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -119,7 +121,7 @@ class TrainedClassifier(pj.Module):
     w: np.ndarray
     sizes: np.ndarray
     n_i: int = pj.option()
-    _classes: tuple[Any, ...] = pj.option()  # Not an array, since jit and vmap take no text.
+    _classes: tuple[object, ...] = pj.option()  # Not an array, since jit and vmap take no text.
     _dtype: np.dtype = pj.option()
 
     @property
@@ -151,7 +153,9 @@ class TrainedClassifier(pj.Module):
         hits = (right & (chosen[:, None] == np.arange(len(self.classes)))).any(1)
         return 100 * (hits.mean() if pj.is_traced(hits) else float(hits.mean()))
 
-    def _answer(self, patterns: Any, n_noise: int, seed: Any) -> tuple[Any, Any]:
+    def _answer(
+        self, patterns: ArrayLike, n_noise: int, seed: pj.Seed
+    ) -> tuple[pj.Array, pj.Array]:
         patterns = binary(patterns, "patterns")
         width = patterns.shape[1]
         pj.require(width == self.n_i, f"The patterns have {width} inputs; in training, {self.n_i}.")
@@ -160,7 +164,7 @@ class TrainedClassifier(pj.Module):
         return answer(self.wiring, self.w, patterns, noise, threshold, seed, self.sizes)
 
 
-def _labels(labels: Any, n: int) -> np.ndarray:
+def _labels(labels: ArrayLike, n: int) -> np.ndarray:
     pj.require(
         not pj.is_traced(labels), "The labels fix the classes, so jit and vmap cannot vary them."
     )
@@ -174,7 +178,9 @@ def _labels(labels: Any, n: int) -> np.ndarray:
     return labels
 
 
-def by_class(patterns: Any, labels: np.ndarray, n_o: int) -> tuple[Any, np.ndarray]:
+def by_class(
+    patterns: np.ndarray | pj.Array, labels: np.ndarray, n_o: int
+) -> tuple[np.ndarray | pj.Array, np.ndarray]:
     """Arrange patterns as `[class, case, input]`, and mark the cases that are not padding."""
     sizes = np.bincount(labels, minlength=n_o)
     present = np.arange(sizes.max()) < sizes[:, None]
@@ -185,11 +191,17 @@ def by_class(patterns: Any, labels: np.ndarray, n_o: int) -> tuple[Any, np.ndarr
 
 @pj.jit
 def train(
-    wiring: Clusters, grouped: Any, present: Any, t: Any, n_noise: Any, n_learn: Any, seed: Any
-) -> Any:
+    wiring: Clusters,
+    grouped: pj.Array,
+    present: pj.Array,
+    t: pj.Number,
+    n_noise: pj.Number,
+    n_learn: pj.Number,
+    seed: pj.Seed,
+) -> pj.Array:
     """Return the counts after `t` noisy passes through the patterns of `by_class`."""
 
-    def one_pass(number: Any, w: Any) -> Any:
+    def one_pass(number: pj.Array, w: pj.Array) -> pj.Array:
         noisy = add_noise(stream(seed, "training", number), grouped, n_noise)
         return w + bitwise.count_excitations(wiring, noisy & present[..., None], n_learn)
 
@@ -200,8 +212,14 @@ def train(
 @pj.precise
 @pj.jit
 def answer(
-    wiring: Clusters, w: Any, patterns: Any, n_noise: Any, n_recall: Any, seed: Any, sizes: Any = 1
-) -> tuple[Any, Any]:
+    wiring: Clusters,
+    w: pj.Array,
+    patterns: pj.Array,
+    n_noise: pj.Number,
+    n_recall: pj.Number,
+    seed: pj.Seed,
+    sizes: pj.Number = 1,
+) -> tuple[pj.Array, pj.Array]:
     """Return the drives for noisy patterns, and the neuron that is strongest for its class's size.
 
     Ties break at random. The paper's tables leave `sizes` out.

@@ -1,6 +1,6 @@
 """The experiments that `sweep` runs: `sparse_classifier` and `apple_stone`."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -71,7 +71,10 @@ class SparseClassifier(Classifier, pj.Experiment):
 
 @pj.precise
 @pj.jit
-def _percent(chosen: Any, labels: Any, patterns: Any, wiring: Clusters, w: Any) -> Any:
+def _percent(
+    chosen: pj.Array, labels: pj.Array, patterns: pj.Array, wiring: Clusters, w: pj.Array
+) -> pj.Array:
+    """Score the rows that hold a pattern. The others pad the list to a fixed length."""
     real = patterns.any(1)
     percent = 100 * ((chosen == labels) & real).sum(dtype=float) / real.sum()
     return jnp.where(bitwise.fits(wiring, w), percent, jnp.nan)

@@ -13,7 +13,7 @@ MEMORIES = ("electrical", "local", "global")
 _TRIALS_SHOWN = 300
 
 
-def branch_curves(figure: Figure, data: Mapping[str, Any]) -> None:
+def branch_curves(figure: Figure, data: Mapping[str, np.ndarray]) -> None:
     """Figs 5 and 6."""
     branch, soma, memory = figure.subplots(1, 3)
     for k, (efficacy, color) in enumerate(zip(EFFICACIES, (GREEN, BLUE, ORANGE), strict=True)):
@@ -47,7 +47,7 @@ def memories(figure: Figure, data: Mapping[str, Any]) -> None:
     accuracy.legend(loc="center right", bbox_to_anchor=(1.03, 0.52), labelspacing=0.2)
 
 
-def scatter(figure: Figure, data: Mapping[str, Any]) -> None:
+def scatter(figure: Figure, data: Mapping[str, Mapping[str, np.ndarray]]) -> None:
     """Published against measured cells, and the gaps between them."""
     both, gaps = figure.subplots(1, 2)
     both.plot([0, 100], [0, 100], color=GREY, linewidth=0.8)
@@ -78,17 +78,17 @@ def learning_curves(figure: Figure, data: Mapping[str, Any]) -> None:
         axes.legend(loc="center right", bbox_to_anchor=(1, 0.62))
 
 
-def long_training(figure: Figure, data: Mapping[str, Any]) -> None:
+def long_training(figure: Figure, data: Mapping[str, Mapping[str, np.ndarray]]) -> None:
     """The pass rate of each group against the trials, with its published value."""
     axes = figure.subplots()
     for label, group in data.items():
         (line,) = axes.plot(group["trials"], group["percent"], label=label)
-        axes.axhline(group["published"], color=line.get_color(), linestyle="--", linewidth=0.9)
+        axes.axhline(float(group["published"]), color=line.get_color(), ls="--", linewidth=0.9)
     axes.set(xlabel="Trials", xscale="log", ylabel="Subjects who pass (%)", ylim=(0, 102))
     figure.legend(loc="outside right upper")
 
 
-def thresholds(figure: Figure, data: Mapping[str, Any]) -> None:
+def thresholds(figure: Figure, data: Mapping[str, Mapping[str, np.ndarray]]) -> None:
     """The pass rate against M, for each cluster size."""
     panels = figure.subplots(1, len(data), sharey=True)
     for axes, (title, found) in zip(panels, data.items(), strict=True):

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.random import define_prng_impl
 
-from plasticity_jax import random_key
+from plasticity_jax import Array, Seed, random_key
 
 # Salmon et al. (2011), Parallel random numbers: as easy as 1, 2, 3.
 _MULTIPLIERS = np.uint64(0xD2511F53), np.uint64(0xCD9E8D57)
@@ -24,7 +24,7 @@ _HALF, _LOW = np.uint64(32), np.uint64(2**32 - 1)
 _FIRST_WORD = np.array([1, 0], np.uint32)
 
 
-def stream(seed: Any, name: str, number: Any = 0) -> jax.Array:
+def stream(seed: Seed, name: str, number: int | Array = 0) -> jax.Array:
     """Return the independent random key that has this name and number."""
     # Philox gives independent draws for any two distinct keys, so an offset is enough.
     offset = np.uint32(zlib.crc32(name.encode())) + jnp.asarray(number).astype(np.uint32)
@@ -37,7 +37,8 @@ def _philox(words: jax.Array) -> jax.Array:
     return jax.random.wrap_key_data(words, impl="philox4x32")
 
 
-def _bits(words: jax.Array, width: int, shape: Any) -> jax.Array:
+def _bits(words: jax.Array, width: int, shape: tuple[int, ...]) -> jax.Array:
+    """Draw random bits. For 64, run Philox on each draw's number and keep its first two words."""
     if width < 64:
         return jax.random.bits(_philox(words), shape, f"uint{width}")
     number = jnp.arange(math.prod(shape), dtype=np.uint64).reshape(shape)

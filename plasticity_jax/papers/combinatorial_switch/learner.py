@@ -1,8 +1,15 @@
-"""The trial-and-error learner of Section 6: motor neurons that guess until clusters mature."""
+"""The trial-and-error learner of Section 6: motor neurons that guess until clusters mature.
+
+One subject is one network, with a neuron for each action. In each trial it is shown an object. If
+no neuron fires, one guesses. The `Critic` looks up the reward, and `GatedTally` credits the excited
+clusters of the neuron that fired. A cluster whose rewards add up to 1 is mature, and counts towards
+firing its neuron. Once every training object is answered without a guess or a punishment, nothing
+can change any more, and the run stops early.
+"""
 
 import dataclasses
 import functools
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,8 +35,9 @@ class Critic(pj.Neuron):
     `settled` is 1 once every object has been answered since the last guess or punishment.
     """
 
-    rewards: Any = None
-    order: Any = None
+    _: dataclasses.KW_ONLY
+    rewards: pj.Array
+    order: pj.Array
 
     sites: ClassVar[tuple[str, ...]] = ("action", "guess")
 
@@ -37,7 +45,9 @@ class Critic(pj.Neuron):
         blank = np.zeros(self.n)
         return dict(rate=blank, settled=blank, _known=np.zeros(len(self.rewards), bool))
 
-    def step(self, state: pj.NeuronState, inputs: dict[str, Any], tick: pj.Tick) -> pj.NeuronState:
+    def step(
+        self, state: pj.NeuronState, inputs: dict[str, pj.Array], tick: pj.Tick
+    ) -> pj.NeuronState:
         number, action = self.order[tick.step], inputs["action"]
         reward = jnp.where(action.sum() > 1, -1, (self.rewards[number] * action).sum())
         recalled = (reward >= 0) & ~inputs["guess"].any()
@@ -50,20 +60,22 @@ class Evaluation(pj.Module):
 
     wiring: Clusters
     cells: GuessingNeuron
-    excited: Any  # As [object, neuron, cluster].
-    correct: Any
+    excited: pj.Array  # As [object, neuron, cluster].
+    correct: np.ndarray
 
     @staticmethod
-    def on(wiring: Clusters, cells: GuessingNeuron, features: Any, correct: Any) -> "Evaluation":
+    def on(
+        wiring: Clusters, cells: GuessingNeuron, features: np.ndarray, correct: np.ndarray
+    ) -> "Evaluation":
         """Prepare the test on these objects."""
-        sums = jax.vmap(wiring.from_pre)(features.astype(np.int32))
+        sums = jax.vmap(wiring.from_pre)(jnp.asarray(features, np.int32))
         return Evaluation(wiring, cells, sums >= wiring.excitatory, correct)
 
-    def fired(self, w: Any) -> Any:
+    def fired(self, w: pj.Array) -> pj.Array:
         """Return which neurons fire, as `[object, action]`."""
         return self.cells.fires(self.wiring.to_post(w * self.excited))
 
-    def __call__(self, view: pj.View) -> Any:
+    def __call__(self, view: pj.View) -> pj.Array:
         fired = self.fired(view["clusters.w"])
         return jnp.all((fired.sum(1) == 1) & (fired & self.correct).any(1))
 
@@ -73,29 +85,29 @@ class Settled(pj.Module):
 
     rule: GatedTally
 
-    def __call__(self, view: pj.View) -> Any:
+    def __call__(self, view: pj.View) -> pj.Array:
         return (view["reward.settled"][0] > 0) & (self.rule.recall_gain == 0)
 
 
 class Subject(NamedTuple):
     """The arrays of a `Task`, with the motor neurons and the rule that learn it."""
 
-    features: Any
-    rewards: Any
-    correct: Any
-    train: Any
-    test: Any
+    features: np.ndarray
+    rewards: np.ndarray
+    correct: np.ndarray
+    train: np.ndarray
+    test: np.ndarray
     cells: GuessingNeuron
     rule: GatedTally
 
-    def network(self, wiring: Clusters, order: Any) -> pj.Network:
+    def network(self, wiring: Clusters, order: pj.Array) -> pj.Network:
         """Build the network that is shown the training object `order[trial]` in each trial."""
         n = self.cells.n
         return pj.Network(
             dict(
                 inputs=shown(self.features[self.train], order),
                 cells=self.cells,
-                reward=Critic(n, jnp.asarray(self.rewards[self.train]), order),
+                reward=Critic(n, rewards=jnp.asarray(self.rewards[self.train]), order=order),
             ),
             dict(
                 clusters=dendrites(wiring, 0.0, rule=self.rule),
@@ -105,7 +117,9 @@ class Subject(NamedTuple):
             dt=1.0,
         )
 
-    def run(self, wiring: Clusters, seed: Any, trials: int, every: int) -> tuple[Any, Any]:
+    def run(
+        self, wiring: Clusters, seed: pj.Seed, trials: int, every: int
+    ) -> tuple[pj.Array, pj.Array]:
         """Learn. Return the test's outcome after each `every` trials, and the final answers."""
         draws = jax.random.bits(stream(seed, "objects"), (trials,), np.uint32)
         network = self.network(wiring, (draws % len(self.train)).astype(np.int32))
@@ -210,15 +224,17 @@ _run = pj.jit(Subject.run, static_argnums=(3, 4))
 
 
 @functools.partial(pj.jit, static_argnums=1)
-def _draw(pools: Pools, n_post: int, clusters: Any, n_c: Any, seeds: Any) -> Any:
+def _draw(
+    pools: Pools, n_post: int, clusters: pj.Number, n_c: pj.Number, seeds: pj.Array
+) -> pj.Array:
     return each(lambda seed: pools.draw(n_post, clusters, n_c, seed), seeds)
 
 
 @functools.partial(pj.jit, static_argnums=(4, 5))
 def _run_pooled(
-    subject: Subject, pools: Pools, copies: Any, seeds: Any, trials: int, every: int
-) -> tuple[Any, Any]:
-    def one(own: tuple) -> tuple[Any, Any]:
+    subject: Subject, pools: Pools, copies: pj.Array, seeds: pj.Array, trials: int, every: int
+) -> tuple[pj.Array, pj.Array]:
+    def one(own: tuple) -> tuple[pj.Array, pj.Array]:
         return subject.run(pools.wire(own[0]), own[1], trials, every)
 
     return jax.lax.map(one, (copies, seeds))

@@ -5,7 +5,6 @@ One step is one trial.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +12,8 @@ import numpy as np
 import plasticity_jax as pj
 from plasticity_jax.papers.combinatorial_switch.parts.clusters import Clusters
 from plasticity_jax.papers.combinatorial_switch.parts.neurons import ClusterNeuron, Coincidence
+
+_FIXED = pj.chain()
 
 
 def each(function: Callable[[pj.PyTree], pj.PyTree], rows: pj.PyTree) -> pj.PyTree:
@@ -34,30 +35,30 @@ def padded(wiring: Clusters, n_post: int, count: int, size: int) -> Clusters:
 class Rows(pj.Module):
     """A waveform for a `Clamp`: in trial t, row t of `table`, or its row `order[t]`."""
 
-    table: Any
-    order: Any = None
+    table: np.ndarray | pj.Array
+    order: np.ndarray | pj.Array | None = None
 
-    def __call__(self, t: Any) -> Any:
+    def __call__(self, t: pj.Array) -> pj.Array:
         trial = t.astype(np.int32)
         return jnp.asarray(self.table)[trial if self.order is None else self.order[trial]]
 
 
-def shown(table: Any, order: Any = None) -> pj.Clamp:
+def shown(table: np.ndarray | pj.Array, order: np.ndarray | pj.Array | None = None) -> pj.Clamp:
     """Return a population whose spikes are the rows of a table, one row in each trial."""
     return pj.Clamp(table.shape[1], dict(spike=Rows(table, order)))
 
 
-def excited(wiring: Clusters, threshold: Any = None) -> Coincidence:
+def excited(wiring: Clusters, threshold: pj.Number | None = None) -> Coincidence:
     """Return the excitation of each cluster. By default it takes a complete match."""
     return Coincidence(pj.pre.spike, wiring.excitatory if threshold is None else threshold)
 
 
-def dendrites(wiring: Clusters, w: Any, threshold: Any = None, **more: Any) -> pj.Projection:
+def dendrites(
+    wiring: Clusters, w: pj.Number, threshold: pj.Number | None = None, rule: pj.Rule = _FIXED
+) -> pj.Projection:
     """Return the clusters that the population `inputs` forms on the population `cells`."""
     synapse = excited(wiring, threshold)
-    return pj.Projection(
-        "inputs", "cells", w, connectivity=wiring, synapse=synapse, instant=True, **more
-    )
+    return pj.Projection("inputs", "cells", w, rule, wiring, synapse=synapse, instant=True)
 
 
 def one_to_one(source: str, target: str, n: int, site: str, signal: pj.Source) -> pj.Projection:
@@ -70,7 +71,13 @@ def one_to_one(source: str, target: str, n: int, site: str, signal: pj.Source) -
 
 @pj.precise
 @pj.jit
-def teach(wiring: Clusters, rule: pj.Rule, patterns: Any, targets: Any, rewards: Any = 1.0) -> Any:
+def teach(
+    wiring: Clusters,
+    rule: pj.Rule,
+    patterns: np.ndarray | pj.Array,
+    targets: np.ndarray | pj.Array,
+    rewards: pj.Number = 1.0,
+) -> pj.Array:
     """Show each pattern, force the spikes in its row of `targets`, and return the weights.
 
     Only the forced neurons fire. `rewards` is one number, or one for each pattern.
@@ -96,8 +103,12 @@ def teach(wiring: Clusters, rule: pj.Rule, patterns: Any, targets: Any, rewards:
 @pj.precise
 @pj.jit
 def recall(
-    wiring: Clusters, w: Any, patterns: Any, cells: pj.Neuron, threshold: Any = None
-) -> tuple[Any, Any]:
+    wiring: Clusters,
+    w: pj.Number,
+    patterns: np.ndarray | pj.Array,
+    cells: pj.Neuron,
+    threshold: pj.Number | None = None,
+) -> tuple[pj.Array, pj.Array]:
     """Show each pattern without learning. Return the drive and the spikes, as `[pattern, cell]`."""
     populations = dict(inputs=shown(patterns), cells=cells)
     network = pj.Network(populations, dict(clusters=dendrites(wiring, w, threshold)), dt=1.0)

@@ -1,13 +1,18 @@
-"""Random sparse patterns and noise, in shapes that do not depend on how many inputs are on."""
+"""Random sparse patterns and noise, in shapes that do not depend on how many inputs are on.
+
+The number of inputs that are on may be traced, so that all cells of a table share one compilation.
+That rules out the usual way, of choosing so many indices. Both functions go through the inputs one
+by one instead, and decide for each whether it is on.
+"""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from plasticity_jax import Array, Number, Seed
 from plasticity_jax.papers.combinatorial_switch.keys import stream
 
 # With fewer possible patterns than this many times the number wanted, they are sampled without
@@ -16,7 +21,7 @@ _FEW_POSSIBLE = 4
 
 
 @jax.jit
-def add_noise(key: Any, patterns: Any, n_noise: Any) -> Any:
+def add_noise(key: Array, patterns: np.ndarray | Array, n_noise: Number) -> Array:
     """Switch on `n_noise` more inputs in each pattern, drawn among those that are off."""
     on = jnp.moveaxis(jnp.asarray(patterns, bool), -1, 0)
     silent = (~on).sum(0, dtype=np.float32)
@@ -33,10 +38,16 @@ def add_noise(key: Any, patterns: Any, n_noise: Any) -> Any:
 
 
 @functools.partial(jax.jit, static_argnames=("n_i", "n_p"))
-def sparse_patterns(seed: Any, n_i: int, n_p: int, n_e: Any) -> Any:
+def sparse_patterns(seed: Seed, n_i: int, n_p: int, n_e: Number) -> Array:
     """Return `n_p` distinct patterns with `n_e` of `n_i` inputs on, in random order.
 
     If fewer exist, all of them come first, and the other rows are empty.
+
+    Where many patterns exist, they are drawn freely, and any that came up before is drawn again.
+    Where few do, that would take too long. All patterns are then numbered, and the numbers are
+    shuffled. A number, or rank, is turned into its pattern input by input: C(remaining, wanted - 1)
+    patterns have the next input on, and they take the lowest ranks. With 2 of 4 inputs on, ranks 0
+    to 2 have the first input on, and ranks 3 to 5 have it off.
     """
     n_e, limit = jnp.asarray(n_e).astype(np.int32), _FEW_POSSIBLE * n_p
     binomial = jnp.asarray(_binomials(n_i, limit))
@@ -45,7 +56,7 @@ def sparse_patterns(seed: Any, n_i: int, n_p: int, n_e: Any) -> Any:
     possible = binomial[n_i, jnp.minimum(few, binomial.shape[1] - 1)]
     by_rank = possible < limit
 
-    def unrank(left: tuple, remaining: Any) -> tuple:
+    def unrank(left: tuple, remaining: np.ndarray | Array) -> tuple:
         rank, wanted = left
         with_this = jnp.where(wanted > 0, binomial[remaining, wanted - 1], 0)
         chosen = rank < with_this
@@ -77,7 +88,7 @@ def _binomials(n: int, limit: int) -> np.ndarray:
     return table
 
 
-def _repeated(patterns: Any) -> Any:
+def _repeated(patterns: Array) -> Array:
     """Mark each pattern whose hash an earlier one has. A chance collision only costs a redraw."""
     salts = np.random.default_rng(0).integers(2**32, size=patterns.shape[1], dtype=np.uint32)
     hashes = (patterns * salts).sum(1, dtype=np.uint32)

@@ -1,13 +1,13 @@
 """The paper's own numbers, which are bundled in `data/`."""
 
 import csv
-from importlib import resources
+from pathlib import Path
 
 CITATION = (
     "M. M. Rvachev (2013). Neuron as a reward-modulated combinatorial switch and a model of "
     "learning behavior. Neural Networks; arXiv:1109.4140."
 )
-DATA = resources.files("plasticity_jax.papers.combinatorial_switch") / "data"
+DATA = Path(__file__).with_name("data")
 
 
 def published_table(number: int) -> list[dict[str, int]]:

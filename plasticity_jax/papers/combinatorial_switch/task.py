@@ -2,9 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from importlib import resources
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -70,7 +68,7 @@ class Task:
             require(np.shape(correct) == (n,), f"correct needs an action for each of {n} objects.")
             self.correct = np.eye(len(self.actions), dtype=bool)[[*map(self._action, correct)]]
 
-    def _action(self, action: Any) -> int:
+    def _action(self, action: str | int) -> int:
         if isinstance(action, int | np.integer) and 0 <= action < len(self.actions):
             return int(action)
         if action not in self.actions:
@@ -100,8 +98,12 @@ class Task:
         actions = [_REWARD.sub("", table.header[k], count=1) for k in rewards]
         spelt = {action.lower(): action for action in actions}  # A header may be in capitals.
         correct = [spelt.get(x.lower(), x) for x in text.get("correct_action", ())]
+        values = np.transpose([table.numbers(k) for k in features])
+        for k, row in np.argwhere(~np.isin(values.T, (0, 1)))[:1].tolist():
+            cell = table.text(features[k])[row]
+            raise table.error(f"a feature must be binary (0 or 1), not {cell!r}.", row, features[k])
         return Task(
-            np.transpose([_feature(table, k) for k in features]),
+            values,
             np.transpose([table.numbers(k) for k in rewards]),
             held_out=[split == "test" for split in splits],
             correct=correct or None,
@@ -112,23 +114,14 @@ class Task:
     @staticmethod
     def apples_and_stones() -> "Task":
         """Return the task of Section 6: eat the apples, and push the stones off the table."""
-        with resources.as_file(DATA / "apple_stone.csv") as path:
-            return Task.read(path)
+        return Task.read(DATA / "apple_stone.csv")
 
 
 def _is_reward(name: str) -> bool:
     return bool(_REWARD.match(name))
 
 
-def _feature(table: Any, column: int) -> np.ndarray:
-    values = table.numbers(column)
-    for row in np.flatnonzero((values != 0) & (values != 1))[:1]:
-        cell = table.text(column)[row]
-        raise table.error(f"a feature must be binary (0 or 1), not {cell!r}.", row, column)
-    return values
-
-
-def _names(names: Any, n: int, what: str) -> list[str]:
+def _names(names: Sequence[str | int] | None, n: int, what: str) -> list[str]:
     names = [str(name) for name in (range(n) if names is None else names)]
     require(len(names) == n, f"There are {n} {what}, but {len(names)} names for them.")
     return names

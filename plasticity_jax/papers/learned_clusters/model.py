@@ -1,6 +1,12 @@
-"""A pyramidal cell whose terminal branches each store a rewarded pattern as a cluster."""
+"""A pyramidal cell whose terminal branches each store a rewarded pattern as a cluster.
 
-from typing import Any, NamedTuple
+It joins three ideas. As in Bugmann's model, a pull chooses who may learn, and the active synapses
+share out a fixed weight. As in Rvachev's, a cluster on one branch stands for one pattern, and
+learns only on reward. As in the site-specific paper, the voltage at the synapse's own site decides:
+the pull is an input that depolarises one branch, and so opens it.
+"""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,7 +30,9 @@ class _ByBranch(pj.FanIn):
 class _Open(pj.Filter):
     """From (voltage, reward): the reward, at the sites that are depolarised."""
 
-    def step(self, state: Any, x: Any, tick: pj.Tick) -> tuple[Any, Any]:
+    def step(
+        self, state: tuple[()], x: tuple[pj.Array, pj.Array], tick: pj.Tick
+    ) -> tuple[tuple[()], pj.Array]:
         return state, (x[0] > _OPEN) * x[1]
 
 
@@ -37,13 +45,13 @@ class BranchMemory(NamedTuple):
         budgets: The weight that each branch has to share out.
     """
 
-    cell: Any
+    cell: "pj.dendrites.JaxleyCell"
     sites: np.ndarray
     contacts: np.ndarray
     budgets: np.ndarray
 
     @staticmethod
-    def draw(seed: int = 0, cell: Any = None) -> "BranchMemory":
+    def draw(seed: int = 0, cell: "pj.dendrites.JaxleyCell | None" = None) -> "BranchMemory":
         """Draw the sites and contacts, and let each site set its budget.
 
         A site lies within 100 µm of a tip. Its budget is the total weight that it best tells from
@@ -79,12 +87,14 @@ class BranchMemory(NamedTuple):
 
 @pj.precise
 @pj.jit
-def _trial(memory: BranchMemory, w: Any, pattern: Any, pulled: Any, reward: Any) -> tuple[Any, Any]:
+def _trial(
+    memory: BranchMemory, w: pj.Array, pattern: pj.Array, pulled: pj.Array, reward: pj.Array
+) -> tuple[pj.Array, pj.Array]:
     """Show a pattern from rest. Its spikes ask for weight, which only a reward grants."""
     cell, sites, contacts, budgets = memory
     gate = _Open((pj.site.v, pj.Signal("reward.spike")))
     rule = Redistribution(budgets[:, None], eta=1.0, delay=_REWARD, gate=gate)
-    populations = dict(
+    populations: dict[str, pj.Neuron] = dict(
         cell=cell,
         inputs=pj.SpikeTimes(INPUTS, jnp.where(pattern, 0.0, jnp.inf), np.arange(INPUTS)),
         pull=pj.SpikeTimes(len(sites), jnp.where(pulled, 0.0, jnp.inf), np.arange(len(sites))),

@@ -1,46 +1,57 @@
-"""Learning windows at the paper's three levels. `lag` is a number, or an array for a window."""
+"""Learning windows at the paper's three levels. `lag` is a number, or an array for a window.
 
-from typing import Any, ClassVar
+A window is one run: each lag has a target neuron of its own, and all share one input. The length of
+that run depends on the lags and time constants, which a sweep may trace. So each asks for the
+longest run that there can be, and stops it by `until`.
+"""
+
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 
 import plasticity_jax as pj
 from plasticity_jax.papers.site_specific.parts.unit import TwoSiteUnit
-from plasticity_jax.papers.site_specific.parts.waveforms import DrivingCurrent, Impulse, Shifted
+from plasticity_jax.papers.site_specific.parts.waveforms import (
+    DrivingCurrent,
+    Impulse,
+    Shifted,
+    Waveform,
+)
 from plasticity_jax.papers.site_specific.theory import closed_form
 
 _MOST_STEPS = 10**8  # A window that has not settled by then is NaN.
 _TIME_CONSTANTS = 16.0  # How long a run goes on after the later event: exp(-16) is 1e-7.
 
 
-def _as_waveform(waveform: Any) -> Any:
+def _as_waveform(waveform: Waveform | None) -> Waveform | None:
     """Wrap a plain function, so that an experiment that holds it can be passed to `jit`."""
     plain = callable(waveform) and jax.tree_util.all_leaves([waveform])
-    return jax.tree_util.Partial(waveform) if plain else waveform
+    return Partial(waveform) if plain else waveform
 
 
 def _final_weights(
-    populations: dict[str, pj.Neuron], projections: dict[str, pj.Projection], dt: float, end: Any
-) -> Any:
+    populations: dict[str, pj.Neuron],
+    projections: dict[str, pj.Projection],
+    dt: float,
+    end: pj.Number,
+) -> dict[str, pj.Array]:
     """Run until `end` ms, which may be traced, and return the first weight of each target."""
     network = pj.Network(populations, projections, dt)
-    run = pj.simulate(network, _MOST_STEPS * dt, until=_Reached(end / dt))
+    run = pj.simulate(network, _MOST_STEPS * dt, until=Partial(_reached, end / dt))
     return {
         k: jnp.where(run.state.step < _MOST_STEPS, run.weights(k)[:, 0], jnp.nan)
         for k in projections
     }
 
 
-class _Reached(pj.Module):
-    step: Any
-
-    def __call__(self, view: pj.View) -> Any:
-        return view.state.step >= self.step
+def _reached(step: pj.Number, view: pj.View) -> pj.Array:
+    return view.state.step >= step
 
 
-def _impulse_pairs(lag: Any, dt: float) -> tuple[dict[str, pj.Neuron], Any]:
+def _impulse_pairs(lag: pj.Number, dt: float) -> tuple[dict[str, pj.Neuron], pj.Array]:
     """One input impulse and one output impulse per lag; also the time of the last of them."""
     lags = jnp.atleast_1d(lag)
     first = (jnp.ceil(jnp.maximum(-lags.min(), 0) / dt) + 2) * dt
@@ -51,7 +62,7 @@ def _impulse_pairs(lag: Any, dt: float) -> tuple[dict[str, pj.Neuron], Any]:
     return populations, first + jnp.maximum(lags.max(), 0)
 
 
-def _window(rule: pj.Rule, lag: Any, dt: float, tau: Any) -> Any:
+def _window(rule: pj.Rule, lag: pj.Number, dt: float, tau: pj.Number) -> pj.Array:
     """Return the change at each lag, for a rule whose signals decay with about `tau`."""
     populations, last = _impulse_pairs(lag, dt)
     projections = dict(synapse=pj.Projection("input", "output", 0.0, rule, synapse=pj.pre.x))
@@ -59,7 +70,7 @@ def _window(rule: pj.Rule, lag: Any, dt: float, tau: Any) -> Any:
     return w["synapse"].reshape(jnp.shape(lag))
 
 
-def _slowest_rate(f: Any, q: Any) -> Any:
+def _slowest_rate(f: pj.Number, q: pj.Number) -> pj.Number:
     """The decay rate of a resonator's slower mode, per ms."""
     return jnp.pi * f * (1 / q - jnp.sqrt(jnp.maximum(1 / q**2 - 4, 0)))
 
@@ -77,7 +88,7 @@ class NMDAWindow(pj.Experiment):
     peak: pj.Number = pj.param(70.0, "mV")
     rise: pj.Number = pj.param(0.5, "ms", above=0)
     decay: pj.Number = pj.param(3.0, "ms", above=0)
-    waveform: Any = eqx.field(default=None, converter=_as_waveform)
+    waveform: Waveform | None = eqx.field(default=None, converter=_as_waveform)
     membrane: bool = pj.option(False)
     rho: pj.Number = pj.param(1.0, at_least=0)
     g_max: pj.Number = pj.param(4.0, "nS", at_least=0)
@@ -141,7 +152,13 @@ class CircuitWindow(pj.Experiment):
 
 
 class IsoWindow(pj.Experiment):
-    """ISO learning with no site filter and ρ_i kept out of the output: Δρ/μ, in two ways."""
+    """ISO learning with no site filter and ρ_i kept out of the output: Δρ/μ, in two ways.
+
+    ISO stands for isotropic sequence order. The input and the output are impulses, each through a
+    `Resonator`: `f_i` and `q_i` are the frequency and quality of the input's, and `f_0` and `q_0`
+    of the output's. The lower `f_0`, the shallower the output. ρ is the weight and μ the learning
+    rate.
+    """
 
     lag: pj.Number = pj.param(20.0, "ms")
     f_i: pj.Number = pj.param(0.01, "1/ms", above=0)
@@ -154,10 +171,8 @@ class IsoWindow(pj.Experiment):
 
     @pj.precise
     def __call__(self, seed: pj.Seed = 0) -> dict[str, pj.Number]:
-        u_i, u_0 = (
-            pj.Resonator(pj.pre.x, self.f_i, self.q_i),
-            pj.Resonator(pj.post.x, self.f_0, self.q_0),
-        )
+        u_i = pj.Resonator(pj.pre.x, self.f_i, self.q_i)
+        u_0 = pj.Resonator(pj.post.x, self.f_0, self.q_0)
         tau = 1.5 / (_slowest_rate(self.f_i, self.q_i) + _slowest_rate(self.f_0, self.q_0))
         return dict(
             simulated=_window(pj.DifferentialHebb(1.0, u_i, u_0), self.lag, self.dt, tau),
@@ -169,6 +184,9 @@ class TwoSites(pj.Experiment):
     """The whole network: one rule on a fast and a slow site of one unit, in one run.
 
     Both plastic weights start at 0 and are part of the output. Outputs are Δρ/μ at each site.
+
+    `f` and `q` describe the `Resonator` of every input. The slow site sees the output through a
+    further one, with the frequency `f_site`. `mu` is the learning rate.
     """
 
     lag: pj.Number = pj.param(-20.0, "ms")
@@ -194,10 +212,6 @@ class TwoSites(pj.Experiment):
         projections["fixed"] = pj.Projection(
             "output", "unit", 1.0, connectivity=one_to_one, synapse=u, instant=True
         )
-        w = _final_weights(
-            populations,
-            projections,
-            self.dt,
-            last + 1.5 * _TIME_CONSTANTS / _slowest_rate(self.f, self.q),
-        )
+        end = last + 1.5 * _TIME_CONSTANTS / _slowest_rate(self.f, self.q)
+        w = _final_weights(populations, projections, self.dt, end)
         return {site: w[site].reshape(jnp.shape(self.lag)) / self.mu for site in TwoSiteUnit.sites}

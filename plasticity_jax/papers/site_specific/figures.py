@@ -1,7 +1,6 @@
 """The figures of the site-specific paper."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -13,11 +12,11 @@ _LAG = "T = post − pre (ms)"
 _NAMES = ("Steep", "Shallow")
 
 
-def _shades(count: int) -> Any:
+def _shades(count: int) -> np.ndarray:
     return colormaps["viridis"](np.linspace(0, 0.88, count))
 
 
-def nmda_windows(figure: Figure, data: Mapping[str, Any]) -> None:
+def nmda_windows(figure: Figure, data: Mapping[str, np.ndarray]) -> None:
     """The two spikes and their windows."""
     spikes, *windows = figure.subplots(1, 3)
     for axes, k, name, color in zip(windows, (0, -1), _NAMES, (BLUE, ORANGE), strict=True):
@@ -32,7 +31,7 @@ def nmda_windows(figure: Figure, data: Mapping[str, Any]) -> None:
     spikes.legend()
 
 
-def dendrite(figure: Figure, data: Mapping[str, Any]) -> None:
+def dendrite(figure: Figure, data: Mapping[str, np.ndarray]) -> None:
     """The spike and the window along the dendrite."""
     spikes, windows = figure.subplots(1, 2, width_ratios=(1, 1.5))
     distances, dw = data["distance_um"][::2], data["dw_mV"]
@@ -58,7 +57,7 @@ def dendrite(figure: Figure, data: Mapping[str, Any]) -> None:
     figure.colorbar(image, label="Δρ / largest potentiation", extend="min")
 
 
-def feedback(figure: Figure, data: Mapping[str, Any]) -> None:
+def feedback(figure: Figure, data: Mapping[str, np.ndarray]) -> None:
     """Prescribed and simulated membrane, and the error against the weight."""
     *windows, errors = figure.subplots(1, 3)
     for k, (axes, color) in enumerate(zip(windows, (BLUE, ORANGE), strict=True)):
@@ -72,7 +71,7 @@ def feedback(figure: Figure, data: Mapping[str, Any]) -> None:
     errors.legend()
 
 
-def circuit(figure: Figure, data: Mapping[str, Any]) -> None:
+def circuit(figure: Figure, data: Mapping[str, np.ndarray]) -> None:
     """The two properties of the circuit."""
     high_pass, slowed = figure.subplots(1, 2)
     for tau, dw, color in zip(data["tau_ms"], data["windows"], _shades(5), strict=True):
@@ -87,7 +86,7 @@ def circuit(figure: Figure, data: Mapping[str, Any]) -> None:
         axes.legend(loc="lower right")
 
 
-def iso(figure: Figure, data: Mapping[str, Any]) -> None:
+def iso(figure: Figure, data: Mapping[str, np.ndarray]) -> None:
     """Simulation on the closed form, and the printed formula beside them."""
     *windows, size = figure.subplots(1, 3)
     lags = data["lag_ms"]
@@ -105,7 +104,7 @@ def iso(figure: Figure, data: Mapping[str, Any]) -> None:
     size.legend()
 
 
-def sites(figure: Figure, data: Mapping[str, Any]) -> None:
+def sites(figure: Figure, data: Mapping[str, np.ndarray]) -> None:
     """The windows of the sites of one unit."""
     axes, lags = figure.subplots(), data["lag_ms"]
     axes.plot(lags, data["fast"] / data["fast"].max(), "--", color=GREY, label="No filter")
@@ -119,7 +118,7 @@ def sites(figure: Figure, data: Mapping[str, Any]) -> None:
     axes.legend(title="Site filter", loc="lower right")
 
 
-def conditioning(figure: Figure, data: Mapping[str, Any]) -> None:
+def conditioning(figure: Figure, data: Mapping[str, Mapping[str, np.ndarray]]) -> None:
     """The weights of both stages over trials."""
     share, right, wrong = figure.subplots(1, 3, sharey=True)
     labels = dict(
@@ -139,7 +138,7 @@ def conditioning(figure: Figure, data: Mapping[str, Any]) -> None:
     wrong.legend(loc="upper left")
 
 
-def closed_loop(figure: Figure, data: Mapping[str, Any]) -> None:
+def closed_loop(figure: Figure, data: Mapping[str, np.ndarray]) -> None:
     """Response time, frequency of the US, and the weight."""
     latency, us, weight = figure.subplots(1, 3)
     for k, (label, color) in enumerate((("Closed loop", BLUE), ("Open loop", GREY))):

@@ -1,7 +1,15 @@
-"""The conditioning task that the paper proposes but does not run. Every value here is chosen."""
+"""The conditioning task that the paper proposes but does not run. Every value here is chosen.
+
+A trial of 1 s has four conditioned stimuli (CS) at random times. The first of them, the right one,
+is followed by the unconditioned stimulus (US), which drives the output by reflex. The agent should
+come to respond to the right CS, before the US.
+
+    world -- features --> units -- choice --> output -- action --> world
+    world -- reflex, from the US alone -----> output
+"""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +30,7 @@ from plasticity_jax.papers.site_specific.parts.world import (
 )
 
 
-def _per_trial(view: pj.View) -> dict[str, Any]:
+def _per_trial(view: pj.View) -> dict[str, pj.Array]:
     trial = view.state.populations["world"]["_trial"]
     return dict(
         share=view["features.w"][:, :CORRELATED].sum(1).mean(),
@@ -53,7 +61,7 @@ class Trained(pj.Module):
         `impulses[ms, stimulus, input]` is 1 where an input fires. The agent responds where the
         output exceeds `model.world.threshold`.
         """
-        xp: Any = jnp if pj.is_traced(impulses) else np
+        xp = jnp if pj.is_traced(impulses) else np
         shown = xp.asarray(impulses)
         fits = shown.shape[1:] == (STIMULI, INPUTS) and shown.size > 0
         pj.require(fits, f"impulses needs the shape (ms, {STIMULI}, {INPUTS}), got {shown.shape}.")
@@ -85,6 +93,13 @@ class Conditioning(pj.Experiment):
     Three things are added to the paper's rule. With `normalise`, each unit's weights in stage one
     are kept non-negative and scaled to a sum of 1; without it they only have the floor `w_min`.
     In stage two, weights stay between `w_min` and `w_max`, and weaken with use by `use_decay`.
+
+    Args:
+        site: The site of the units on which stage one learns.
+        f: The frequency of the resonator that filters every impulse.
+        f_site: That of the resonator through which a slow site sees its unit's output.
+        mu_1, mu_2: The learning rates of the two stages.
+        w0: The initial weights of stage two.
     """
 
     trials: int = pj.option(400, at_least=1)
@@ -103,7 +118,7 @@ class Conditioning(pj.Experiment):
     outputs: ClassVar[dict[str, str]] = dict(
         share="", right="", wrong="", share_course="", weight_course="", us="", latency="ms"
     )
-    dims: ClassVar[dict[str, Any]] = dict(
+    dims: ClassVar[dict[str, str | tuple[str, ...]]] = dict(
         share_course="trial", weight_course=("trial", "stimulus"), us="trial", latency="trial"
     )
 

@@ -1,7 +1,5 @@
 """The learning window of ISO learning, worked out without simulation."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
@@ -28,7 +26,8 @@ def closed_form(lag: Number, f_i: Number, q_i: Number, f_0: Number, q_0: Number)
     )
 
 
-def _branch(lag: Any, f_i: Any, q_i: Any, f_0: Any, q_0: Any) -> Any:
+def _branch(lag: Array, f_i: Number, q_i: Number, f_0: Number, q_0: Number) -> Number:
+    """The formula for T ≥ 0. Complex exponentials cover every damping, the critical included."""
     a_i, a_0 = jnp.pi * f_i / q_i, jnp.pi * f_0 / q_0
     p_i, p_0 = (2 * jnp.pi * f_i) ** 2, (2 * jnp.pi * f_0) ** 2
     b = jnp.sqrt(p_i - a_i**2 + 0j)  # Imaginary for q < 0.5.

@@ -1,10 +1,12 @@
 """Stimuli and responses. The paper prints none of its bitmaps, so these are our own."""
 
-from typing import Any
+from typing import cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from plasticity_jax import InputError, is_traced, suggest
+from plasticity_jax.papers.stimulus_response.records import Values
 
 # The (row, column) of the top left corner on a 10 x 10 sheet, and the rows. As the caption of
 # Fig. 8 implies, one top neuron reaches a whole hand, and the next best misses a fingertip.
@@ -38,10 +40,10 @@ def glyph(name: str, shape: tuple[int, int] = (10, 10)) -> np.ndarray:
     return bitmap
 
 
-def as_bitmap(image: Any, shape: tuple[int, int], role: str) -> Any:
+def as_bitmap(image: ArrayLike, shape: tuple[int, int], role: str) -> Values:
     """Accept an array of 0 and 1, or rows of `.` and `#`, if it has the shape of the sheets."""
     if isinstance(image, list | tuple) and image and all(isinstance(row, str) for row in image):
-        image = " ".join(image)
+        image = " ".join(map(str, image))
     if isinstance(image, str):
         image = _read(image, role)
     if not is_traced(image):
@@ -53,7 +55,7 @@ def as_bitmap(image: Any, shape: tuple[int, int], role: str) -> Any:
             raise InputError(f"The {role} holds {other[0]:g}, but a pixel must be 0 or 1.")
     if np.shape(image) != shape:
         raise InputError(f"The {role} is {_size(np.shape(image))}; the sheets are {_size(shape)}.")
-    return image != 0
+    return cast(Values, image) != 0
 
 
 def _read(text: str, role: str) -> np.ndarray:

@@ -1,10 +1,10 @@
 """The paper's neuron, synapse and rule, and one such neuron with inputs of its own."""
 
 import functools
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 import plasticity_jax as pj
 from plasticity_jax.papers.stimulus_response.parts.lif import BugmannLIF
@@ -12,14 +12,26 @@ from plasticity_jax.papers.stimulus_response.parts.resource import Redistributio
 
 AXONAL_DELAY = 1.0  # ms
 LONGEST_UPDATE_DELAY = 8.0  # ms
-SLOTS = 25
+SLOTS = 25  # The inputs of one neuron: a patch of 5 x 5.
 DURATION = 1000.0  # ms
+_FIXED = pj.chain()
 
 
 class Physiology(pj.Module):
     """The parameters of neuron, synapse and rule. The defaults are the paper's (Fig. 8).
 
     `update_delay` counts from the emission of a spike, so 2 ms is the peak of its current.
+
+    Args:
+        p: The probability that a synapse releases at a spike.
+        w0: The paper's W0, the total weight that a neuron shares out among its inputs.
+        eta: The fraction of the unclaimed weight that an input spike obtains.
+        tau_rec: The recovery time of a synapse. Equal to `tau_m`, it makes the potential that an
+            input causes independent of its rate, so that a neuron counts its active inputs.
+        tau_alpha: The time from a spike's arrival to the peak of its current.
+        beta: A spike resets the potential to this fraction of `v_threshold`.
+        input_rate: The rate of a bright pixel.
+        sustained_rate: The rate at which any other neuron goes on firing after its first spike.
     """
 
     p: pj.Number = pj.param(1.0, at_least=0, at_most=1)
@@ -61,7 +73,12 @@ class Physiology(pj.Module):
         )
 
     def synapses(
-        self, source: str, target: str, w: pj.Number, layout: pj.Connectivity, **more: Any
+        self,
+        source: str,
+        target: str,
+        w: pj.Number,
+        layout: pj.Connectivity,
+        rule: pj.Rule = _FIXED,
     ) -> pj.Projection:
         """Return unreliable, depressing synapses with alpha currents."""
         current = pj.Alpha(
@@ -69,16 +86,25 @@ class Physiology(pj.Module):
         )
         # Input reaches its target in the next step, which accounts for dt of the axonal delay.
         delay = AXONAL_DELAY - self.dt or None
-        options = dict(synapse=current, axonal_delay=delay, learn_first=True)
-        return pj.Projection(source, target, w, connectivity=layout, **options, **more)
+        return pj.Projection(
+            source, target, w, rule, layout, synapse=current, axonal_delay=delay, learn_first=True
+        )
 
 
 @pj.precise
 @functools.partial(pj.jit, static_argnames="trials")
 def _run(
-    cell: Physiology, w: Any, start: Any, end: tuple[Any, Any], seed: Any, trials: int, learn: Any
-) -> Any:
-    def until(view: pj.View) -> Any:
+    cell: Physiology,
+    w: pj.Array,
+    start: pj.Array,
+    end: tuple[pj.Array, pj.Array],
+    seed: pj.Array,
+    trials: int,
+    learn: pj.Array,
+) -> dict[str, pj.Array]:
+    """Run all trials as one network, in which each is a neuron with inputs of its own."""
+
+    def until(view: pj.View) -> pj.Array:
         duration, at_spike = end
         return (view.state.step * cell.dt >= duration) | at_spike & view["cell.fired"]
 
@@ -99,21 +125,21 @@ def _run(
 
 def stimulate(
     cell: Physiology,
-    start: Any,
-    w: Any = 0.0,
+    start: ArrayLike,
+    w: ArrayLike = 0.0,
     *,
     learn: bool = False,
     duration: float = DURATION,
     to_first_spike: bool = False,
     trials: int = 50,
-    seed: Any = 0,
+    seed: int = 0,
 ) -> dict[str, np.ndarray]:
     """Drive one neuron with up to 25 inputs, which begin to fire at the times `start` (ms).
 
     Returns `v`, `spike`, `current` and `w` by step and trial, and each trial's `latency`, which is
     infinite without a spike. `to_first_spike` ends the run once every trial has had one.
     """
-    m = len(start)
+    m = np.size(start)
     pj.require(m <= SLOTS and duration <= DURATION, f"At most {SLOTS} inputs and {DURATION:g} ms.")
     starts, weights = np.full(SLOTS, np.inf), np.zeros((trials, SLOTS))
     starts[:m], weights[:, :m] = start, w

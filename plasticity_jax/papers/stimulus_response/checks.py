@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from plasticity_jax import Array, InputError, warn
+from plasticity_jax.papers.stimulus_response.records import Values
 
 FIRST_TRIAL = 20_000  # So that the checks share no noise with a user's own tests.
 
@@ -21,7 +22,7 @@ class Check(NamedTuple):
     intruded: Count  # Other response neurons fired.
 
     @classmethod
-    def of(cls, answers: np.ndarray, response: np.ndarray) -> "Check":
+    def of(cls, answers: np.ndarray, response: Values) -> "Check":
         """Compare `answers[test, pixel]` with the `response[pixel]` that was taught."""
         incomplete, intruded = (response & ~answers).any(1), (answers & ~response).any(1)
         return cls(len(answers), (incomplete | intruded).sum(), incomplete.sum(), intruded.sum())

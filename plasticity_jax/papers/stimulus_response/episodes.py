@@ -1,30 +1,49 @@
 """An episode is one round of training or one test: its start, its end, and loops over many."""
 
 from collections.abc import Callable
-from typing import Any
+from types import ModuleType
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from plasticity_jax import Array, Network, Number, State, View, is_traced, simulate
+from plasticity_jax import (
+    Array,
+    Network,
+    NeuronState,
+    Number,
+    PyTree,
+    State,
+    View,
+    is_traced,
+    simulate,
+)
+from plasticity_jax.papers.stimulus_response.records import Values
 
 LONGEST = 100_000.0  # ms. No episode can last longer.
 _MOST_TRIALS = 2**16
 
+Carry = TypeVar("Carry")
 
-def array_module(tree: Any) -> Any:
+
+def array_module(tree: object) -> ModuleType:
     """Return `jax.numpy` for traced values, and otherwise NumPy, which needs no compilation."""
     return jnp if is_traced(tree) else np
 
 
-def under_trace(*values: Any) -> bool:
+def under_trace(*values: object) -> bool:
     """Whether what is computed from these values is traced. Under `jit`, even a constant is."""
     return is_traced((values, jnp.zeros(())))
 
 
-def loop(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, xs: Any, traced: bool) -> Any:
-    """`lax.scan` inside a trace. Outside one, a Python loop, which reuses what `step` compiled."""
+def loop(
+    step: Callable[[Carry, PyTree], tuple[Carry, PyTree]], carry: Carry, xs: PyTree, traced: bool
+) -> tuple[Carry, PyTree]:
+    """`lax.scan` inside a trace. Outside one, a Python loop, which reuses what `step` compiled.
+
+    A presentation takes seconds to compile, and a scan would compile it again for each length.
+    """
     if traced:
         return jax.lax.scan(step, carry, xs)
     ys = []
@@ -41,12 +60,12 @@ def episode_key(seed: Array, rounds: Number, trial: Number = -1) -> Array:
 
 
 def run_episode(
-    network: Network, start: State, awaited: Array, limit: Number
+    network: Network, start: State, awaited: Values, limit: Number
 ) -> tuple[State, Array]:
     """Run until the `awaited` response neurons have fired; return the state and the time taken."""
     steps = start.step + jnp.round(limit / network.dt)
 
-    def over(view: View) -> Any:
+    def over(view: View) -> Array:
         fired = view["cells.fired"][-len(awaited) :]
         return (view.state.step >= steps) | (awaited.any() & (fired | ~awaited).all())
 
@@ -68,7 +87,7 @@ def carry_over(last: State, rest: State, staying: Array) -> State:
     rest. The clock runs on, and so does the depression of every synapse.
     """
 
-    def cells(old: Any, new: Any) -> Any:
+    def cells(old: dict[str, NeuronState], new: dict[str, NeuronState]) -> dict[str, NeuronState]:
         mixed = jax.tree.map(lambda a, b: jnp.where(staying, a, b), old["cells"], new["cells"])
         return new | dict(cells=mixed)
 

@@ -1,6 +1,6 @@
 """The paper's two experiments: four associations, and fifteen runs of one."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import numpy as np
@@ -14,6 +14,7 @@ from plasticity_jax.papers.stimulus_response.model import (
     StimulusResponse,
     present_all,
 )
+from plasticity_jax.papers.stimulus_response.records import Values
 
 
 def four_pairs(shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
@@ -46,11 +47,11 @@ class Letters(Experiment):
         return present_all(self.model, stimuli, hands, seed)
 
     @precise
-    def test(self, memory: Memory, seed: Seed) -> dict[str, np.ndarray | Array]:
+    def test(self, memory: Memory, seed: Seed) -> dict[str, Values]:
         """Return the outcome of each test, by letter and repeat."""
         stimuli, hands = (x.repeat(self.tests, 0) for x in four_pairs(self.model.shape))
 
-        def one(_: None, x: Any) -> tuple[None, Any]:
+        def one(_: None, x: tuple[Array, Array]) -> tuple[None, Values]:
             found = self.model.recall(memory, x[0], seed=seed, trial=x[1], window=self.window)
             return None, found.latency
 
@@ -65,7 +66,7 @@ class Letters(Experiment):
         )
 
     @precise
-    def __call__(self, seed: Seed) -> dict[str, np.ndarray | Array]:
+    def __call__(self, seed: Seed) -> dict[str, Values]:
         memory = self.train(seed)[0]
         tests = self.test(memory, seed)
         xp, done = array_module(tests), ~tests["missed"]
@@ -105,15 +106,17 @@ class Practice(Experiment):
         return present_all(self.model, letters, hands, seed)
 
     @precise
-    def measure(self, lessons: Lesson, seed: Seed) -> dict[str, np.ndarray | Array]:
+    def measure(self, lessons: Lesson, seed: Seed) -> dict[str, Values]:
         """Test the memories that `train` went through, and return the outputs."""
         model, traced = self.model, under_trace(self, lessons, seed)
         letter, hand = glyph("A", model.shape), glyph("right", model.shape)
 
-        def one(_: None, x: Any) -> tuple[None, Any]:
+        def one(_: None, x: tuple[Array, Array]) -> tuple[None, Values]:
             memory = jax.tree.map(lambda each: each[x[0]], lessons.memory)
-            options: dict[str, Any] = dict(seed=seed, trial=x[1], window=model.timeout, until=hand)
-            return None, model.recall(memory, letter, **options).latency
+            found = model.recall(
+                memory, letter, seed=seed, trial=x[1], window=model.timeout, until=hand
+            )
+            return None, found.latency
 
         runs, trials = np.meshgrid(self.tested - 1, np.arange(self.tests), indexing="ij")
         latency = loop(one, None, (runs.ravel(), trials.ravel()), traced)[1]
@@ -130,5 +133,5 @@ class Practice(Experiment):
         )
 
     @precise
-    def __call__(self, seed: Seed) -> dict[str, np.ndarray | Array]:
+    def __call__(self, seed: Seed) -> dict[str, Values]:
         return self.measure(self.train(seed)[1], seed)

@@ -1,14 +1,16 @@
 """Two mechanisms that the paper proposes and does not build. The third is `many_heads`."""
 
-from typing import Any
+from collections.abc import Iterable
 
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 import plasticity_jax as pj
 from plasticity_jax.papers.stimulus_response.bitmaps import as_bitmap
 from plasticity_jax.papers.stimulus_response.model import Memory, StimulusResponse
 from plasticity_jax.papers.stimulus_response.parts.lif import BugmannLIF
+from plasticity_jax.papers.stimulus_response.records import Values
 from plasticity_jax.papers.stimulus_response.sheets import Procedure
 
 _LONGEST_LAG = 10.0  # ms
@@ -23,7 +25,9 @@ class _ResetIfInhibited(pj.Rule):
             beaten=pj.Signal("veto.fired"), enabled=pj.Signal("pull.enabled"), fired=pj.post.fired
         )
 
-    def update(self, state: Any, w: Any, s: Any, synapses: Any, tick: pj.Tick) -> tuple[Any, Any]:
+    def update(
+        self, state: tuple[()], w: pj.Array, s: pj.Signals, synapses: pj.Connectivity, tick: pj.Tick
+    ) -> tuple[tuple[()], pj.Array]:
         return state, -w * s.beaten * s.enabled * (1 - s.fired)
 
 
@@ -41,10 +45,10 @@ class LateralInhibition(StimulusResponse):
 
     def network(
         self,
-        w: np.ndarray | pj.Array,
-        stimulus: np.ndarray | pj.Array,
-        enabled: np.ndarray | pj.Array | None = None,
-        barred: np.ndarray | pj.Array | None = None,
+        w: Values,
+        stimulus: Values,
+        enabled: Values | None = None,
+        barred: Values | None = None,
     ) -> pj.Network:
         """Add an interneuron for each cell, `veto`, which fires at any spike of a competitor."""
         plain = super().network(w, stimulus, enabled, barred)
@@ -72,7 +76,11 @@ class LateralInhibition(StimulusResponse):
 
 
 def day_and_night(
-    model: StimulusResponse, pairs: Any, memory: Memory | None = None, *, seed: Any = 0
+    model: StimulusResponse,
+    pairs: Iterable[tuple[ArrayLike, ArrayLike]],
+    memory: Memory | None = None,
+    *,
+    seed: pj.Seed = 0,
 ) -> tuple[Memory, Memory]:
     """Learn (stimulus, response) pairs without pruning, and prune them all in one sleep (4.3).
 
@@ -96,7 +104,7 @@ def day_and_night(
 @pj.precise
 @pj.jit
 def _prune_tree(
-    model: StimulusResponse, memory: Memory, stimulus: Any, onset: Any, number: Any
+    model: StimulusResponse, memory: Memory, stimulus: pj.Array, onset: pj.Array, number: pj.Array
 ) -> Memory:
     return model.consolidate(
         memory, stimulus, (memory.tree[1:-1] == number) * 1.0, onset >= 0, number

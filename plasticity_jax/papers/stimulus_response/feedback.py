@@ -4,7 +4,8 @@ The paper enables its cone directly, before the stimulus. Sections 4.2 and 7 ask
 the network's own activity does that, and how long the stimulus must then last.
 """
 
-from typing import Any, ClassVar, NamedTuple
+from functools import partial
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +15,7 @@ import plasticity_jax as pj
 from plasticity_jax.papers.stimulus_response.episodes import LONGEST, by_sheet, episode_key
 from plasticity_jax.papers.stimulus_response.model import StimulusResponse
 from plasticity_jax.papers.stimulus_response.parts.lif import BugmannLIF
-from plasticity_jax.papers.stimulus_response.records import Memory
+from plasticity_jax.papers.stimulus_response.records import Memory, Values
 from plasticity_jax.papers.stimulus_response.sheets import by_slot, pull
 
 RELAY_DELAY = 2.0  # ms for each sheet (section 7).
@@ -25,9 +26,9 @@ class Trial(NamedTuple):
     """The outcome of one showing of a stimulus."""
 
     memory: Memory
-    enabled: np.ndarray | pj.Array  # [sheet, neuron]: when the pull arrived in ms, or -1.
-    onset: np.ndarray | pj.Array  # [sheet, neuron]: the time of the first spike in ms, or -1.
-    time: np.ndarray | pj.Array  # Until a new head fired, or the timeout.
+    enabled: Values  # [sheet, neuron]: when the pull arrived in ms, or -1.
+    onset: Values  # [sheet, neuron]: the time of the first spike in ms, or -1.
+    time: Values  # Until a new head fired, or the timeout.
 
 
 class _Masked(BugmannLIF):
@@ -46,8 +47,8 @@ class _Masked(BugmannLIF):
 class _Relay(pj.Neuron):
     """Fires once, at its first input or at once if `primed`, and is `enabled` from then on."""
 
-    allowed: Any = True
-    primed: Any = False
+    allowed: pj.Array | bool = True
+    primed: pj.Array | bool = False
 
     sites: ClassVar[tuple[str, ...]] = ("soma",)
 
@@ -91,13 +92,19 @@ def show(
 def _show(
     model: StimulusResponse,
     memory: Memory,
-    stimulus: Any,
-    response: Any,
-    instructed: Any,
-    recursive: Any,
-    persistence: Any,
-    seed: Any,
+    stimulus: pj.Array,
+    response: pj.Array,
+    instructed: pj.Array,
+    recursive: pj.Array,
+    persistence: pj.Array,
+    seed: pj.Array,
 ) -> Trial:
+    """Run the sheets beside a population `pull`, which has one relay for each of their neurons.
+
+    A neuron learns once its relay has fired. A relay is set off from the sheet above, by a neuron
+    there that may `call`, or by another relay. `allowed` marks those that can fire at all. All
+    three origins differ only in these masks, and so share one compilation.
+    """
     fields, (sheets, n), number = model.fields, memory.tree.shape, memory.rounds + 1
     sheet, free = np.arange(sheets).repeat(n), memory.tree[1:-1] == 0
     allowed = jnp.where(recursive, free, pull(fields, free, response, model.procedure) > 0)
@@ -105,22 +112,21 @@ def _show(
     plain = model.network(memory.w, stimulus, allowed.reshape(sheets, n))
     cells = _Masked(**vars(plain.populations["cells"]), stop=jnp.where(sheet, np.inf, persistence))
     above = np.concatenate([fields.sources + (k + 1) % sheets * n for k in range(sheets)])
-    down: dict[str, Any] = dict(
+    down = partial(
+        pj.Projection,
+        target="pull",
         connectivity=pj.FanIn(above, np.tile(np.asarray(fields.mask), (sheets, 1))),
         axonal_delay=RELAY_DELAY - model.dt,
     )
     calling = recursive | (sheet[above] == sheets - 1)
-    feedback = dict(
-        call=pj.Projection("cells", "pull", jnp.where(calling, 1.0, 0.0), **down),
-        relay=pj.Projection("pull", "pull", 1.0, **down),
-    )
+    feedback = dict(call=down("cells", w=jnp.where(calling, 1.0, 0.0)), relay=down("pull", w=1.0))
     populations: dict[str, pj.Neuron] = dict(
         cells=cells, pull=_Relay(sheets * n, allowed, instructed)
     )
     network = pj.Network(populations, plain.projections | feedback, model.dt)
     heads, steps = allowed & (sheet == sheets - 2), jnp.round(model.timeout / model.dt)
 
-    def over(view: pj.View) -> Any:
+    def over(view: pj.View) -> pj.Array:
         return (view.state.step >= steps) | (view["cells.fired"] & heads).any()
 
     end = pj.simulate(network, LONGEST, episode_key(seed, number), until=over).state

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from plasticity_jax.papers.stimulus_response.model import Memory, StimulusResponse
+from plasticity_jax.papers.stimulus_response.records import Values
 from plasticity_jax.papers.stimulus_response.sheets import upstream
 from plasticity_jax.plot import BLUE, GREY, INK, ORANGE
 
@@ -26,7 +27,7 @@ _KINDS = {
 _FREE, _ENABLED, _OTHER, _RECRUITED, _ENDS = range(len(_KINDS))
 
 
-def neuron(figure: Figure, data: Mapping[str, Any]) -> None:
+def neuron(figure: Figure, data: Mapping[str, np.ndarray]) -> None:
     """Fig. 1: current and potential."""
     top, bottom = figure.subplots(2, sharex=True, height_ratios=(1, 2))
     time = np.asarray(data["time_ms"])
@@ -39,7 +40,7 @@ def neuron(figure: Figure, data: Mapping[str, Any]) -> None:
     bottom.set(xlabel="Time (ms)", ylabel="Potential (mV)")
 
 
-def weights(figure: Figure, data: Mapping[str, Any]) -> None:
+def weights(figure: Figure, data: Mapping[str, np.ndarray]) -> None:
     """Fig. 2: the weights and the pool."""
     axes = figure.subplots()
     axes.step(data["time_ms"], data["pool"], color=INK, linewidth=2.6, label="pool", where="post")
@@ -53,22 +54,26 @@ def latency(figure: Figure, data: Mapping[str, Any]) -> None:
     """Fig. 3: time to the first spike against the number of inputs."""
     axes = figure.subplots()
     for name, ms in data["latency_ms"].items():
-        style: dict[str, Any] = dict(color=INK, linestyle="--") if name == "preset" else {}
-        axes.plot(data["inputs"], ms, marker="o", label=name, **style)
+        style, color = ("o--", INK) if name == "preset" else ("o-", None)
+        axes.plot(data["inputs"], ms, style, color=color, label=name)
     axes.set(xlabel="Active inputs", ylabel="First spike (ms)", yscale="log")
     axes.set_yticks([3, 10, 30, 100], ["3", "10", "30", "100"])
     figure.legend(loc="outside right center")
 
 
-def snapshot(model: StimulusResponse, enabled: Any, onset: Any, time: float) -> dict[str, Any]:
+def snapshot(
+    model: StimulusResponse, enabled: Values, onset: Values, time: float
+) -> dict[str, np.ndarray]:
     """Describe the sheets at a time within a round, as a row for `sheets`."""
     fired = (np.asarray(onset) >= 0) & (np.asarray(onset) <= time)
     kinds = np.where(fired, _RECRUITED, np.where(enabled, _ENABLED, _FREE))
     kinds[[0, -1]] = _ENDS * fired[[0, -1]]
-    return dict(kinds=kinds.reshape(-1, *model.shape), links=[])
+    return dict(kinds=kinds.reshape(-1, *model.shape), links=np.zeros((0, 3), int))
 
 
-def tree(model: StimulusResponse, memory: Memory, stimulus: Any, after: int = 0) -> dict[str, Any]:
+def tree(
+    model: StimulusResponse, memory: Memory, stimulus: Values, after: int = 0
+) -> dict[str, np.ndarray]:
     """Describe the trees whose heads were recruited after a round, as a row for `sheets`."""
     w, rounds, fields = np.asarray(memory.w), np.asarray(memory.tree), model.fields
     inside = upstream(fields, w[:-1], rounds[-2] > after)
@@ -83,7 +88,7 @@ def tree(model: StimulusResponse, memory: Memory, stimulus: Any, after: int = 0)
     return dict(kinds=kinds.reshape(-1, *model.shape), links=listed)
 
 
-def forest(model: StimulusResponse, memories: Memory, stimulus: Any) -> dict[str, Any]:
+def forest(model: StimulusResponse, memories: Memory, stimulus: Values) -> dict[str, np.ndarray]:
     """Describe the memories after each of many runs, as a row for `forests`.
 
     Every neuron has the run that recruited it, or 0, and only the first run has its links.
@@ -95,14 +100,14 @@ def forest(model: StimulusResponse, memories: Memory, stimulus: Any) -> dict[str
     return row | dict(kinds=kinds, runs=runs.reshape(kinds.shape))
 
 
-def _tiled(data: Mapping[str, Any], key: str) -> np.ndarray:
+def _tiled(data: Mapping[str, Mapping[str, np.ndarray]], key: str) -> np.ndarray:
     """Lay one entry of every row out as a single image, with gaps between the sheets."""
     tiles = np.array([row[key] for row in data.values()], float)
     tiles = np.pad(tiles, [(0, 0), (0, 0), (0, _GAP), (0, _GAP)], constant_values=np.nan)
     return np.block([list(row) for row in tiles])[:-_GAP, :-_GAP]
 
 
-def _draw_sheets(axes: Axes, data: Mapping[str, Any], link_color: str) -> None:
+def _draw_sheets(axes: Axes, data: Mapping[str, Mapping[str, np.ndarray]], link_color: str) -> None:
     count, rows, columns = np.shape(next(iter(data.values()))["kinds"])
     across, down = columns + _GAP, rows + _GAP
     for k, row in enumerate(data.values()):
@@ -111,8 +116,8 @@ def _draw_sheets(axes: Axes, data: Mapping[str, Any], link_color: str) -> None:
             np.stack([s * across + neuron % columns, k * down + neuron // columns], 1)
             for s, neuron in ((sheet - 1, source), (sheet, target))
         ]
-        style: dict[str, Any] = dict(linewidths=0.5, alpha=0.8 if len(sheet) < 200 else 0.25)
-        axes.add_collection(LineCollection(list(np.stack(ends, 1)), colors=link_color, **style))
+        lines, alpha = list(np.stack(ends, 1)), 0.8 if len(sheet) < 200 else 0.25
+        axes.add_collection(LineCollection(lines, colors=link_color, linewidths=0.5, alpha=alpha))
     colors = ListedColormap(list(_KINDS.values()))
     axes.imshow(_tiled(data, "kinds"), cmap=colors, vmin=0, vmax=len(_KINDS) - 1)
     names = ["Stimulus", *(f"L{k}" for k in range(1, count - 1)), "Response"]
@@ -122,7 +127,7 @@ def _draw_sheets(axes: Axes, data: Mapping[str, Any], link_color: str) -> None:
     axes.spines[:].set_visible(False)
 
 
-def sheets(figure: Figure, data: Mapping[str, Any]) -> None:
+def sheets(figure: Figure, data: Mapping[str, Mapping[str, np.ndarray]]) -> None:
     """Figs. 7 and 8: a row of sheets for each entry, with links as (sheet, source, target)."""
     _draw_sheets(figure.subplots(), data, BLUE)
     present = np.unique([row["kinds"] for row in data.values()])
@@ -132,7 +137,7 @@ def sheets(figure: Figure, data: Mapping[str, Any]) -> None:
     figure.legend(handles=keys, loc="outside lower center", ncols=len(keys))
 
 
-def forests(figure: Figure, data: Mapping[str, Any]) -> None:
+def forests(figure: Figure, data: Mapping[str, Mapping[str, np.ndarray]]) -> None:
     """Fig. 10: the first tree with its links, and later neurons by the run that recruited them."""
     axes, runs = figure.subplots(), _tiled(data, "runs")
     _draw_sheets(axes, data, INK)
@@ -140,11 +145,13 @@ def forests(figure: Figure, data: Mapping[str, Any]) -> None:
     later = colormaps["Blues"](np.linspace(0.75, 0.22, last - 1))
     colors, shown = ListedColormap([to_rgba(ORANGE), *later]), np.where(runs > 0, runs, np.nan)
     image = axes.imshow(shown, cmap=colors, vmin=0.5, vmax=last + 0.5)
-    bar: dict[str, Any] = dict(location="bottom", shrink=0.6, aspect=35, pad=0.03)
-    figure.colorbar(image, ticks=range(1, last + 1), label="Run that recruited the neuron", **bar)
+    label, ticks = "Run that recruited the neuron", range(1, last + 1)
+    figure.colorbar(
+        image, ticks=ticks, label=label, location="bottom", shrink=0.6, aspect=35, pad=0.03
+    )
 
 
-def courses(figure: Figure, data: Mapping[str, Any]) -> None:
+def courses(figure: Figure, data: Mapping[str, Mapping[str, np.ndarray]]) -> None:
     """A panel for each measure, with a curve over the runs for each condition."""
     panels = figure.subplots(1, len(data), squeeze=False)[0]
     for axes, (label, conditions) in zip(panels, data.items(), strict=True):

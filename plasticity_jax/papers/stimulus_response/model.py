@@ -1,8 +1,12 @@
-"""The network: sheets of spiking neurons that link a stimulus to a response in one presentation."""
+"""The network: sheets of spiking neurons that link a stimulus to a response in one presentation.
+
+Only the push is simulated with spikes. The pull and the pruning are passes over arrays, in
+`sheets.py`. `_run_presentation` puts the three together, and is the place to start reading.
+"""
 
 import dataclasses
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +29,7 @@ from plasticity_jax.papers.stimulus_response.episodes import (
     under_trace,
 )
 from plasticity_jax.papers.stimulus_response.parts.receptive_fields import Stack, receptive_fields
-from plasticity_jax.papers.stimulus_response.records import Lesson, Memory, Recall, Round
+from plasticity_jax.papers.stimulus_response.records import Lesson, Memory, Recall, Round, Values
 from plasticity_jax.papers.stimulus_response.sheets import (
     Procedure,
     by_slot,
@@ -36,6 +40,8 @@ from plasticity_jax.papers.stimulus_response.sheets import (
 )
 
 _MOST_TESTS = 10_000
+
+Tree = TypeVar("Tree")
 
 
 class Trained(pj.Module):
@@ -204,10 +210,10 @@ class StimulusResponse(Physiology):
 
     def network(
         self,
-        w: np.ndarray | pj.Array,
-        stimulus: np.ndarray | pj.Array,
-        enabled: np.ndarray | pj.Array | None = None,
-        barred: np.ndarray | pj.Array | None = None,
+        w: Values,
+        stimulus: Values,
+        enabled: Values | None = None,
+        barred: Values | None = None,
     ) -> pj.Network:
         """Return the sheets as one population, `cells`, with one projection, `synapses`.
 
@@ -217,7 +223,7 @@ class StimulusResponse(Physiology):
         layout = Stack(sheets, self.rows, self.columns, self.patch)
         start = jnp.where(jnp.pad(stimulus.ravel(), (0, (sheets - 1) * n)), 0.0, jnp.inf)
         rate = jnp.where(np.arange(sheets * n) < n, self.input_rate, self.sustained_rate)
-        populations: dict[str, Any] = dict(cells=self.neurons(sheets * n, rate, start))
+        populations: dict[str, pj.Neuron] = dict(cells=self.neurons(sheets * n, rate, start))
         learning = {}
         if enabled is not None:
             populations["pull"] = pj.Clamp(sheets * n, dict(enabled=enabled.ravel().astype(float)))
@@ -228,19 +234,23 @@ class StimulusResponse(Physiology):
         synapses = self.synapses("cells", "cells", w.reshape(-1, slots).T, layout, **learning)
         return pj.Network(populations, dict(synapses=synapses), self.dt)
 
-    def accepting(self, memory: Memory) -> np.ndarray | pj.Array:
+    def accepting(self, memory: Memory) -> Values:
         """Mark the response neurons that can take one more head: as OR gates, all of them."""
         return np.ones(memory.tree.shape[1], bool)
 
     def consolidate(
-        self,
-        memory: Memory,
-        stimulus: np.ndarray | pj.Array,
-        pulled: np.ndarray | pj.Array,
-        fired: np.ndarray | pj.Array,
-        number: np.ndarray | pj.Array,
+        self, memory: Memory, stimulus: Values, pulled: Values, fired: Values, number: Values
     ) -> Memory:
-        """Prune the `pulled` neurons, freeze the survivors as tree `number`, and free the rest."""
+        """Prune the `pulled` neurons, freeze the survivors as tree `number`, and free the rest.
+
+        A survivor's inputs share `w0` equally. In the first hidden sheet it also gets the
+        `opponent` weight from each dark pixel in its patch, which keeps it silent for a stimulus
+        with more pixels. Response neurons lose their inputs from heads that did not survive.
+
+        Args:
+            pulled: The pull on each hidden neuron, as `[hidden sheet, neuron]`.
+            fired: Which neurons fired in the round, as `[sheet, neuron]`.
+        """
         fields, (w, tree, rounds), enabled = self.fields, memory, pulled > 0
         old = (tree[1:-1] > 0) & ~enabled
         kept = prune(fields, w[1:-1], pulled, fired[1:-1], old, fired[0], self.procedure)
@@ -254,10 +264,10 @@ class StimulusResponse(Physiology):
         wired = jnp.where(by_slot(fields, trees[-1] > 0), w[-1], 0)
         return Memory(jnp.concatenate([w[:1], hidden, wired[None]]), with_end_sheets(trees), rounds)
 
-    def _flat(self, image: Any, role: str) -> Any:
+    def _flat(self, image: ArrayLike, role: str) -> Values:
         return as_bitmap(image, self.shape, role).ravel()
 
-    def _pair(self, pair: Any) -> Any:
+    def _pair(self, pair: Sequence[ArrayLike]) -> np.ndarray:
         """Check a stimulus and its response, and return them as one array."""
         whole = isinstance(pair, tuple | list | np.ndarray | jax.Array) and len(pair) == 2
         pj.require(whole, "train takes a list of pairs, as in [(stimulus, response)].")
@@ -282,7 +292,7 @@ class StimulusResponse(Physiology):
         return memory
 
     def _test(
-        self, memory: Memory, pairs: Any, seed: pj.Seed, tests: int, strict: bool
+        self, memory: Memory, pairs: Values, seed: pj.Seed, tests: int, strict: bool
     ) -> tuple[pj.Number, ...]:
         """Report the pairs that are not recalled; return the share of tests that each passed."""
         whole = isinstance(tests, int | np.integer) and 0 <= tests <= _MOST_TESTS
@@ -291,7 +301,7 @@ class StimulusResponse(Physiology):
         if tests * len(pairs) == 0:
             return (np.nan,) * len(pairs)
 
-        def answer(_: None, test: Any) -> tuple[None, Any]:
+        def answer(_: None, test: tuple[pj.Array, pj.Array]) -> tuple[None, Values]:
             return None, self.recall(memory, test[0], seed=seed, trial=test[1]).response
 
         trials = np.tile(FIRST_TRIAL + np.arange(tests, dtype=np.int32), len(pairs))
@@ -312,11 +322,11 @@ REPAIRED = StimulusResponse(opponent=-4.0, procedure=Procedure(reuse=0))
 
 @pj.precise
 def present_all(
-    model: StimulusResponse, stimuli: Any, responses: Any, seed: pj.Seed
+    model: StimulusResponse, stimuli: Values, responses: Values, seed: pj.Seed
 ) -> tuple[Memory, Lesson]:
     """Present the pairs in turn to a blank network; return its memory, and all the lessons."""
 
-    def step(memory: Memory, pair: Any) -> tuple[Memory, Lesson]:
+    def step(memory: Memory, pair: tuple[pj.Array, pj.Array]) -> tuple[Memory, Lesson]:
         lesson = model.present(pair[0], pair[1], memory, seed=seed)
         return lesson.memory, lesson
 
@@ -324,14 +334,14 @@ def present_all(
     return loop(step, model.blank(), pairs, under_trace(model, pairs, seed))
 
 
-def _where(condition: Any, this: Any, that: Any) -> Any:
+def _where(condition: Values, this: Tree, that: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), this, that)
 
 
 @pj.precise
 @pj.jit
 def _run_presentation(
-    model: StimulusResponse, memory: Memory, stimulus: Any, response: Any, seed: Any
+    model: StimulusResponse, memory: Memory, stimulus: pj.Array, response: pj.Array, seed: pj.Array
 ) -> Lesson:
     """Grow and prune one tree in each round, until every response pixel is linked.
 
@@ -343,10 +353,10 @@ def _run_presentation(
     """
     fields, procedure = model.fields, model.procedure
 
-    def free(memory: Memory) -> Any:
+    def free(memory: Memory) -> Values:
         return (memory.tree[1:-1] == 0) | (procedure.freezing == 0)
 
-    def unfinished(carry: tuple[Lesson, pj.State]) -> Any:
+    def unfinished(carry: tuple[Lesson, pj.State]) -> Values:
         lesson = carry[0]
         heads = by_slot(fields, lesson.missing).any(-1) & free(lesson.memory)[-1]
         return heads.any() & ~lesson.stalled & (lesson.rounds < model.max_rounds)
@@ -389,11 +399,11 @@ def _run_presentation(
 def _run_test(
     model: StimulusResponse,
     memory: Memory,
-    stimulus: Any,
-    awaited: Any,
-    seed: Any,
-    trial: Any,
-    window: Any,
+    stimulus: pj.Array,
+    awaited: pj.Array,
+    seed: pj.Array,
+    trial: pj.Array,
+    window: pj.Array,
 ) -> Recall:
     """Show the stimulus from rest, with learning off."""
     network = model.network(memory.w, stimulus)

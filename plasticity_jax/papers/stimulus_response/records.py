@@ -6,6 +6,9 @@ import numpy as np
 
 from plasticity_jax import Array
 
+Values = np.ndarray | Array
+"""An array from a direct call, or a traced one."""
+
 
 class Memory(NamedTuple):
     """What a network has learned. Sheet 0 is the stimulus, and the last is the response.
@@ -16,9 +19,9 @@ class Memory(NamedTuple):
         rounds: The number of rounds so far.
     """
 
-    w: np.ndarray | Array
-    tree: np.ndarray | Array
-    rounds: np.ndarray | Array
+    w: Values
+    tree: Values
+    rounds: Values
 
 
 class Round(NamedTuple):
@@ -30,9 +33,9 @@ class Round(NamedTuple):
         time: The duration in ms.
     """
 
-    enabled: np.ndarray | Array
-    onset: np.ndarray | Array
-    time: np.ndarray | Array
+    enabled: Values
+    onset: Values
+    time: Values
 
 
 class Lesson(NamedTuple):
@@ -48,10 +51,10 @@ class Lesson(NamedTuple):
     """
 
     memory: Memory
-    missing: np.ndarray | Array
-    rounds: np.ndarray | Array
-    time: np.ndarray | Array
-    stalled: np.ndarray | Array
+    missing: Values
+    rounds: Values
+    time: Values
+    stalled: Values
     first: Round
 
 
@@ -64,6 +67,6 @@ class Recall(NamedTuple):
         onset: The time of each neuron's first spike in ms, or -1, as `[sheet, neuron]`.
     """
 
-    response: np.ndarray | Array
-    latency: np.ndarray | Array
-    onset: np.ndarray | Array
+    response: Values
+    latency: Values
+    onset: Values

@@ -5,7 +5,7 @@ import numpy as np
 
 import plasticity_jax as pj
 from plasticity_jax.papers.stimulus_response.model import StimulusResponse
-from plasticity_jax.papers.stimulus_response.records import Memory
+from plasticity_jax.papers.stimulus_response.records import Memory, Values
 
 _WINDOW = 300.0  # ms
 
@@ -20,16 +20,16 @@ class Redundant(StimulusResponse):
 
     copies: pj.Number = pj.param(4, at_least=1)
 
-    def accepting(self, memory: Memory) -> np.ndarray | pj.Array:
+    def accepting(self, memory: Memory) -> Values:
         """Mark the pixels that have a free copy."""
         return (memory.w[-1] > 0).sum(-1) + 1 <= self.copies
 
     def network(
         self,
-        w: np.ndarray | pj.Array,
-        stimulus: np.ndarray | pj.Array,
-        enabled: np.ndarray | pj.Array | None = None,
-        barred: np.ndarray | pj.Array | None = None,
+        w: Values,
+        stimulus: Values,
+        enabled: Values | None = None,
+        barred: Values | None = None,
     ) -> pj.Network:
         """Put the population `pool`, with a neuron for each slot in use, behind the heads."""
         sheets, n, slots = w.shape

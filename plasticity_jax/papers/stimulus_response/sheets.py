@@ -2,18 +2,21 @@
 
 Arrays have one row for each sheet and one column for each of its neurons. Weights have a third
 axis for the slots of a receptive field.
-"""
 
-from typing import Any
+The slots of a patch are numbered row by row, so the synapse from j to i and the place of i in the
+patch around j mirror each other: slot k of one is slot k from the end of the other. That lets
+`prune` list a neuron's outputs by reading the inputs of the sheet above.
+"""
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from plasticity_jax import FanIn, Module, Number, param
+from plasticity_jax import Array, FanIn, Module, Number, param
+from plasticity_jax.papers.stimulus_response.records import Values
 
 
-def _switch(default: bool) -> Any:
+def _switch(default: bool) -> Number:
     return param(float(default), at_least=0, at_most=1)
 
 
@@ -50,7 +53,7 @@ class Procedure(Module):
     must_fire: Number = _switch(True)
 
 
-def by_slot(fields: FanIn, x: Any) -> Any:
+def by_slot(fields: FanIn, x: Values) -> Array:
     """Gather `x[..., neuron]` into `[..., neuron, slot]`, with 0 in the slots beyond the border.
 
     Receptive fields are symmetric, so this serves for the sheet above as well as the one below.
@@ -58,18 +61,18 @@ def by_slot(fields: FanIn, x: Any) -> Any:
     return jnp.where(jnp.asarray(fields.mask), x[..., fields.sources], jnp.zeros((), x.dtype))
 
 
-def with_end_sheets(hidden: Any) -> Any:
+def with_end_sheets(hidden: Values) -> Array:
     """Extend an array over the hidden sheets with zeros for the stimulus and response sheets."""
     return jnp.pad(hidden, ((1, 1), (0, 0)))
 
 
-def pull(fields: FanIn, free: Any, pending: Any, procedure: Procedure) -> Any:
+def pull(fields: FanIn, free: Values, pending: Values, procedure: Procedure) -> Array:
     """Return the pull on each hidden neuron: its number of routes to a pending response pixel."""
     reach = by_slot(fields, pending).sum(-1) * free[-1]
     best = jnp.arange(len(reach)) == reach.argmax()
     heads = jnp.where(best | (procedure.many_heads > 0), reach, 0).astype(float)
 
-    def pass_down(above: Any, free: Any) -> tuple[Any, Any]:
+    def pass_down(above: Array, free: Values) -> tuple[Array, Array]:
         routes = jnp.where(procedure.cone > 0, by_slot(fields, above).sum(-1), 1)
         routes = jnp.where(free & (procedure.relay > 0), routes, 0)
         return routes, routes
@@ -78,8 +81,14 @@ def pull(fields: FanIn, free: Any, pending: Any, procedure: Procedure) -> Any:
 
 
 def prune(
-    fields: FanIn, w: Any, pulled: Any, fired: Any, old: Any, stimulus: Any, procedure: Procedure
-) -> Any:
+    fields: FanIn,
+    w: Values,
+    pulled: Values,
+    fired: Values,
+    old: Values,
+    stimulus: Values,
+    procedure: Procedure,
+) -> Array:
     """Return which new synapses of the hidden sheets survive, going up from the stimulus.
 
     A synapse competes if its source is alive and its target was `pulled` and has `fired`. Each
@@ -89,15 +98,16 @@ def prune(
     mirrored = np.arange(fields.sources.shape[1])[::-1]
     neurons = np.arange(len(fields.sources))[:, None]
 
-    def one_sheet(alive: Any, sheet: tuple[Any, ...]) -> tuple[Any, Any]:
+    def one_sheet(alive: Array, sheet: tuple[Array, ...]) -> tuple[Array, Array]:
         w, pulled, fired, old = sheet
         recruited = (pulled > 0) & (fired | (procedure.must_fire == 0))
         inputs = (w > 0) & by_slot(fields, alive) & recruited[:, None]
-        outputs = inputs[fields.sources, mirrored] & fields.mask
+        outputs = inputs[fields.sources, mirrored] & jnp.asarray(fields.mask)
         weakness = jnp.where(
             procedure.reshare > 0, by_slot(fields, inputs.sum(-1)), -w[fields.sources, mirrored]
         )
         routes = by_slot(fields, jnp.where(procedure.many_heads > 0, pulled, 0))
+        # Narrow each source's outputs down to the best by one priority, and then by the next.
         for priority in (jnp.where(procedure.weakest > 0, weakness, -weakness), routes):
             priority = jnp.where(outputs, priority, -jnp.inf)
             outputs &= priority == priority.max(-1, keepdims=True)
@@ -108,7 +118,7 @@ def prune(
     return lax.scan(one_sheet, stimulus, (w, pulled, fired, old))[1]
 
 
-def upstream(fields: FanIn, w: Any, top: Any) -> np.ndarray:
+def upstream(fields: FanIn, w: Values, top: Values) -> np.ndarray:
     """Mark the neurons of every sheet that excite the marked ones of the last, by any route."""
     marked = [np.asarray(top)]
     for sheet in np.asarray(w)[:0:-1]:

@@ -1,7 +1,5 @@
 """Beyond the paper: the cells and the rule with which pairs compete for neurons."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import lax
 
@@ -21,9 +19,10 @@ class Competing(SpikeResponse):
     def excited(self, v: Array) -> Array:
         above = v >= self.theta
 
-        def pick(_: Any, chosen: Any) -> Any:
+        def pick(_: Array, chosen: Array) -> Array:
             return chosen | (jnp.arange(self.n) == jnp.argmax(jnp.where(chosen, -jnp.inf, v)))
 
+        # Usually few enough are above threshold, and the loop that picks the winners is empty.
         too_many = above.sum() > self.winners
         count = jnp.where(too_many, self.winners, 0).astype(jnp.int32)
         return lax.fori_loop(0, count, pick, above & ~too_many)

@@ -1,12 +1,10 @@
 """Measures of recorded activity."""
 
-from typing import Any
-
-import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from plasticity_jax import Array, InputError, is_traced, precise, require
+from plasticity_jax import Array, InputError, precise, require
+from plasticity_jax.papers.bimodal_memory.schedule import array_module
 
 
 @precise
@@ -27,7 +25,7 @@ def template_correlation(responses: ArrayLike, templates: ArrayLike) -> np.ndarr
     >>> template_correlation([[1, 0], [0, 1]], templates).tolist()
     [1.0, 0.0, 0.0]
     """
-    xp: Any = jnp if is_traced((responses, templates)) else np
+    xp = array_module(responses, templates)
     found, known = xp.asarray(responses, float), xp.asarray(templates, float)
     shape = known.shape[1:]
     if not shape or 0 in shape or found.shape[-len(shape) :] != shape:
@@ -36,7 +34,8 @@ def template_correlation(responses: ArrayLike, templates: ArrayLike) -> np.ndarr
             f"(..., *shape), got {known.shape} and {found.shape}."
         )
 
-    def standardised(x: Any, name: str) -> Any:
+    def standardised(x: np.ndarray | Array, name: str) -> np.ndarray | Array:
+        """Flatten each to mean 0 and length 1, so that r is a dot product."""
         require(xp.isfinite(x), f"template_correlation: the {name} hold NaN or infinity.")
         x = x.reshape(*x.shape[: -len(shape)], int(np.prod(shape)))
         varies = (x != x[..., :1]).any(-1, keepdims=True)

@@ -1,6 +1,6 @@
 """Multiplicative STDP whose windows are straight lines."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 
@@ -36,12 +36,12 @@ class LinearWindowSTDP(Rule):
     def reads(self) -> dict[str, Source]:
         return dict(since_pre=TimeSince(pre.spike), since_post=TimeSince(post.spike))
 
-    def on_pre(self, w: Array, s: Signals) -> Array:
+    def on_pre(self, w: Array, s: Signals) -> Number:
         return -self.a_minus * w * _window(s.since_post, self.t_minus)
 
-    def on_post(self, w: Array, s: Signals) -> Array:
+    def on_post(self, w: Array, s: Signals) -> Number:
         return self.a_plus * (1 - w) * _window(s.since_pre, self.t_plus)
 
 
-def _window(lag: Any, width: Any) -> Any:
+def _window(lag: Array, width: Number) -> Array:
     return jnp.maximum(1 - lag * (1 / width), 0)

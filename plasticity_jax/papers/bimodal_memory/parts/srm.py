@@ -1,7 +1,13 @@
-"""The Spike Response Model, and a pyramidal neuron with a calcium spike built on it."""
+"""The Spike Response Model, and a pyramidal neuron with a calcium spike built on it.
+
+The model is written as a sum over all past spikes, but no spike needs to be stored. Each kernel is
+made of exponentials, and a sum of equal exponentials is one number that jumps at each spike and
+decays in between. The state holds those numbers: two for eps at each site, one for the
+after-potential, and one for the calcium spikes.
+"""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +15,7 @@ import numpy as np
 from plasticity_jax import Array, Neuron, NeuronState, Number, Tick, option, param, require
 
 _NEVER = np.int32(-(2**30))  # The step of an event that has not happened.
+_Traces = tuple[Array, Array]  # The slow and the fast exponential of eps.
 
 
 class SpikeResponse(Neuron):
@@ -73,8 +80,9 @@ class SpikeResponse(Neuron):
         return v >= self.theta
 
     def _soma(
-        self, state: NeuronState, inputs: dict[str, Any], v_calcium: Any, tick: Tick
+        self, state: NeuronState, inputs: dict[str, Array], v_calcium: Number, tick: Tick
     ) -> NeuronState:
+        """Advance the soma by one step. `v_calcium` is what calcium spikes add to its potential."""
         basal, v = self._psp(state["_basal"], inputs["basal"] - inputs["inhibitory"], tick.dt)
         after = (state["_after"] + state["spike"]) * jnp.exp(-tick.dt / self.tau_eta)
         v = v - self.eta0 * after + v_calcium
@@ -89,12 +97,12 @@ class SpikeResponse(Neuron):
             "_spiked_at": jnp.where(spike, tick.step, state["_spiked_at"]),
         }
 
-    def _psp(self, traces: tuple[Any, Any], arriving: Any, dt: float) -> tuple[Any, Any]:
+    def _psp(self, traces: _Traces, arriving: Array, dt: float) -> tuple[_Traces, Array]:
         """Advance the two exponentials of eps; return them and the postsynaptic potential."""
         slow = (traces[0] + arriving) * jnp.exp(-dt / self.tau_m)
         fast = (traces[1] + arriving) * jnp.exp(-dt / self.tau_s)
 
-        def eps(s: Any) -> Any:
+        def eps(s: Array) -> Array:
             return jnp.exp(-s / self.tau_m) - jnp.exp(-s / self.tau_s)
 
         t_peak = jnp.log(self.tau_m / self.tau_s) / (1 / self.tau_s - 1 / self.tau_m)
@@ -158,6 +166,6 @@ class TwoSitePyramidal(SpikeResponse):
         }
 
 
-def _within(event: Any, duration: Any, tick: Tick) -> Any:
+def _within(event: Array, duration: Number, tick: Tick) -> Array:
     """Whether the event at this step number has happened, and at most `duration` ms ago."""
     return (event != _NEVER) & (tick.step - event <= tick.steps(duration))

@@ -1,9 +1,9 @@
 """The negative controls: what the paper's measures do when a part of the model is taken away."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from plasticity_jax import Claim, Findings, Number, Table, mean_sd
 from plasticity_jax.papers.bimodal_memory.studies import runs
@@ -19,7 +19,7 @@ Conditions = Mapping[str, Scores]
 """The scores with top-down modulation `off` and `on`."""
 
 
-def by_condition(scores: Conditions, *names: str) -> dict[str, Any]:
+def by_condition(scores: Conditions, *names: str) -> dict[str, object]:
     """Summarise some measures in each condition, for a claim."""
     return {
         f"{name.replace('_', ' ')}, top-down {condition}": mean_sd(found[name])
@@ -28,7 +28,10 @@ def by_condition(scores: Conditions, *names: str) -> dict[str, Any]:
     }
 
 
-def _control(id: str, statement: str, criterion: str, measured: Any, n: int, passed: Any) -> Claim:
+def _control(
+    id: str, statement: str, criterion: str, measured: object, n: int, passed: ArrayLike
+) -> Claim:
+    """Return a control for the claim that its id begins with."""
     return Claim(
         id=id,
         kind="control",

@@ -2,6 +2,8 @@
 
 import dataclasses
 
+import jax.numpy as jnp
+
 from plasticity_jax import Array, Claim, Findings, Network, Number, Rule, Seed, Settings, Signals
 from plasticity_jax.papers.bimodal_memory.model import Model, Sizes
 from plasticity_jax.papers.bimodal_memory.parts.linear_window import LinearWindowSTDP
@@ -13,7 +15,7 @@ class SignedSTDP(LinearWindowSTDP):
     """Eq. 2 as printed, for the weight -w. Both branches weaken it, so it is stopped at 0."""
 
     def on_post(self, w: Array, s: Signals) -> Array:
-        return (-super().on_post(-w, s)).clip(min=-w)
+        return jnp.maximum(-super().on_post(-w, s), -w)
 
 
 class Signed(Model):

@@ -1,7 +1,8 @@
 """Beyond the paper: recall of a missing modality by `Memory`, with its controls and ablations."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -23,7 +24,7 @@ _DEPARTURES = [
 _NOISE = (0.0, 0.05, 0.1, 0.15, 0.2)
 
 
-def summary(scores: Scores) -> dict[str, Any]:
+def summary(scores: Scores) -> dict[str, object]:
     """Summarise `recall_scores` over networks, for a claim."""
     return {
         "identified, forward (%)": mean_sd(100 * scores["forward"]),
@@ -33,8 +34,8 @@ def summary(scores: Scores) -> dict[str, Any]:
     }
 
 
-def _learn(seed: int, pairs: Pairs | None = None, **changes: float) -> Trained:
-    return dataclasses.replace(Memory(), **changes).train(pairs, seed=seed, shuffled=0, check=False)
+def _learn(seed: int, pairs: Pairs | None = None, model: Memory | None = None) -> Trained:
+    return (model or Memory()).train(pairs, seed=seed, shuffled=0, check=False)
 
 
 def _apart(trained: Trained, seed: int) -> Trained:
@@ -54,6 +55,7 @@ def _mispaired(seed: int) -> Trained:
 
 
 def _random_pairs(seed: int) -> Pairs:
+    """Draw ten pairs of 10 x 10 bitmaps with 35 black pixels, about as many as a glyph has."""
     pixels = np.random.default_rng(seed).permuted(np.tile(np.arange(100), (2, 10, 1)), axis=2)
     first, second = (pixels < 35).reshape(2, 10, 10, 10)
     return Pairs(first, second)
@@ -77,7 +79,8 @@ def _claim(name: str, statement: str, scores: Scores, **bound: float) -> Claim:
     )
 
 
-def _ablations() -> dict[str, tuple[str, dict[str, Any]]]:
+def _ablations() -> dict[str, tuple[str, dict[str, object]]]:
+    """Return, for each change that `Memory` makes, a label and the values that undo it."""
     paper, memory = OneDelay().suited(), Memory().suited()
     slower, cells = paper.a_plus / memory.a_plus, memory.n_associative
     return {
@@ -98,7 +101,7 @@ def memory(settings: Settings) -> Findings:
     networks = {seed: _learn(seed) for seed in seeds}
     noisy = [stacked(x.recall_scores(p, seed) for seed, x in networks.items()) for p in _NOISE]
 
-    def scores(make: Any, seeds: np.ndarray) -> Scores:
+    def scores(make: Callable[[int], Trained], seeds: np.ndarray) -> Scores:
         return stacked(make(seed).recall_scores() for seed in seeds)
 
     def untrained(seed: int) -> Trained:
@@ -112,7 +115,7 @@ def memory(settings: Settings) -> Findings:
         "mispaired": ("trained with other partners", scores(_mispaired, half)),
     }
     ablated = {
-        name: (label, scores(lambda seed, changes=changes: _learn(seed, **changes), few))
+        name: (label, scores(partial(_learn, model=dataclasses.replace(Memory(), **changes)), few))
         for name, (label, changes) in _ablations().items()
     }
     claims = [

@@ -1,6 +1,10 @@
-"""The paper's claims about its protocol, each with the test that it is put to."""
+"""The paper's claims about its protocol, each with the test that it is put to.
 
-from typing import Any
+`full` holds the scores of networks that learn, and `frozen` those of the same networks without
+STDP. Each has the two conditions, top-down `off` and `on`. `runs.py` defines the measures.
+"""
+
+from functools import partial
 
 import numpy as np
 
@@ -14,34 +18,26 @@ from plasticity_jax.papers.bimodal_memory.studies.controls import (
     by_condition,
 )
 
-_CAPTIONS = dict(
-    rasters="The pyramidal cells' response to A-1 in step 10, in the first network. With top-down "
-    "modulation each volley has an echo 4 ms later.",
-    curves="Learning and discrimination, as in Fig. 3 of the paper, beside networks without STDP. "
-    "Bars are standard deviations over networks. A star marks p < 0.05 for on against off.",
-)
-
 
 def _published(full: Conditions) -> list[Claim]:
     """B1 to B7: what the paper reports."""
     off, on = full["off"], full["on"]
     slow, fast, narrowing = off["curve"].mean(0), on["curve"].mean(0), off["gap"] - on["gap"]
     level = slow[4] >= 0.87 and slow[4] - slow[0] >= 0.1
-    n = len(narrowing)
+    claim = partial(Claim, n=len(narrowing), fitted=TOP_DOWN)
     return [
-        Claim(
+        claim(
             id="B1",
             statement="Responses converge on their templates within four or five steps",
             published="close to 0.9 (Fig. 3, left)",
             criterion="top-down off: step 5 ≥ 0.87 and ≥ step 1 + 0.1 (qualitative); at most 0.02 "
             "is gained from step 5 to step 9, and those steps lie from 0.85 to 0.95 on average",
             measured={f"step {k}": mean_sd(off["curve"][:, k - 1]) for k in (1, 5, 9)},
-            n=n,
             passed=level and slow[8] - slow[4] <= 0.02 and 0.85 <= slow[4:].mean() <= 0.95,
             qualitative=level,
             fitted=FITTED,
         ),
-        Claim(
+        claim(
             id="B2",
             statement="Top-down modulation makes the rise faster and higher",
             published="better in strength and time (Fig. 3, left)",
@@ -50,63 +46,52 @@ def _published(full: Conditions) -> list[Claim]:
                 "step 5": mean_sd(on["curve"][:, 4]),
                 "advantage": mean_sd((on["curve"] - off["curve"]).mean(1)),
             },
-            n=n,
             passed=fast[4] >= 0.9 and (fast - slow).mean() >= 0.02,
-            fitted=TOP_DOWN,
             note="The advantage is a mean over the steps. B2-t-test asks for it in each.",
         ),
-        Claim(
+        claim(
             id="B3",
             statement="The responses recur when the pairs come in random order",
             published="about 0.9, inferred from the learning curve",
             criterion="top-down off: same from 0.87 to 0.93",
             measured={"same": mean_sd(off["same"])},
-            n=n,
             passed=0.87 <= off["same"].mean() <= 0.93,
             fitted=FITTED,
         ),
-        Claim(
+        claim(
             id="B4",
             statement="Top-down modulation makes them recur more exactly",
             published="close to 0.95 (Fig. 3, right)",
             criterion="top-down on: same from 0.93 to 0.98, and ≥ 0.015 above off",
             measured={"same": mean_sd(on["same"]), "above off": mean_sd(on["same"] - off["same"])},
-            n=n,
             passed=0.93 <= on["same"].mean() <= 0.98 and (on["same"] - off["same"]).mean() >= 0.015,
-            fitted=TOP_DOWN,
         ),
-        Claim(
+        claim(
             id="B5",
             statement="A response resembles its own template more than the others",
             published="same above different (Fig. 3, right)",
             criterion="same − different ≥ 0.05 in every network, in both conditions",
             measured=by_condition(full, "different")
             | {"smallest gap": min(*off["gap"], *on["gap"])},
-            n=n,
             passed=min(*off["gap"], *on["gap"]) >= 0.05,
-            fitted=TOP_DOWN,
         ),
-        Claim(
+        claim(
             id="B6",
             statement="Top-down modulation narrows the gap between same and different",
             published="a smaller difference (Fig. 3, right)",
             criterion="narrower in every network (qualitative), and by ≥ 0.1 on average",
             measured=by_condition(full, "gap"),
-            n=n,
             passed=narrowing.min() > 0 and narrowing.mean() >= 0.1,
             qualitative=narrowing.min() > 0,
-            fitted=TOP_DOWN,
         ),
-        Claim(
+        claim(
             id="B7",
             variant_of="B5",
             statement="The pairs can be told apart from the responses",
             published="good discrimination, without a measure",
             criterion="accuracy ≥ 0.9 in both conditions; chance is 0.1",
             measured=by_condition(full, "accuracy"),
-            n=n,
             passed=all(x["accuracy"].mean() >= 0.9 for x in full.values()),
-            fitted=TOP_DOWN,
             note="For noiseless bitmaps: see B-noisy.",
         ),
     ]
@@ -116,27 +101,25 @@ def _checks(full: Conditions, frozen: Conditions) -> list[Claim]:
     """What the paper does not measure: the part that STDP plays, the firing, and noisy input."""
     off, on = full["off"], full["on"]
 
-    def check(id: str, parent: str | None, statement: str, criterion: str, **rest: Any) -> Claim:
-        given: dict[str, Any] = dict(claimed=False, n=len(on["same"]), fitted=TOP_DOWN) | rest
-        return Claim(id=id, variant_of=parent, statement=statement, criterion=criterion, **given)
+    check = partial(Claim, claimed=False, n=len(on["same"]), fitted=TOP_DOWN)
 
     def needs_stdp(id: str, condition: str, name: str) -> Claim:
         learned, without = full[condition][name], frozen[condition][name]
         return check(
-            id,
-            None if id == "B8" else "B8",
-            f"STDP raises {'the gap' if name == 'gap' else name}, with top-down {condition}",
-            "higher than without STDP, in every network",
+            id=id,
+            variant_of=None if id == "B8" else "B8",
+            statement=f"STDP raises {name.replace('gap', 'the gap')}, with top-down {condition}",
+            criterion="higher than without STDP, in every network",
             measured={"with STDP": mean_sd(learned), "without": mean_sd(without)},
             passed=(learned > without).all(),
         )
 
     def still_higher(name: str, statement: str) -> Claim:
         return check(
-            f"B4-{name}",
-            "B4",
-            f"Top-down modulation also raises same {statement}",
-            "by ≥ 0.015",
+            id=f"B4-{name}",
+            variant_of="B4",
+            statement=f"Top-down modulation also raises same {statement}",
+            criterion="by ≥ 0.015",
             measured=by_condition(full, f"{name}_same"),
             passed=(on[f"{name}_same"] - off[f"{name}_same"]).mean() >= 0.015,
         )
@@ -144,10 +127,11 @@ def _checks(full: Conditions, frozen: Conditions) -> list[Claim]:
     def noisy(id: str, condition: str) -> Claim:
         names = "noisy_accuracy", "untrained_noisy_accuracy"
         return check(
-            id,
-            None if id == "B-noisy" else "B-noisy",
-            f"Pairs are told apart with 5% of the pixels flipped, with top-down {condition}",
-            "weights frozen: accuracy ≥ 0.9",
+            id=id,
+            variant_of=None if id == "B-noisy" else "B-noisy",
+            statement=f"Pairs are told apart with 5% of the pixels flipped, "
+            f"with top-down {condition}",
+            criterion="weights frozen: accuracy ≥ 0.9",
             measured=by_condition({condition: full[condition]}, *names),
             passed=full[condition]["noisy_accuracy"].mean() >= 0.9,
         )
@@ -161,26 +145,26 @@ def _checks(full: Conditions, frozen: Conditions) -> list[Claim]:
         noisy("B-noisy", "off"),
         noisy("B-noisy-top-down", "on"),
         check(
-            "B-firing",
-            None,
-            "The associative module is not saturated",
-            "in phase 2 of both conditions, under 70% of its cells fire in a cycle of 10 ms",
+            id="B-firing",
+            statement="The associative module is not saturated",
+            criterion="in phase 2 of both conditions, under 70% of its cells fire in a cycle "
+            "of 10 ms",
             measured=by_condition(full, "firing"),
             passed=all(x["firing"].mean() < 0.7 for x in full.values()),
         ),
         check(
-            "B-rest",
-            "B-firing",
-            "The trained network also answers from rest",
-            "in both conditions, at least half as many cells fire as in phase 2",
+            id="B-rest",
+            variant_of="B-firing",
+            statement="The trained network also answers from rest",
+            criterion="in both conditions, at least half as many cells fire as in phase 2",
             measured=by_condition(full, "firing_from_rest"),
             passed=all(x["firing_from_rest"].mean() >= x["firing"].mean() / 2 for x in (off, on)),
         ),
         check(
-            "B-echo",
-            "B-firing",
-            "Top-down input still makes spikes in phase 2",
-            "at least one perceptive spike per presentation that no pixel forced",
+            id="B-echo",
+            variant_of="B-firing",
+            statement="Top-down input still makes spikes in phase 2",
+            criterion="at least one perceptive spike per presentation that no pixel forced",
             measured={"spikes per presentation": mean_sd(on["echo"])},
             passed=on["echo"].mean() >= 1,
         ),
@@ -236,12 +220,17 @@ def _figures(full: Conditions, frozen: Conditions) -> list[Figure]:
         name: dict(zip(("time_ms", "cell"), np.nonzero(x["example"][0]), strict=True))
         for name, x in full.items()
     }
+    rasters = (
+        "The pyramidal cells' response to A-1 in step 10, in the first network. With top-down "
+        "modulation each volley has an echo 4 ms later."
+    )
+    learning = (
+        "Learning and discrimination, as in Fig. 3 of the paper, beside networks without STDP. "
+        "Bars are standard deviations over networks. A star marks p < 0.05 for on against off."
+    )
     return [
-        Figure(name, _CAPTIONS[name], draw, data, size)
-        for name, draw, data, size in (
-            ("rasters", figures.rasters, spikes, (8, 4)),
-            ("curves", figures.curves, curves, (8.5, 3.6)),
-        )
+        Figure("rasters", rasters, figures.rasters, spikes, (8, 4)),
+        Figure("curves", learning, figures.curves, curves, (8.5, 3.6)),
     ]
 
 

@@ -1,10 +1,10 @@
 """The runs behind the paper's claims and their controls."""
 
 import dataclasses
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Mapping
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from plasticity_jax import Array, Number
 from plasticity_jax.papers.bimodal_memory.measures import discrimination, firing, identified
@@ -20,14 +20,18 @@ CONDITIONS = dict(off=Model(theta_ca=np.inf), on=Model())
 """The network without and with top-down modulation."""
 
 
-def stacked(networks: Iterable[dict[str, Any]]) -> Scores:
+def stacked(networks: Iterable[Mapping[str, ArrayLike]]) -> Scores:
     """Turn one dict for each network into one array for each name."""
     rows = list(networks)
     return {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
 
-def score(responses: np.ndarray | Array) -> dict[str, Any]:
-    """Return the measures of one protocol as means, and under `by_pair` names for each pair."""
+def score(responses: np.ndarray | Array) -> dict[str, Number]:
+    """Return the measures of one protocol as means, and under `by_pair` names for each pair.
+
+    `rise` is what the learning curve gains from step 1 to step 5, and `gap` is same - different.
+    The others are those of `measures.py`.
+    """
     found = discrimination(responses)
     means = {name: found[name].mean(-1) for name in ("curve", "same", "different")}
     return {
@@ -50,14 +54,24 @@ def variant(condition: str, seeds: Iterable[int], **changes: Number) -> Scores:
     return scores(dataclasses.replace(CONDITIONS[condition], **changes), seeds)
 
 
-def all_measures(trained: Trained, seed: int) -> dict[str, Any]:
-    """Return the `score` of a protocol, and the outcome of every further test."""
+def all_measures(trained: Trained, seed: int) -> dict[str, ArrayLike]:
+    """Return the `score` of a protocol, and the outcome of every further test.
+
+    echo               perceptive spikes in a presentation that no pixel forced
+    specific_same      `same` once the mean of all templates is subtracted
+    rescaled_same      `same` once each cell's response is scaled to one size
+    shuffled_*         the scores if the responses of phase 2 get the wrong labels
+    trained_same       `same` with the weights frozen, for the trained pairs
+    repaired_same      that for each letter with another letter's digit
+    *noisy_accuracy    the pairs identified with 5% of their pixels flipped
+    example            one raster of all three modules, for a figure
+    """
     responses, pairs = np.asarray(trained.rasters.associative), trained.pairs
     late, perceptive = responses[STEPS - 1 :], trained.rasters.perceptive
     size = np.sqrt(late.mean(2, keepdims=True))
     unforced = np.arange(responses.shape[2]) % PERIOD > 0
-    mislabelled = responses.copy()
-    mislabelled[STEPS:] = _mislabel(responses[STEPS:], seed)
+    mislabelled, rng = responses.copy(), np.random.default_rng(seed)
+    mislabelled[STEPS:] = [rng.permutation(step) for step in responses[STEPS:]]
     shuffled = score(mislabelled)
     mispaired = Pairs(pairs.first, np.roll(pairs.second, 1, 0)).images
     untrained = dataclasses.replace(trained, state=trained.model.init(pairs.sizes, seed))
@@ -78,11 +92,6 @@ def all_measures(trained: Trained, seed: int) -> dict[str, Any]:
     }
 
 
-def _mislabel(responses: np.ndarray | Array, seed: int) -> np.ndarray:
-    rng = np.random.default_rng(seed)
-    return np.stack([rng.permutation(step) for step in responses])
-
-
 def _frozen_same(trained: Trained, images: np.ndarray, seed: int) -> float:
     """`same` for any pairs, with the final weights frozen: two fixed steps, then a random one."""
     order = schedule(len(images), seed)[STEPS - 2 : STEPS + 1]
@@ -91,13 +100,13 @@ def _frozen_same(trained: Trained, images: np.ndarray, seed: int) -> float:
     return discrimination(by_pair(rasters.associative, order), fixed=2)["same"].mean()
 
 
-def _noisy_accuracy(trained: Trained, seed: int) -> float:
+def _noisy_accuracy(trained: Trained, seed: int) -> Number:
     images = trained.pairs.images
     clean, noisy = (trained.respond(x).associative for x in (images, flipped(images, 0.05, seed)))
     return identified(template_correlation(noisy, clean))
 
 
-def scrambled_feedback(seed: int) -> dict[str, Any]:
+def scrambled_feedback(seed: int) -> dict[str, Number]:
     """Run the protocol with the feedback weights shuffled before every presentation."""
     model, pairs, rng = CONDITIONS["on"], glyphs(), np.random.default_rng(seed)
     state, order, rasters = model.init(pairs.sizes, seed), schedule(len(pairs), seed), []

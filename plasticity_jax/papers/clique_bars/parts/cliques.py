@@ -1,11 +1,13 @@
 """A population wired as competing cliques."""
 
-from typing import Any
+from typing import TypeVar, cast
 
 import jax.numpy as jnp
 import numpy as np
 
 from plasticity_jax import Array, Connectivity, InputError, Number, option, precise
+
+Values = TypeVar("Values", bound=np.ndarray | Array)
 
 
 class Cliques(Connectivity):
@@ -36,7 +38,11 @@ class Cliques(Connectivity):
         return self.n_cliques * self.size
 
     def partners(self) -> np.ndarray:
-        """Return each neuron's partner. The pairing is mutual."""
+        """Return each neuron's partner. The pairing is mutual.
+
+        Member m of clique c is linked to clique c + m + 1. From there, c is reached by going on
+        round the ring, which takes the member that is m places from the end.
+        """
         clique, member = np.divmod(np.arange(self.n, dtype=np.int32), self.size)
         return (clique + member + 1) % self.n_cliques * self.size + self.size - 1 - member
 
@@ -53,9 +59,9 @@ class Cliques(Connectivity):
         kind[neurons, self.partners()] = 1
         return np.broadcast_to(w, (3, self.n))[kind, neurons[:, None]] * (1 - np.eye(self.n))
 
-    def means(self, x: Any) -> Any:
+    def means(self, x: Values) -> Values:
         """Average an array with one row per neuron over each clique."""
-        return x.reshape(self.n_cliques, self.size, *x.shape[1:]).mean(1)
+        return cast(Values, x.reshape(self.n_cliques, self.size, *x.shape[1:]).mean(1))
 
     def shape(self, n_pre: int, n_post: int) -> tuple[int, ...]:
         if (n_pre, n_post) != (self.n, self.n):
@@ -65,7 +71,8 @@ class Cliques(Connectivity):
             )
         return 3, self.n
 
-    def _by_kind(self, x: Any) -> tuple[Any, Any, Any]:
+    def _by_kind(self, x: Array) -> tuple[Array, Array, Array]:
+        """Sum `x` for each neuron over its own clique, over its partner, and over all the rest."""
         sums = x.reshape(self.n_cliques, self.size).sum(1)
         own = jnp.broadcast_to(sums[:, None], (self.n_cliques, self.size)).ravel()
         partner = jnp.asarray(x).at[self.partners()].get(mode="promise_in_bounds")

@@ -1,6 +1,6 @@
 """Short-term plasticity of a rate, with a reservoir that sustained firing empties."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
@@ -10,8 +10,8 @@ from plasticity_jax import Array, Filter, Number, Tick, param
 class Reservoir(NamedTuple):
     """The release factor `u`, from 1 to `u_max`, and the share `phi` of vesicles that is left."""
 
-    u: Any
-    phi: Any
+    u: Array
+    phi: Array
 
 
 class FullDepletion(Filter):

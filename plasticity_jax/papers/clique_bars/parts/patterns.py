@@ -13,7 +13,7 @@ from jax import lax
 import plasticity_jax as pj
 
 
-def check_timing(t_on: Any, t_off: Any, dt: float) -> None:
+def check_timing(t_on: pj.Number, t_off: pj.Number, dt: float) -> None:
     """Refuse a presentation that does not fall on the grid of steps."""
     for name, time in dict(t_on=t_on, t_off=t_off).items():
         if not pj.is_traced(time):
@@ -107,7 +107,7 @@ class RandomBars(Presenter):
         return chance * (2 - chance)
 
 
-def as_patterns(patterns: Any) -> Any:
+def as_patterns(patterns: Any) -> np.ndarray | pj.Array:
     """Check a stack of binary vectors or images, and return it as booleans."""
     if not pj.is_traced(patterns):
         try:
@@ -139,7 +139,7 @@ class Patterns(Presenter):
     3
     """
 
-    patterns: Any = eqx.field(converter=as_patterns)
+    patterns: np.ndarray | pj.Array = eqx.field(converter=as_patterns)
     overlay: bool = pj.option(False)
 
     def __post_init__(self) -> None:

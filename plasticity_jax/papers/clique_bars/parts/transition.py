@@ -1,6 +1,6 @@
 """Learning that is gated by transitions of the postsynaptic rate."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 
@@ -14,7 +14,9 @@ class _Headroom(pj.Filter):
     v_ina: pj.Number = pj.param()
     v_act: pj.Number = pj.param()
 
-    def step(self, state: Any, x: Any, tick: pj.Tick) -> tuple[Any, Any]:
+    def step(
+        self, state: tuple[()], x: tuple[pj.Array, pj.Array], tick: pj.Tick
+    ) -> tuple[tuple[()], pj.Array]:
         rate, drive = x
         target = self.v_ina + rate * (self.v_act - self.v_ina)
         return state, jnp.tanh(self.gain * (target - drive))
@@ -78,7 +80,7 @@ class TransitionGated(pj.Rule):
 class _Dark(pj.Filter):
     """1 for each input that is off while some other is on."""
 
-    def step(self, state: Any, x: Any, tick: pj.Tick) -> tuple[Any, Any]:
+    def step(self, state: tuple[()], x: pj.Array, tick: pj.Tick) -> tuple[tuple[()], pj.Array]:
         return state, ((x == 0) & jnp.any(x != 0)).astype(x.dtype)
 
 

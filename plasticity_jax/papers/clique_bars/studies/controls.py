@@ -1,7 +1,5 @@
 """Negative controls: the model with one ingredient taken away must learn no bar."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +20,8 @@ def _permutation(key: jax.Array, n: int) -> jax.Array:
 
 
 class _ScrambledBars(RandomBars):
+    """Bars whose pixels are permuted if `scrambled` is 1: as much light, and no structure."""
+
     scrambled: pj.Number = pj.param(0.0)
 
     def draw(self, key: jax.Array) -> jax.Array:
@@ -31,14 +31,19 @@ class _ScrambledBars(RandomBars):
 
 
 class _FalseGate(pj.Filter):
+    """What the rule sees in place of the rate's slope: another neuron's, or a constant.
+
+    The state says whose slope each neuron gets. If `shuffled`, it is drawn anew every `period`.
+    """
+
     period: pj.Number = pj.param(unit="ms")
     shuffled: pj.Number = pj.param()
     constant: pj.Number = pj.param()
 
-    def init(self, x: Any, tick: pj.Tick) -> Any:
+    def init(self, x: pj.Array, tick: pj.Tick) -> np.ndarray:
         return np.arange(len(x), dtype=np.int32)
 
-    def step(self, state: Any, x: Any, tick: pj.Tick) -> tuple[Any, Any]:
+    def step(self, state: pj.Array, x: pj.Array, tick: pj.Tick) -> tuple[pj.Array, pj.Array]:
         due = (tick.step % tick.steps(self.period) == 0) & (self.shuffled != 0)
         order = lax.cond(due, lambda: _permutation(tick.key, len(x)), lambda: state)
         return order, jnp.where(self.constant != 0, self.constant, x[order])

@@ -1,6 +1,6 @@
 """Claims C1 to C5: the untrained network, its synapses and its input."""
 
-from typing import Any
+from functools import partial
 
 import jax
 import numpy as np
@@ -23,16 +23,16 @@ def _in_darkness(model: CliqueModel, seed: int) -> dict[str, np.ndarray]:
     return {name: records[name] for name in ("activity", "inhibition", "step")}
 
 
-def _labels(name: str, setting: Setting, n: int) -> dict[str, Any]:
-    return setting.row(name, n) | dict(fitted=setting.fitted[:1])  # Those of learning play no part.
+def _row(setting: Setting, name: str, n: int) -> partial[pj.Claim]:
+    """Start a claim about the dynamics, in which the fitted values of learning play no part."""
+    return partial(setting.row(name, n), fitted=setting.fitted[:1])
 
 
 def _fixed_point(setting: Setting, runs: list[dict[str, np.ndarray]]) -> pj.Claim:
     hops = [hopping(run["activity"][_SETTLED:_TEN_SECONDS]) for run in runs]
     steps = np.array([run["step"][_TEN_SECONDS - 1] for run in runs])
     held = np.array([x.switches == 0 and x.share == 1 for x in hops]) & (steps < 1e-6)
-    return pj.Claim(
-        **_labels("C1", setting, len(runs)),
+    return _row(setting, "C1", len(runs))(
         statement="Without short-term plasticity one clique wins for good",
         published="The system relaxes to a stable state",
         criterion="in every seed, from 2 to 10 s: one winner, no switch, last step in y below 1e-6",
@@ -43,8 +43,7 @@ def _fixed_point(setting: Setting, runs: list[dict[str, np.ndarray]]) -> pj.Clai
 
 def _transient(setting: Setting, runs: list[dict[str, np.ndarray]]) -> pj.Claim:
     switches, visited, share = np.array([hopping(run["activity"][_SETTLED:]) for run in runs]).T
-    return pj.Claim(
-        **_labels("C2", setting, len(runs)),
+    return _row(setting, "C2", len(runs))(
         statement="With it, activity hops from clique to clique",
         published="Transient states (Fig. 2)",
         criterion="in every seed, from 2 to 30 s without input: at least 20 switches, all 8 "
@@ -75,25 +74,24 @@ def _one_time_scale(claim: pj.Claim, seeds: np.ndarray) -> pj.Claim:
 
 @pj.precise
 @pj.jit
-def _clamped(model: CliqueModel) -> dict[str, Any]:
+def _clamped(model: CliqueModel) -> dict[str, list[pj.Array]]:
     """Return u and φ of the model's own synapses in each ms of 15 s at y = 1."""
     names = ("inhibitory", "excitatory")
     projections = {name: model.network().projections[name] for name in names}
     cells = pj.Clamp(model.cliques.n, {"rate": 1.0})
     network = pj.Network(dict(cells=cells), projections, model.dt)
 
-    def first_neuron(view: pj.View) -> Any:
+    def first_neuron(view: pj.View) -> dict[str, list[pj.Array]]:
         return {k: [x[0] for x in observe.reservoir(view.state, k)] for k in names}
 
     return pj.simulate(network, 15_000.0, record=dict(all=first_neuron), every=1.0).records["all"]
 
 
-def _depletion(setting: Setting, traces: dict[str, Any]) -> pj.Claim:
+def _depletion(setting: Setting, traces: dict[str, list[np.ndarray]]) -> pj.Claim:
     fast, slow = (np.prod(traces[name], axis=0) for name in ("inhibitory", "excitatory"))
     times = [1 + np.argmax(x < 0.5) for x in (fast, slow)]
     peak, end = min(fast.max(), slow.max()), max(fast[-1], slow[-1])
-    return pj.Claim(
-        **_labels("C3", setting, 1),
+    return _row(setting, "C3", 1)(
         statement="Sustained firing empties the reservoir, at inhibitory synapses first",
         published="Full depletion, 5 times slower for excitation (Fig. 3)",
         criterion="with y held at 1, uφ peaks above 1 and ends below 1e-3, and the times to fall "
@@ -127,19 +125,24 @@ def _input(seeds: np.ndarray) -> pj.Claim:
 
 
 def _probes(model: CliqueModel, seed: int, count: int) -> np.ndarray:
-    """Return, for each pulse, the winner's inhibitory u·φ and whether the pulse had an effect."""
+    """Return, for each pulse, the winner's inhibitory u·φ and whether the pulse had an effect.
+
+    Every 100 ms the run forks: one copy stays in darkness, and the other is shown one bar. The
+    pulse had an effect if the two then differ in their active cliques. Only the dark copy goes on,
+    so no probe disturbs the next.
+    """
     # The retina draws a pattern at step 0. Starting at step 1 makes it show the one in its state.
     t_on = model.t_on + model.dt
     once = pj.replace(observe.frozen(model), t_on=t_on, t_off=_PROBE - model.t_on, presentations=1)
     once, dark = jax.device_put((once, observe.darkness(once)))
     masks, rows = model.bars().masks().astype(float), []
 
-    def after(state: Any, pattern: Any) -> Any:
+    def after(state: pj.State, pattern: np.ndarray) -> pj.State:
         retina = state.populations["retina"] | dict(pattern=pattern)
         state = state._replace(step=np.int32(1), populations=state.populations | {"retina": retina})
         return advance(once, state, dark)[0]
 
-    def active(state: Any) -> np.ndarray:
+    def active(state: pj.State) -> np.ndarray:
         return model.cliques.means(np.asarray(state.populations["cells"]["rate"])) > ACTIVE
 
     state, rng = untrained(model, seed), np.random.default_rng(seed)
@@ -158,8 +161,7 @@ def _gating(setting: Setting, seeds: np.ndarray, count: int) -> pj.Claim:
     runs = [_probes(setting.model, seed, count).T for seed in seeds]
     strong = [100 * changed[level > 0.5].mean() for level, changed in runs]
     weak = [100 * changed[level < 0.25].mean() for level, changed in runs]
-    return pj.Claim(
-        **_labels("C5", setting, len(seeds)),
+    return _row(setting, "C5", len(seeds))(
         statement="Input changes the dynamics only once inhibition is depleted",
         published="Stated, without a figure",
         criterion="one pulse of one bar changes the active cliques 100 ms later in under 5% of "
@@ -171,7 +173,7 @@ def _gating(setting: Setting, seeds: np.ndarray, count: int) -> pj.Claim:
 
 def dynamics(settings: pj.Settings) -> pj.Findings:
     """Check the untrained network, with the fitted and with the author's values."""
-    seeds, claims, shown = settings.seeds(12, quick=2), [], {}
+    seeds, claims = settings.seeds(12, quick=2), []
     for setting in (observe.FITTED_VALUES, observe.AUTHORS_VALUES):
         model = setting.model
         still = [_in_darkness(observe.without_depletion(model), seed) for seed in seeds]
@@ -179,12 +181,16 @@ def dynamics(settings: pj.Settings) -> pj.Findings:
         traces = jax.device_get(_clamped(model))
         claims += [_fixed_point(setting, still), hops := _transient(setting, moving)]
         claims += [_depletion(setting, traces), _gating(setting, seeds, settings.pick(280, 80))]
-        shown = dict(still=still[0], moving=moving[0], traces=traces)
+
+    # The control and the figures use the last setting, the author's.
     claims += [_input(seeds), _one_time_scale(hops, seeds)]
-    return pj.Findings(sorted(claims, key=lambda claim: claim.id), _figures(**shown))
+    claims.sort(key=lambda claim: claim.id)
+    return pj.Findings(claims, _figures(still[0], moving[0], traces))
 
 
-def _figures(still: Any, moving: Any, traces: Any) -> list[pj.Figure]:
+def _figures(
+    still: dict[str, np.ndarray], moving: dict[str, np.ndarray], traces: dict[str, list[np.ndarray]]
+) -> list[pj.Figure]:
     cliques, samples = FITTED.cliques, slice(_TEN_SECONDS)
     links = np.argwhere(np.triu(cliques.matrix(np.array([[1], [1], [0]]))))
     activity = dict(

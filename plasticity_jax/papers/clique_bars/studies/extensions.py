@@ -1,8 +1,7 @@
 """Beyond the poster: long training, noisy bars, and hopping in larger networks."""
 
-from typing import Any
-
 import numpy as np
+import xarray as xr
 
 from plasticity_jax import Claim, Figure, Findings, Settings, Table, mean_sd, replace, sweep
 from plasticity_jax.papers.clique_bars import figures
@@ -96,7 +95,7 @@ def noisy(settings: Settings) -> Findings:
     return Findings(claims, [Figure("noise", caption, figures.noise, curves, (5.0, 3.2))])
 
 
-def _hops(run: Any, n_cliques: int) -> Any:
+def _hops(run: xr.Dataset, n_cliques: int) -> xr.DataArray:
     """Whether runs meet the criterion of C2, with every clique visited."""
     return (run["switches"] >= 20) & (run["visited"] == n_cliques) & (run["share"] > 0.95)
 
@@ -120,7 +119,7 @@ def scaling(settings: Settings) -> Findings:
         maps[f"{k} cliques"] = dict(
             bias=predicted + offsets, switches=switches, critical=predicted, chosen=model.bias
         )
-    common: dict[str, Any] = dict(kind="extension", n=len(seeds), fitted=observe.SCALING)
+
     claims = [
         Claim(
             id="bars-scaling",
@@ -130,7 +129,9 @@ def scaling(settings: Settings) -> Findings:
             measured={f"switches at {row[0]}": row[5] for row in rows}
             | {"at 16 without the bias": rows[-1][6]},
             passed=all(x[0] for x in hopped) and not hopped[-1][1],
-            **common,
+            kind="extension",
+            n=len(seeds),
+            fitted=observe.SCALING,
         ),
         Claim(
             id="bars-scaling-onset",

@@ -1,7 +1,5 @@
 """Claims C6 to C13: what training does, with the fitted values, the ceiling and the author's."""
 
-from typing import Any
-
 import numpy as np
 
 from plasticity_jax import Claim, Figure, Findings, Settings, Table, mean_sd, replace, within_noise
@@ -20,6 +18,11 @@ def _after_training(model: CliqueModel, run: Trained) -> dict[str, np.ndarray]:
 
 
 def _steering(setting: Setting, runs: list[Trained]) -> list[Claim]:
+    """Ask which clique a bar recruits, that is, makes active in the presentation that shows it.
+
+    Only presentations with one bar and one new clique count. The control compares each winner with
+    the bars of all presentations, which gives the agreement by chance.
+    """
     model, recruiting, right, by_chance = observe.frozen(setting.model), [], [], []
     for run in runs:
         seen = _after_training(model, run)
@@ -31,8 +34,7 @@ def _steering(setting: Setting, runs: list[Trained]) -> list[Claim]:
         best, winners = run.score.responses.argmax(0)[bars[clean].argmax(1)], new[clean].argmax(1)
         right.append(100 * np.mean(winners == best))
         by_chance.append(100 * np.mean(winners == best[:, None]))
-    claim = Claim(
-        **setting.row("C6", len(runs)),
+    claim = setting.row("C6", len(runs))(
         statement="Input steers the activity, and so changes the order of the winners",
         published="Stated, without a figure",
         criterion="trained and frozen: when a random bar recruits a clique, it is the one with the "
@@ -52,8 +54,7 @@ def _signs(setting: Setting, runs: list[Trained]) -> Claim:
     model, weights = setting.model, [np.asarray(run.state.weights("sensory")) for run in runs]
     later = (watch(model, run.state, observe.darkness(model), 30_000.0)["w"][-1] for run in runs)
     moved = max(np.abs(new - old).max() for new, old in zip(later, weights, strict=True))
-    return Claim(
-        **setting.row("C7", len(runs)),
+    return setting.row("C7", len(runs))(
         statement="Weights keep their sign, and change only with input",
         published="Stated, without a figure",
         criterion="every trained weight is positive, and 30 s of blank input changes none",
@@ -65,17 +66,17 @@ def _signs(setting: Setting, runs: list[Trained]) -> Claim:
 
 
 def _gate(setting: Setting, runs: list[Trained]) -> Claim:
+    """Share out the change of the weights among presentations with and without a switch."""
     shares, net_shares, frequencies = [], [], []
     for run in runs:
         seen = _after_training(setting.model, run)
-        switched: Any = np.diff(seen["activity"] > ACTIVE, axis=0).any(1)
+        switched = np.diff(seen["activity"] > ACTIVE, axis=0).sum(1) > 0
         update = seen["update"][1:]
         net = np.abs(np.diff(seen["w"], axis=0) / seen["w"][:-1]).sum((1, 2))
         net_shares.append(100 * net[switched].sum() / net.sum())
         shares.append(100 * update[switched].sum() / update.sum())
         frequencies.append(100 * switched[seen["pattern"][1:].any(1)].mean())
-    return Claim(
-        **setting.row("C8", len(runs)),
+    return setting.row("C8", len(runs))(
         statement="Learning happens only when the activity changes markedly",
         published="Stated, without a figure",
         criterion="after training, presentations in which the active cliques change carry over 95% "
@@ -96,8 +97,7 @@ def _bounded(setting: Setting, runs: list[Trained], seeds: np.ndarray) -> Claim:
     model = observe.without_c(setting.model)
     ends = [advance(model, observe.untrained(model, seed), model.bars())[0] for seed in seeds]
     free = [score(fields_of(model, end), model.bars().masks()).responses.max() for end in ends]
-    return Claim(
-        **setting.row("C9", len(runs)),
+    return setting.row("C9", len(runs))(
         statement="The factor c prevents runaway weights",
         published="Stated, without a figure",
         criterion="in every seed, the largest R is below 1.5, and with c = 1 it is above 100",
@@ -116,8 +116,7 @@ def _selectivity(setting: Setting, runs: list[Trained]) -> list[Claim]:
     mutual, recovered = np.array([(run.score.mutual, run.score.recovered) for run in runs]).T
     pairs = [separated(run.fields.reshape(len(masks), -1), masks) for run in runs]
     return [
-        Claim(
-            **setting.row("C10", len(runs), "-poster"),
+        setting.row("C10", len(runs), "-poster")(
             claimed=False,
             statement="Different cliques respond to different bars",
             published="The aim of the rule, measured by R (Eq. 1)",
@@ -128,8 +127,7 @@ def _selectivity(setting: Setting, runs: list[Trained]) -> list[Claim]:
             close=within_noise(mutual, 6.5),
             note="The poster's own figure has 6, and would miss this criterion.",
         ),
-        Claim(
-            **setting.row("C11", len(runs), "-poster"),
+        setting.row("C11", len(runs), "-poster")(
             claimed=False,
             statement="The receptive fields look like single bars",
             published="The aim of the rule, measured by F (Eq. 2)",
@@ -141,8 +139,7 @@ def _selectivity(setting: Setting, runs: list[Trained]) -> list[Claim]:
             close=within_noise(recovered, 5.5, 7.5),
             note="The poster's own figure has 4, and would miss this criterion.",
         ),
-        Claim(
-            **setting.row("C12", len(runs), "-author"),
+        setting.row("C12", len(runs), "-author")(
             claimed=False,
             statement="Bars that occur together are separated",
             published="The aim of the model",
@@ -159,13 +156,13 @@ def _selectivity(setting: Setting, runs: list[Trained]) -> list[Claim]:
 
 
 def _decay(setting: Setting, seeds: np.ndarray) -> list[Claim]:
+    """Train the same seeds with and without the decay, and compare them pair by pair."""
     models = setting.model, replace(setting.model, tau_decay=np.inf)
     scores = [[model.train(seed=seed).score for seed in seeds] for model in models]
     usual, without = np.array([[x.off_weight for x in own] for own in scores])
     gaps, recovered = without - usual, [x.recovered for x in scores[1]]
     error = gaps.std(ddof=1) / np.sqrt(len(gaps))
-    claim = Claim(
-        **setting.row("C13", len(seeds)),
+    claim = setting.row("C13", len(seeds))(
         statement="The slow decay shrinks useless synapses",
         published="Stated, without a figure",
         criterion="the mean weight outside a clique's bar is lower than without decay, by over "

@@ -1,12 +1,13 @@
 """What the studies share: the three settings, and recordings of a running network."""
 
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from plasticity_jax import Probe, State, View, jit, precise, replace, simulate
+from plasticity_jax import Array, Claim, Probe, State, View, jit, precise, replace, simulate
 from plasticity_jax.papers.clique_bars.model import (
     AUTHOR,
     CEILING,
@@ -37,10 +38,10 @@ class Setting(NamedTuple):
     model: CliqueModel
     fitted: tuple[str, ...]
 
-    def row(self, name: str, n: int, counted: str = "-author") -> dict[str, Any]:
-        """Return what a claim takes from this setting. It goes under the row that is `counted`."""
+    def row(self, name: str, n: int, counted: str = "-author") -> partial[Claim]:
+        """Start this setting's row of a claim. It goes under the row with the suffix `counted`."""
         under = None if self.suffix == counted else name + counted
-        return dict(id=name + self.suffix, variant_of=under, n=n, fitted=self.fitted)
+        return partial(Claim, id=name + self.suffix, variant_of=under, n=n, fitted=self.fitted)
 
 
 FITTED_VALUES = Setting("Poster's rule, fitted values", "", FITTED, FITTED_ALL)
@@ -75,7 +76,7 @@ def darkness(model: CliqueModel) -> RandomBars:
     return replace(model.bars(), mean_bars=0.0)
 
 
-def untrained(model: CliqueModel, seed: Any) -> State:
+def untrained(model: CliqueModel, seed: int) -> State:
     """Return the initial state on the bars problem."""
     return start(model, np.uint32(seed), model.bars())
 
@@ -88,8 +89,10 @@ def reservoir(state: State, projection: str) -> Reservoir:
 
 @precise
 @jit
-def _watch(model: CliqueModel, state: State, stimulus: RandomBars) -> tuple[State, Any]:
-    def sample(view: View) -> dict[str, Any]:
+def _watch(
+    model: CliqueModel, state: State, stimulus: RandomBars
+) -> tuple[State, dict[str, Array]]:
+    def sample(view: View) -> dict[str, Array]:
         u, phi = reservoir(view.state, "inhibitory")
         return dict(
             activity=model.cliques.means(view["cells.rate"]),
@@ -99,7 +102,8 @@ def _watch(model: CliqueModel, state: State, stimulus: RandomBars) -> tuple[Stat
             w=view["sensory.w"],
         )
 
-    def update(view: View) -> Any:
+    def update(view: View) -> Array:
+        """Sum |dw / w| of this step over all synapses. It is a product of one factor a side."""
         rate = view["sensory.slope"] * view["sensory.c"] / model.tau_v - 1 / model.tau_decay
         return model.dt * jnp.abs(rate).sum() * view["sensory.input"].sum()
 

@@ -5,7 +5,7 @@ The figure shows one run: R as eight curves, and the fields of the cliques that 
 apply our measures to it: R from the vertices of its curves, and F from its colours.
 """
 
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -39,11 +39,12 @@ def describe(before: np.ndarray, after: np.ndarray, masks: np.ndarray) -> dict[s
 
 
 def _matches(runs: list[dict[str, float]], poster: dict[str, float]) -> np.ndarray:
+    """Say for each of the poster's values whether it is within 2 SD of the runs' mean."""
     ours = np.array([[run[name] for name in poster] for run in runs])
     return np.abs(ours.mean(0) - list(poster.values())) <= 2 * ours.std(0, ddof=1)
 
 
-def _summary(runs: list[dict[str, float]], names: Any) -> dict[str, Any]:
+def _summary(runs: list[dict[str, float]], names: Iterable[str]) -> dict[str, object]:
     return {name: mean_sd([run[name] for run in runs]) for name in names}
 
 

@@ -18,7 +18,7 @@ _BYTES_PER_ENTRY = 16  # An index or a weight, and the working copies that a ste
 _UNROLLED = 16  # Up to this many synapses are added one by one, and more as one sum.
 
 
-def _array(x: Any) -> Any:
+def _array(x: ArrayLike | None) -> object:
     return x if x is None or pj.is_traced(x) else np.asarray(x)
 
 
@@ -47,16 +47,25 @@ def _check_sizes(n_pre: int, n_post: int, size: int, repeats: bool, count: int =
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
-def _draw(key: jax.Array, n_pre: Any, shape: tuple[int, int], size: int, repeats: Any) -> Any:
+def _draw(
+    key: jax.Array, n_pre: pj.Array, shape: tuple[int, int], size: int, repeats: pj.Array
+) -> pj.Array:
+    """Draw `size` inputs for each cluster, as `[post, cluster, synapse]`.
+
+    Without repeats, the pick for slot k is an index among the n_pre - k inputs that are left. Going
+    from the last slot to the first, each later pick moves up by one if it is at or above this
+    slot's. So the picks 2, 2, 0 become the inputs 2, 3, 0. Each slot has its own key, and the
+    clusters are the outer axis of a draw, which makes a small wiring the leading part of a large
+    one.
+    """
     key = jax.random.fold_in(key, np.uint32(zlib.crc32(b"clusters")))
     slots = jnp.arange(size, dtype=np.uint32)
 
-    def draw(slot: Any) -> Any:
+    def draw(slot: pj.Array) -> pj.Array:
         bits = jax.random.bits(jax.random.fold_in(key, slot), shape, np.uint32)
         return (bits % jnp.where(repeats, n_pre, n_pre - slot)).astype(np.int32)
 
-    def skip_earlier(step: Any, picks: Any) -> Any:
-        # Without repeats, a pick indexes the inputs not yet taken. Convert it to an input's number.
+    def skip_earlier(step: pj.Array, picks: pj.Array) -> pj.Array:
         slot = size - 2 - step
         return picks + ((slots[:, None, None] > slot) & (picks >= picks[slot]))
 
@@ -153,6 +162,7 @@ class Clusters(pj.Connectivity):
         choose = itertools.combinations_with_replacement if repeats else itertools.combinations
         flat = itertools.chain.from_iterable(choose(range(n_pre), size))
         sources = np.fromiter(flat, np.int32, count * size).reshape(count, size)
+        # The reorderings of a tuple: size! over the factorial of each run of equal inputs.
         copies, run = np.ones(count), np.ones(count)
         for slot in range(1, size):
             run = np.where(sources[:, slot] == sources[:, slot - 1], run + 1, 1)

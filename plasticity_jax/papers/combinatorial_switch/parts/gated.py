@@ -3,7 +3,7 @@
 They are the three updates of Rvachev (2013). One step is one trial, so none depends on `dt`.
 """
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 
@@ -23,7 +23,7 @@ class _Gated(pj.Rule):
         return dict(excited=self.excited, fired=self.fired, reward=self.reward)
 
 
-def _eligible(s: Any) -> Any:
+def _eligible(s: pj.Signals) -> pj.Array:
     return (s.excited > 0) & (s.fired > 0)
 
 

@@ -159,7 +159,7 @@ class TwoLayerNeuron(pj.Neuron):
 
     sites: ClassVar[tuple[str, ...]] = ("dendrite",)
 
-    def rate(self, drive: pj.Array) -> pj.Array:
+    def rate(self, drive: pj.Number) -> pj.Array:
         """Return the rate in Hz for a summed input from the branches."""
         x = self.x0 + drive
         return jnp.asarray(0.96 * x * jax.nn.sigmoid(0.26 * x - np.log(1509.0).item()))

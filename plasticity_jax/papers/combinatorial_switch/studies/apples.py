@@ -1,11 +1,16 @@
-"""Section 6: the learning curves of Fig. 15, and the thresholds M at which learning works."""
+"""Section 6: the learning curves of Fig. 15, and the thresholds M at which learning works.
+
+M is the number of excited mature clusters that fires a neuron. A subject passes if it answers all
+four test objects correctly. The paper gives the share of 500 or 1000 subjects who do, so its
+figures have a binomial error, and the criteria allow for it.
+"""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from plasticity_jax import Claim, Figure, Findings, Settings, Table, jit, precise, simulate
+from plasticity_jax import Array, Claim, Figure, Findings, Settings, Table, jit, precise, simulate
 from plasticity_jax.papers.combinatorial_switch import figures
 from plasticity_jax.papers.combinatorial_switch.learner import Evaluation, Learner, Outcome, Subject
 from plasticity_jax.papers.combinatorial_switch.parts.clusters import Clusters
@@ -38,7 +43,11 @@ _CASES = {
 
 
 class _Runner:
-    """Runs groups of subjects on the apples and stones."""
+    """Runs groups of subjects on the apples and stones.
+
+    `by_m` keeps each pass rate that `percent` has found, by cluster size and M. The searches for
+    the edges of a range share these, and the figure shows them all.
+    """
 
     def __init__(self, settings: Settings) -> None:
         self.task, self.settings = Task.apples_and_stones(), settings
@@ -147,7 +156,7 @@ def _groups(groups: dict[str, Outcome], best_m: int) -> list[Claim]:
     percent = {id: outcome.curve[-1] for id, outcome in groups.items()}
     single = groups["apple-nc1"]
     early = {"after 200 trials (%)": np.interp(200, single.trials, single.curve), "best M": best_m}
-    further: dict[str, tuple[str, Any, dict]] = {
+    further: dict[str, tuple[str, ArrayLike, dict]] = {
         "apple-rr": (", and above apple-rand", percent["apple-rr"] > percent["apple-rand"], {}),
         "apple-nc1": (", and the best M is 5 to 7", 5 <= best_m <= 7, early),
     }
@@ -258,7 +267,7 @@ def _widest(runner: _Runner) -> Claim:
 
 @precise
 @jit
-def _silenced(subject: Subject, wiring: Clusters, order: Any, kept: Any) -> Any:
+def _silenced(subject: Subject, wiring: Clusters, order: Array, kept: list[Array]) -> list[Array]:
     """Train a subject, and return its answers to the test with only the `kept` clusters in use."""
     w = simulate(subject.network(wiring, order), len(order)).weights("clusters")
     features, correct = subject.features[subject.test], subject.correct[subject.test]
@@ -267,6 +276,11 @@ def _silenced(subject: Subject, wiring: Clusters, order: Any, kept: Any) -> Any:
 
 
 def _low_order(runner: _Runner) -> Claim:
+    """Test the paper's reason for the failures at M = 1: clusters of few distinct features.
+
+    Each subject is trained once and tested four times: with all clusters, without those of up to 2
+    features, without those of up to 3, and with only those of up to 2.
+    """
     task, answers = runner.task, []
     for seed in runner.settings.seeds(200, quick=10):
         wiring = Clusters.random(12, 3, 10_000, 4, seed, repeats=True)

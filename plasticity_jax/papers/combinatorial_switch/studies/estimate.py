@@ -1,7 +1,5 @@
 """The end of Section 3.2: how many random clusters it takes to represent a pattern."""
 
-from typing import Any
-
 import numpy as np
 
 from plasticity_jax import Claim, Findings, Settings, Table
@@ -37,7 +35,7 @@ def _excited(sources: np.ndarray, n_e: int, n_c: int) -> np.ndarray:
 def estimate(settings: Settings) -> Findings:
     """Wire neurons at random. By symmetry, one pattern of each size is enough."""
     seeds = settings.seeds(10, quick=2)
-    runs: dict[tuple[int, int], list[Any]] = {case: [] for case in CASES}
+    runs: dict[tuple[int, int], list[list[np.ndarray]]] = {case: [] for case in CASES}
     for seed in seeds:
         free, distinct = (
             np.asarray(Clusters.random(N_I, NEURONS, MOST_CLUSTERS, 4, seed, repeats=x).sources)

@@ -1,7 +1,11 @@
-"""Section 4, on a task of ours: a layer Li that learns rewarded motifs, between L1 and L2."""
+"""Section 4, on a task of ours: a layer Li that learns rewarded motifs, between L1 and L2.
+
+A motif is a set of 5 inputs, and half of the motifs are rewarded. Li sees single motifs with noise,
+and learns at each reward. L2 must then sort pairs of rewarded motifs into four arbitrary classes.
+It reads the inputs L1, the winners of Li, or both.
+"""
 
 import itertools
-from typing import Any
 
 import numpy as np
 
@@ -22,7 +26,7 @@ MANY, FEW = 3000, 300  # Clusters on each L2 neuron.
 _FITTED = [f"{MANY} clusters on each L2 neuron"]
 
 
-def _second_layer(wiring: Clusters, inputs: Any, labels: np.ndarray, seed: int) -> float:
+def _second_layer(wiring: Clusters, inputs: np.ndarray, labels: np.ndarray, seed: int) -> float:
     """Train L2 on the first copies of each pattern, and return its accuracy on the others."""
     wiring, size = padded(wiring, N_L2, MANY, 4), float(wiring.sources.shape[2])
     cut = TRAINING * len(labels)
@@ -56,7 +60,7 @@ def two_stages(seed: int) -> dict[str, float]:
         np.hstack([l1, recall(wiring, x, l1, cells)[1]]) for x in (w, w_other, np.ones(w.shape))
     )
 
-    def l2(inputs: Any, first: int, n_pre: int, count: int = MANY, size: int = 2) -> float:
+    def l2(inputs: np.ndarray, first: int, n_pre: int, count: int = MANY, size: int = 2) -> float:
         drawn = np.asarray(Clusters.random(n_pre, N_L2, MANY, 4, l2_seed).sources)
         return _second_layer(Clusters(first + drawn[:, :count, :size]), inputs, labels, seed)
 

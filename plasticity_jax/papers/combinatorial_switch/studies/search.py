@@ -1,4 +1,12 @@
-"""Section 5, on a task of ours: how many trials it takes to find an action of several neurons."""
+"""Section 5, on a task of ours: how many trials it takes to find an action of several neurons.
+
+There are three ways to be rewarded, each with its expected number of trials for n neurons:
+
+    joint       only the whole set of neurons, tried at random           2^n
+    any order   any neuron of the set, with each tried once              n
+    ordered     the next neuron of a sequence, tried at random from
+                those that have not learned yet                          n (n + 1) / 2
+"""
 
 import functools
 from typing import Any, ClassVar
@@ -24,7 +32,9 @@ class Searchers(ClusterNeuron):
 
     strategy: str = pj.option("joint", choices=tuple(EXPECTED))
 
-    def step(self, state: pj.NeuronState, inputs: dict[str, Any], tick: pj.Tick) -> pj.NeuronState:
+    def step(
+        self, state: pj.NeuronState, inputs: dict[str, pj.Array], tick: pj.Tick
+    ) -> pj.NeuronState:
         drive, draws = inputs["dendrite"], jax.random.uniform(tick.key, (self.n,), np.float32)
         if self.strategy == "joint":
             tried = draws < 0.5
@@ -46,7 +56,9 @@ class Critic(pj.Neuron):
     def init(self, tick: pj.Tick) -> pj.NeuronState:
         return dict(rate=np.zeros(self.n), done=np.zeros(self.n))
 
-    def step(self, state: pj.NeuronState, inputs: dict[str, Any], tick: pj.Tick) -> pj.NeuronState:
+    def step(
+        self, state: pj.NeuronState, inputs: dict[str, pj.Array], tick: pj.Tick
+    ) -> pj.NeuronState:
         action, learned = inputs["action"] > 0, (inputs["learned"] > 0).sum()
         if self.strategy == "joint":
             hit = done = jnp.all(action == (self.target > 0))
@@ -58,16 +70,18 @@ class Critic(pj.Neuron):
         return dict(rate=hit, done=done)
 
 
-def _done(view: pj.View) -> Any:
+def _done(view: pj.View) -> pj.Array:
     return view["reward.done"][0] > 0
 
 
 @pj.precise
 @functools.partial(pj.jit, static_argnums=0)
-def _search(strategy: str, rule: GatedSet, targets: Any, seeds: Any) -> tuple[Any, Any]:
+def _search(
+    strategy: str, rule: GatedSet, targets: pj.Array, seeds: pj.Array
+) -> tuple[pj.Array, pj.Array]:
     wiring, contexts = Clusters.lookup(BITS), all_patterns(BITS)
 
-    def learn(w: Any, case: tuple) -> tuple[Any, Any]:
+    def learn(w: pj.Array, case: tuple) -> tuple[pj.Array, pj.Array]:
         context, target, seed = case
         populations: dict[str, pj.Neuron] = dict(
             inputs=pj.Clamp(BITS, dict(spike=context)),

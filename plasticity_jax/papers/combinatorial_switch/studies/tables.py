@@ -1,14 +1,19 @@
-"""Section 3.2: every cell of Tables 2, 3 and 4, published against measured."""
+"""Section 3.2: every cell of Tables 2, 3 and 4, published against measured.
+
+A cell is a tuple of the `_SETTINGS`. `published` maps each cell to the paper's percentage, and
+`measured` to ours, one for each seed. All cells run under two readings of the wiring: the literal
+one removes the clusters that repeat an input, and the other draws them again.
+"""
 
 import bisect
 import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from plasticity_jax import Claim, Figure, Findings, Settings, Table, mean_sd
 from plasticity_jax.papers.combinatorial_switch import figures
@@ -54,7 +59,7 @@ def scorer(seed: int) -> Callable[..., float]:
 
     @functools.cache
     def score(*settings: int, variant: str = "") -> float:
-        named: dict[str, Any] = dict(zip(_SETTINGS, settings, strict=True))
+        named = dict(zip(_SETTINGS, settings, strict=True))
         cell, tested = dataclasses.replace(base, **named), patterns(named["n_e"])
         if variant == "literal" and (cell.enumerated or cell.n_dupl):
             return score(*settings)
@@ -129,7 +134,7 @@ def _plain(n_dupl: int, n_c: int) -> tuple[int, ...]:
     return n_dupl, n_c, 6, 1, 0, n_c, n_c
 
 
-def _columns(published: dict, measured: dict) -> dict[str, Any]:
+def _columns(published: dict, measured: dict) -> dict[str, np.ndarray]:
     runs = np.array([measured[cell] for cell in published])
     settings = dict(zip(_SETTINGS, np.array(list(published)).T, strict=True))
     paper = np.array(list(published.values()))
@@ -281,7 +286,7 @@ def _controls(claim: Claim, shuffled: np.ndarray, measured: dict) -> list[Claim]
     ]
 
 
-def _shared(claim: Claim, shared: list[float], own: Any, published: int) -> Claim:
+def _shared(claim: Claim, shared: list[float], own: ArrayLike, published: int) -> Claim:
     return claim.control(
         id="sparse-shared",
         statement="With one sample of clusters for all neurons, Table 2 is missed",

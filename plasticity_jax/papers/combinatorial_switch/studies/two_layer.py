@@ -1,6 +1,11 @@
-"""Section 2.2: electrical against mechanical memory in the two-layer pyramidal neuron."""
+"""Section 2.2: electrical against mechanical memory in the two-layer pyramidal neuron.
 
-from typing import Any
+The task is to fire at 40 Hz or more just when some branch has four active inputs, a coincidence.
+The drive is linear in the weights that are varied. So each set of patterns is simulated once, for
+its two `components`, and every setting of the weights follows from those.
+"""
+
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
@@ -32,7 +37,9 @@ def branch_patterns(seed: int, slots: bool = False) -> tuple[np.ndarray, np.ndar
     return counts, coincidences > 0
 
 
-def respond(counts: Any, branch: Branch, cell: TwoLayerNeuron) -> dict[str, Any]:
+def respond(
+    counts: np.ndarray | pj.Array, branch: Branch, cell: TwoLayerNeuron
+) -> dict[str, pj.Array]:
     """Show one pattern in each trial, and return the cell's drive and rate."""
     dendrites = pj.Projection("inputs", "cell", synapse=branch, instant=True)
     network = pj.Network(dict(inputs=shown(counts), cell=cell), dict(branches=dendrites), dt=1.0)
@@ -42,7 +49,7 @@ def respond(counts: Any, branch: Branch, cell: TwoLayerNeuron) -> dict[str, Any]
 
 @pj.precise
 @pj.jit
-def components(counts: Any) -> Any:
+def components(counts: pj.Array) -> pj.Array:
     """Return the summed s(n) and the summed H(n - 4). Every drive is a weighted sum of the two."""
     branch = Branch(
         pj.pre.spike, alpha=np.array([[1.0], [0.0]]), gamma_global=np.array([[0.0], [1.0]])
@@ -50,15 +57,21 @@ def components(counts: Any) -> Any:
     return respond(counts, branch, TwoLayerNeuron(2))["drive"].T
 
 
-def rates(parts: Any, alpha: Any, x0: Any = 0.0, local: Any = 0.0, remote: Any = 0.0) -> Any:
+def rates(
+    parts: pj.Array,
+    alpha: pj.Number,
+    x0: pj.Number = 0.0,
+    local: pj.Number = 0.0,
+    remote: pj.Number = 0.0,
+) -> pj.Array:
     """Return the rate for each pattern, given its `components` and the two mechanical weights."""
     return TwoLayerNeuron(x0=x0).rate(alpha * parts[0] + (alpha * local + remote) * parts[1])
 
 
 @pj.precise
 @pj.jit
-def _measure(parts: Any, positive: Any, alpha: Any) -> dict[str, Any]:
-    def correct(**varied: Any) -> Any:
+def _measure(parts: pj.Array, positive: pj.Array, alpha: pj.Number) -> dict[str, pj.Array]:
+    def correct(**varied: pj.Number) -> pj.Array:
         return jnp.sum((rates(parts, alpha, **varied) >= CRITERION_HZ) == positive, 1)
 
     return {
@@ -71,7 +84,9 @@ def _measure(parts: Any, positive: Any, alpha: Any) -> dict[str, Any]:
 
 @pj.precise
 @pj.jit
-def _curves(n: Any, x: Any, parts: Any, alphas: Any) -> tuple[Any, Any, Any]:
+def _curves(
+    n: pj.Array, x: pj.Array, parts: pj.Array, alphas: pj.Array
+) -> tuple[pj.Array, pj.Array, pj.Array]:
     s = jnp.stack([Branch(pj.pre.spike, alpha=1.0, efficacy=e)(n) for e in figures.EFFICACIES])
     return s, TwoLayerNeuron().rate(x), rates(parts, alphas[:, None])
 
@@ -149,20 +164,20 @@ def _efficacy(n: np.ndarray, memory: np.ndarray) -> pj.Claim:
 
 def _claims(measured: dict[float, dict[str, np.ndarray]]) -> list[pj.Claim]:
     own = measured[ALPHA]
-    n, electrical, plain = len(own["peak"]), own["electrical"].max(1), own["electrical"][:, 0]
+    electrical, plain = own["electrical"].max(1), own["electrical"][:, 0]
     local, remote = own["local"][:, GAMMA >= 6].min(1), own["global"][:, GAMMA >= 11].min(1)
     best = {a: [measured[a][k].max(1).mean() for k in figures.MEMORIES] for a in _BEST}
+    claim = partial(pj.Claim, n=len(plain))
     return [
-        pj.Claim(
+        claim(
             id="electrical",
             statement="A purely electrical neuron detects coincidences poorly",
             published="64% at best (Fig. 9b)",
             criterion="the best accuracy over x0 lies from 62 to 66%",
             measured={"best (%)": pj.mean_sd(electrical)},
-            n=n,
             passed=62 <= electrical.mean() <= 66,
         ),
-        mechanical := pj.Claim(
+        mechanical := claim(
             id="mechanical",
             statement="Either mechanical memory detects them well",
             published="above 90% for γ′ ≥ 6 and γ″ ≥ 11 mV (Fig. 9b)",
@@ -171,25 +186,22 @@ def _claims(measured: dict[float, dict[str, np.ndarray]]) -> list[pj.Claim]:
                 "lowest, local (%)": pj.mean_sd(local),
                 "lowest, global (%)": pj.mean_sd(remote),
             },
-            n=n,
             passed=min(local.mean(), remote.mean()) > 90,
         ),
-        pj.Claim(
+        claim(
             id="sub40",
             statement="At α = 1.7 the electrical neuron stays under 40 Hz",
             published="under 40 Hz (Fig. 9a)",
             criterion="the highest rate over all patterns is under 40 Hz",
             measured={"highest rate (Hz)": pj.mean_sd(own["peak"])},
-            n=n,
             passed=own["peak"].max() < CRITERION_HZ,
         ),
-        pj.Claim(
+        claim(
             id="alpha",
             statement="The best accuracy of the electrical, local and global neuron at other α",
             published={f"α = {a} (%)": x for a, x in _BEST.items()},
             criterion="each within 2 points",
             measured={f"α = {a} (%)": x for a, x in best.items()},
-            n=n,
             passed=all(np.abs(np.subtract(best[a], x)).max() <= 2 for a, x in _BEST.items()),
         ),
         mechanical.control(

@@ -1,10 +1,16 @@
-"""Rvachev's premise: a cluster of inputs is a coincidence detector that reward can switch on."""
+"""Rvachev's premise: a cluster of inputs is a coincidence detector that reward can switch on.
+
+The measure is an index: the soma's response to 20 inputs at once, over its response to two halves
+of them 200 ms apart. A dendrite that only adds gives 1. Neighbours on a branch can lift each
+other's magnesium block, and then give more.
+"""
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from matplotlib.figure import Figure
 
 import plasticity_jax as pj
 
@@ -35,7 +41,9 @@ def _area(cell: pj.dendrites.JaxleyCell, places: pj.Array, w: pj.Number, gap: fl
     return (pj.simulate(network, 450.0, record="cell.v").records["cell.v"] + 70).sum() * _DT
 
 
-def _respond(cell: pj.dendrites.JaxleyCell, places: Any, w: Any) -> tuple[float, float]:
+def _respond(
+    cell: pj.dendrites.JaxleyCell, places: np.ndarray, w: pj.Number
+) -> tuple[float, float]:
     """Return the response to all inputs at once, and its ratio to that of two halves apart."""
     together, apart = (float(_area(cell, places, np.ones(_SIZE) * w, x)) for x in (0.0, 200.0))
     return together, together / apart
@@ -68,7 +76,7 @@ def _places(cell: pj.dendrites.JaxleyCell, seed: int, clustered: bool) -> np.nda
     return places.reshape(2, _SIZE)
 
 
-def _draw(figure: Any, data: Any) -> None:
+def _draw(figure: Figure, data: Any) -> None:
     left, right = figure.subplots(1, 2)
     for k, (name, index) in enumerate(data["index"].items()):
         lines = left.plot(data["w_nS"], np.transpose(index), f"C{k}", linewidth=0.7)

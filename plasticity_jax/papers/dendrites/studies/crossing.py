@@ -1,8 +1,13 @@
-"""Does a real dendrite move the window's crossing to the -20 ms of the site-specific paper?"""
+"""Does a real dendrite move the window's crossing to the -20 ms of the site-specific paper?
 
-from typing import Any
+The crossing is the lag at which the learning window turns from depression to potentiation. The
+paper gets it from a prescribed spike. Here the cell makes the voltage at the synapse.
+"""
+
+from collections.abc import Mapping
 
 import numpy as np
+from matplotlib.figure import Figure
 
 import plasticity_jax as pj
 from plasticity_jax.papers.dendrites.studies.variation import CHOSEN, varied
@@ -21,7 +26,7 @@ def _runs(seeds: np.ndarray, cases: list[dict[str, float]]) -> dict[str, np.ndar
     }
 
 
-def _draw_passive(figure: Any, data: Any) -> None:
+def _draw_passive(figure: Figure, data: Mapping[str, np.ndarray]) -> None:
     left, right = figure.subplots(1, 2, width_ratios=[3, 2])
     pj.dendrites.plot_window(data["lag_ms"], data["distance_um"], data["dw_mV"], ax=left)
     right.plot(np.transpose(data["crossing_ms"]), data["distance_um"], "C0.-", linewidth=0.8)
@@ -66,7 +71,7 @@ def _spiked(found: dict[str, np.ndarray]) -> np.ndarray:
     return (found["amplitude"] > 50) & (found["time_to_peak"] > 4)
 
 
-def _draw_spikes(figure: Any, data: Any) -> None:
+def _draw_spikes(figure: Figure, data: Mapping[str, Mapping[str, np.ndarray]]) -> None:
     axes = figure.subplots()
     axes.axhspan(-25, -15, color="0.9", label="The paper's range")
     for name, x in data.items():

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from matplotlib.figure import Figure
 
 import plasticity_jax as pj
 from plasticity_jax.papers.dendrites.studies.variation import CHOSEN, varied
@@ -41,7 +42,7 @@ def _changes(
     return np.array([[[_pairing(rule, x, t) for x in row] for t in _LAGS] for row in placed])
 
 
-def _draw(figure: Any, data: Any) -> None:
+def _draw(figure: Figure, data: Any) -> None:
     for axes, (name, dw) in zip(figure.subplots(1, 2), data["dw_nS"].items(), strict=True):
         for k, lag in enumerate(_LAGS):
             lines = axes.plot(data["distance_um"], np.asarray(dw)[:, k].T, f"C{k}", linewidth=0.8)

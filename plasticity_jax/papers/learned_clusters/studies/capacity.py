@@ -1,8 +1,14 @@
-"""How many patterns a cell stores in learned clusters, and in Rvachev's random ones."""
+"""How many patterns a cell stores in learned clusters, and in Rvachev's random ones.
+
+The load is the number of rewarded patterns taught. The accuracy is the chance that one of them
+depolarises the soma more than an unrewarded pattern does, with a tie counting half.
+"""
 
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 import plasticity_jax as pj
 from plasticity_jax.papers.learned_clusters.model import ACTIVE, CONTACTS, INPUTS, BranchMemory
@@ -14,15 +20,16 @@ _RIVALS = {  # By the id of the row that compares the learned clusters with them
     "learned": ("Random clusters", "the best random clusters of 2 or 3"),
     "learned-single": ("Single synapses", "single synapses that count rewards"),
     "learned-site": ("One budget", "with one budget for all sites, their median"),
-    "learned-shared": (
-        "Fixed weights",
-        "with a fixed weight for each active synapse",
-    ),
+    "learned-shared": ("Fixed weights", "with a fixed weight for each active synapse"),
     "learned-nonlinear": ("Weak weights", "with weights too weak for an NMDA spike"),
 }
 
 
-def _seed(seed: int, loads: np.ndarray, scales: tuple[int, ...]) -> dict[Any, np.ndarray]:
+Kind = str | tuple[int, int]
+"""A kind of memory: a name, or the size of random clusters and the divisor of their weight."""
+
+
+def _seed(seed: int, loads: np.ndarray, scales: tuple[int, ...]) -> dict[Kind, np.ndarray]:
     """Return for each kind of memory its accuracy, its synapses in use and in all, by load."""
     memory, rng, n = BranchMemory.draw(seed), np.random.default_rng([seed, 1]), loads[-1]
     patterns = rng.permuted(np.tile(np.arange(INPUTS) < ACTIVE, (2 * n, 1)), axis=1)
@@ -30,7 +37,7 @@ def _seed(seed: int, loads: np.ndarray, scales: tuple[int, ...]) -> dict[Any, np
     taught, others = patterns[rewarded], patterns[~rewarded]
     learned = memory.train(patterns, rewarded)[rewarded]
     alike = memory._replace(budgets=np.full(len(budgets), np.median(budgets)))
-    weights: dict[Any, np.ndarray] = {
+    weights: dict[Kind, np.ndarray] = {
         _LEARNED: learned,
         "One budget": alike.train(patterns, rewarded)[rewarded],
         "Fixed weights": (learned > 0) * budgets / (CONTACTS * ACTIVE / INPUTS),
@@ -42,7 +49,7 @@ def _seed(seed: int, loads: np.ndarray, scales: tuple[int, ...]) -> dict[Any, np
         counts = excited.cumsum(0).repeat(size, -1)
         weights |= {(size, scale): counts * budgets / size / scale for scale in scales}
 
-    def measure(w: np.ndarray, load: int) -> tuple[Any, ...]:
+    def measure(w: np.ndarray, load: int) -> ArrayLike:
         lead = memory.respond(w, taught[:load])[:, None] - memory.respond(w, others)
         return float(np.mean(np.sign(lead.round(6)) + 1) / 2), np.count_nonzero(w), w.size
 
@@ -62,7 +69,7 @@ def capacity(loads: np.ndarray, accuracy: np.ndarray) -> float:
     return float(np.interp(_ENOUGH, y[[k, k - 1]], x[[k, k - 1]]) if k else x[-1])
 
 
-def _draw(figure: Any, data: Any) -> None:
+def _draw(figure: Figure, data: Any) -> None:
     left, right = figure.subplots(1, 2, width_ratios=[5, 4])
     for k, (name, x) in enumerate(list(data["accuracy_percent"].items())[:3]):
         error = np.std(x, 0, ddof=1) / len(x) ** 0.5
@@ -92,7 +99,7 @@ def study(settings: pj.Settings) -> pj.Findings:
     keys |= {name: name for name in found if isinstance(name, str)}
     density = {name: 1000 * stored[key] / found[key][:, 2, 0] for name, key in keys.items()}
 
-    def summary(name: str) -> dict[str, Any]:
+    def summary(name: str) -> dict[str, object]:
         own, used = stored[keys[name]], found[keys[name]][:, 1]
         used = [np.interp(x, np.r_[0, loads], np.r_[0, y]) for x, y in zip(own, used, strict=True)]
         values = {"patterns": own, "per 1000 synapses": density[name], "with a weight": used}

@@ -1,9 +1,11 @@
 """Litwin-Kumar & Doiron (2014): stimuli imprint assemblies, which outlast them."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import cast
 
 import jax
 import numpy as np
+from matplotlib.figure import Figure
 
 import plasticity_jax as pj
 from plasticity_jax.plot import BLUE, GREY, ORANGE
@@ -23,7 +25,7 @@ DEPARTURES = [
 _ROWS = 10
 
 
-def _means(within: Any, view: pj.View) -> dict[str, jax.Array]:
+def _means(within: pj.Array, view: pj.View) -> dict[str, jax.Array]:
     w = view["plastic.w"]
     return dict(within=w.mean(where=within), between=w.mean(where=~within))
 
@@ -34,14 +36,18 @@ def _history(model: pj.Assemblies, seed: int, duration: float) -> dict[str, np.n
     `scattered` is what that rest leaves of the same weights, if each cell's are first shuffled.
     """
     network, rest = model.network(), pj.replace(model, stimulus=0.0).network()
-    graph: Any = network.projections["plastic"].connectivity
+    graph = cast(pj.Sparse, network.projections["plastic"].connectivity)
     within = np.array([x[graph.pre] & x[graph.post] for x in model.patterns()]).max(0)
-    options: dict[str, Any] = dict(duration=duration, every=duration / _ROWS, progress=False)
+    every = duration / _ROWS
 
-    def phase(network: pj.Network, state: pj.State, within: np.ndarray) -> tuple[pj.State, Any]:
+    def phase(
+        network: pj.Network, state: pj.State, within: np.ndarray
+    ) -> tuple[pj.State, dict[str, np.ndarray]]:
         record = dict(w=jax.tree_util.Partial(_means, within), spikes="exc.spike")
-        run = pj.simulate(network, state=state, record=record, **options)
-        rate = np.mean(run.records["spikes"], 1) * 1e3 / options["every"]
+        run = pj.simulate(
+            network, duration, state=state, record=record, every=every, progress=False
+        )
+        rate = np.mean(run.records["spikes"], 1) * 1e3 / every
         return run.state, run.records["w"] | dict(rate=rate)
 
     trained, first = phase(network, network.init(seed), within)
@@ -55,7 +61,7 @@ def _history(model: pj.Assemblies, seed: int, duration: float) -> dict[str, np.n
     return found
 
 
-def _draw(figure: Any, data: Any) -> None:
+def _draw(figure: Figure, data: Mapping[str, np.ndarray]) -> None:
     axes, t = figure.subplots(), data["seconds"]
     lines = [
         axes.plot(t, np.transpose(data[name]), color=color, lw=1.0)[0]

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from matplotlib.figure import Figure
 
 import plasticity_jax as pj
 from plasticity_jax.plot import GREY, zero_lines
@@ -24,7 +25,8 @@ _PLATEAUS = {1: _FIRST, 2: _FIRST, 3: _FIRST, 5: _SECOND, 6: _SECOND, 7: _SECOND
 _W0 = 1 / 4.68
 
 
-def _offset(place: Any, origin: Any) -> Any:
+def _offset(place: pj.Number, origin: pj.Number) -> pj.Number:
+    """Return the signed distance in cm, the short way round the circular track."""
     return (place - origin + _TRACK / 2) % _TRACK - _TRACK / 2
 
 
@@ -45,7 +47,7 @@ def _fields(rule: pj.BTSP, seeds: np.ndarray) -> np.ndarray:
     return (w - _W0) @ np.asarray(pj.precise(_rates)(_PLACES[:, None] / _SPEED)).T
 
 
-def _measure(fields: np.ndarray) -> tuple[dict[str, Any], np.ndarray]:
+def _measure(fields: np.ndarray) -> tuple[dict[str, object], np.ndarray]:
     """Return the measures, and whether each seed meets the criterion."""
     first, change = fields[:, 0], fields[:, 1] - fields[:, 0]
     peak, height = first.argmax(1), first.max(1)
@@ -57,7 +59,7 @@ def _measure(fields: np.ndarray) -> tuple[dict[str, Any], np.ndarray]:
     return {name: pj.mean_sd(x) for name, x in measures.items()}, met
 
 
-def _draw(figure: Any, data: Any) -> None:
+def _draw(figure: Figure, data: Any) -> None:
     panels = figure.subplots(1, len(data["field"]), sharey=True)
     for axes, (name, fields) in zip(panels, data["field"].items(), strict=True):
         for k, (place, label) in enumerate([(_FIRST, "After 3 plateaus"), (_SECOND, "And 3 more")]):

@@ -1,9 +1,11 @@
 """Bursts set the sign of plasticity: Payeur et al. (2021), Nat Neurosci 24:1010."""
 
 import itertools
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
 import plasticity_jax as pj
 from plasticity_jax.plot import INK, zero_lines
@@ -51,7 +53,7 @@ def _predicted(chances: np.ndarray) -> np.ndarray:
     return np.asarray(_RULE.eta * rates * _RULE.tau_pre * events * (chances - _RULE.p0))
 
 
-def _measure(dw: np.ndarray, chances: np.ndarray) -> tuple[dict[str, Any], bool]:
+def _measure(dw: np.ndarray, chances: np.ndarray) -> tuple[Mapping[str, object], bool]:
     mean, sem, predicted = dw.mean(0), dw.std(0, ddof=1) / len(dw) ** 0.5, _predicted(chances)
     signs = (np.sign(mean) == np.sign(predicted))[:, abs(chances - _RULE.p0) > 0.09]
     near = abs(mean - predicted) <= 3 * sem + 0.1 * abs(predicted)
@@ -59,7 +61,7 @@ def _measure(dw: np.ndarray, chances: np.ndarray) -> tuple[dict[str, Any], bool]
     return measures, bool(signs.all() and near.all())
 
 
-def _draw(figure: Any, data: Any) -> None:
+def _draw(figure: Figure, data: Any) -> None:
     panels, chances = figure.subplots(1, 2), 100 * np.asarray(data["probability"])
     for axes, (name, dw) in zip(panels, data["change"].items(), strict=True):
         for k, rate in enumerate(data["event_rate_Hz"]):

@@ -1,8 +1,14 @@
-"""Only an old memory survives a tetanus: Zenke, Agnes & Gerstner (2015), Nat Commun 6:6922."""
+"""Only an old memory survives a tetanus: Zenke, Agnes & Gerstner (2015), Nat Commun 6:6922.
+
+Each weight is drawn towards its anchor, a slow variable with one stable value at 0 and one near
+0.5. The anchor in turn follows the weight, over 20 minutes. A tetanus, here 10 s of fast firing,
+drives the weights to their anchors, so only what the anchors have taken up survives it.
+"""
 
 from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.figure import Figure
 
 import plasticity_jax as pj
 from plasticity_jax.plot import GREY
@@ -62,7 +68,7 @@ def _rehearse(rule: pj.Rule, seed: int, blocks: int) -> tuple[np.ndarray, _Memor
     return np.array(course), tested(first.state), tested(run.state)
 
 
-def _summary(memories: list[_Memory], age: str) -> dict[str, Any]:
+def _summary(memories: list[_Memory], age: str) -> dict[str, object]:
     return {
         f"{age}, before": pj.mean_sd([x.before[0] for x in memories]),
         f"{age}, after": pj.mean_sd([x.after[0] for x in memories]),
@@ -74,7 +80,7 @@ def _erased(memory: _Memory) -> bool:
     return memory.before[0] > 0.25 and memory.after[0] < 0.1
 
 
-def _draw(figure: Any, data: Any) -> None:
+def _draw(figure: Figure, data: Any) -> None:
     left, right = figure.subplots(1, 2, sharey=True, width_ratios=[3, 2])
     for kind, (name, style) in enumerate(dict(weight="-", anchor="--").items()):
         for group, inputs in enumerate(("Rehearsed", "Other")):

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from matplotlib.figure import Figure
 
 import plasticity_jax as pj
 from plasticity_jax.plot import GREY, INK
@@ -58,7 +59,7 @@ def _target(t: np.ndarray) -> np.ndarray:
     return np.asarray(_CELL.rate_max / (1 + np.exp((_CELL.v_half - v) / _CELL.width)))
 
 
-def _close(r: Any, before: Any, after: Any) -> Any:
+def _close(r: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndarray:
     return (r >= 0.9) & (after <= before / 3)
 
 
@@ -70,7 +71,7 @@ def _measure(rates: np.ndarray, target: np.ndarray) -> tuple[dict[str, Any], np.
     return measures | {"seeds that meet it": int(met.sum())}, met
 
 
-def _draw(figure: Any, data: Any) -> None:
+def _draw(figure: Figure, data: Any) -> None:
     panels = figure.subplots(1, len(data["rate_Hz"]), sharey=True)
     for axes, (name, rates) in zip(panels, data["rate_Hz"].items(), strict=True):
         color = "C0" if name == "After teaching" else GREY

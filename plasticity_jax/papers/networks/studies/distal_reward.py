@@ -1,11 +1,15 @@
 """Izhikevich (2007), Fig. 1: a reward that comes seconds later singles out its synapse."""
 
 import dataclasses
-from typing import Any, ClassVar
+from collections.abc import Mapping
+from functools import partial
+from typing import ClassVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 import plasticity_jax as pj
 from plasticity_jax.plot import BLUE, GREY
@@ -22,14 +26,20 @@ _EVERY = 5000.0  # ms
 
 
 class Experimenter(pj.Neuron):
-    """Spikes 1 to 3 s after each input at `post` that follows one at `pre` by at most 10 ms."""
+    """Spikes 1 to 3 s after each input at `post` that follows one at `pre` by at most 10 ms.
+
+    `_due` is a ring with a place for each of the next 3000 steps, which counts the rewards due
+    then. `_since` counts the steps from the last input at `pre`.
+    """
 
     sites: ClassVar[tuple[str, ...]] = ("pre", "post")
 
-    def init(self, tick: pj.Tick) -> dict[str, Any]:
+    def init(self, tick: pj.Tick) -> pj.NeuronState:
         return dict(spike=np.zeros(1), _due=np.zeros(_LATEST + 1), _since=np.int32(_WINDOW))
 
-    def step(self, state: dict[str, Any], inputs: dict[str, Any], tick: pj.Tick) -> dict[str, Any]:
+    def step(
+        self, state: pj.NeuronState, inputs: dict[str, pj.Array], tick: pj.Tick
+    ) -> pj.NeuronState:
         since, due = state["_since"] + 1, state["_due"]
         earned = (inputs["post"][0] > 0) & (since <= _WINDOW)
         wait = jax.random.randint(tick.key, (), _SOONEST, _LATEST + 1, np.int32)
@@ -44,10 +54,10 @@ class Experimenter(pj.Neuron):
 
 def _experiment(
     network: pj.Network, seed: int, duration: float, w_max: float, decoy: bool
-) -> dict[str, Any]:
+) -> dict[str, ArrayLike]:
     """Set one synapse to 0, and reward pre-post spikes of its two cells (`decoy`: two others)."""
     plastic, n = network.projections["plastic"], network.populations["cells"].n
-    graph: Any = plastic.connectivity
+    graph = cast(pj.Sparse, plastic.connectivity)
     rng = np.random.default_rng(seed)
     chosen = rng.choice(np.flatnonzero(graph.post < n * 4 // 5))
     pair = graph.pre[chosen], graph.post[chosen]
@@ -82,12 +92,12 @@ def _experiment(
     )
 
 
-def _chosen_and_best(is_chosen: Any, view: pj.View) -> jax.Array:
+def _chosen_and_best(is_chosen: pj.Array, view: pj.View) -> jax.Array:
     w = view["plastic.w"]
     return jnp.stack([jnp.where(is_chosen, w, 0).max(), jnp.where(is_chosen, 0, w).max()])
 
 
-def _draw(figure: Any, data: Any) -> None:
+def _draw(figure: Figure, data: Mapping[str, np.ndarray]) -> None:
     left, right = figure.subplots(1, 2, sharey=True)
     for axes, name, title in (
         (left, "", "Its own pair is rewarded"),
@@ -109,8 +119,10 @@ def _draw(figure: Any, data: Any) -> None:
     )
 
 
-def _singled_out(found: dict[str, np.ndarray], **fields: Any) -> pj.Claim:
-    return pj.Claim(
+def _singled_out(found: dict[str, np.ndarray]) -> partial[pj.Claim]:
+    """Start a claim that the chosen synapse is singled out. It still needs its id and words."""
+    return partial(
+        pj.Claim,
         published="42 of 50 runs reach 4 mV within an hour; other synapses do not",
         criterion="in most runs the synapse goes from 0 to its maximum within an hour, before any "
         "other is there (partly: in most it ends among the strongest 1%)",
@@ -125,7 +137,6 @@ def _singled_out(found: dict[str, np.ndarray], **fields: Any) -> pj.Claim:
         passed=found["alone"].mean() > 0.5,
         qualitative=np.mean(found["rank"] < 0.01) > 0.5,
         close=any(pj.within_noise(x, 0.5) for x in (found["alone"], found["rank"] < 0.01)),
-        **fields,
     )
 
 
@@ -161,8 +172,7 @@ def study(settings: pj.Settings) -> pj.Findings:
         return {name: np.array([x[name] for x in runs]) for name in runs[0]}
 
     found, control = each(network, 6), each(network, 2, decoy=True)
-    claim = _singled_out(
-        found,
+    claim = _singled_out(found)(
         id="distal-reward",
         statement="A reward 1 to 3 s after a pair of spikes singles out their synapse "
         "(Izhikevich 2007)",
@@ -182,8 +192,7 @@ def study(settings: pj.Settings) -> pj.Findings:
     )
     claims = [claim, _count(found), control_claim]
     if not settings.quick:
-        variant = _singled_out(
-            each(benchmark, 12),
+        variant = _singled_out(each(benchmark, 12))(
             id="distal-reward-ties",
             variant_of=claim.id,
             statement="The same, if two spikes in one step potentiate, as they do in the benchmark",

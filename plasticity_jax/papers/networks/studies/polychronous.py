@@ -1,9 +1,17 @@
-"""Izhikevich (2006): STDP selects the synapses whose delays match a pattern of spikes."""
+"""Izhikevich (2006): STDP selects the synapses whose delays match a pattern of spikes.
+
+Suppose that cell B is always kicked 12 ms after cell A. A synapse from A to B with a delay of 10 ms
+delivers its spike just before B fires, and should grow. One with 14 ms comes just after, and should
+shrink. The lag minus the delay is the synapse's margin.
+"""
 
 import dataclasses
-from typing import Any
+from collections.abc import Mapping
+from typing import cast
 
 import numpy as np
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 import plasticity_jax as pj
 from plasticity_jax.plot import BLUE, GREY
@@ -22,10 +30,10 @@ _MARGINS = np.arange(-15, 16)
 
 def _experiment(
     network: pj.Network, seed: int, duration: float, kick: float, shuffle: bool = False
-) -> dict[str, Any]:
+) -> dict[str, ArrayLike]:
     """Kick a quarter of the excitatory cells twice a second, each at a fixed offset of its own."""
     plastic, n = network.projections["plastic"], network.populations["cells"].n
-    graph: Any = plastic.connectivity
+    graph = cast(pj.Sparse, plastic.connectivity)
     rng, starts = np.random.default_rng(seed), np.arange(0, duration, _PERIOD)
     members = rng.choice(n * 4 // 5, n // 5, replace=False)
     offsets = np.full(n, np.nan)
@@ -56,7 +64,7 @@ def _experiment(
     )
 
 
-def _draw(figure: Any, data: Any) -> None:
+def _draw(figure: Figure, data: Mapping[str, np.ndarray]) -> None:
     axes = figure.subplots()
     lines = [
         axes.plot(data["margin_ms"], np.transpose(data[name]), color=color, lw=1.0)[0]

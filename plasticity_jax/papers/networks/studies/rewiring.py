@@ -4,11 +4,13 @@ The model is that of Bamford, Murray & Willshaw (2010): two sheets of 16 by 16 n
 with feedforward and lateral synapses, and a bump of input that jumps to a new place every 20 ms.
 """
 
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 import plasticity_jax as pj
 
@@ -27,7 +29,8 @@ DEPARTURES = [
 ]
 
 
-def _squared_distance(a: Any, b: Any) -> Any:
+def _squared_distance(a: np.ndarray | pj.Array, b: np.ndarray | pj.Array) -> pj.Number:
+    """Between neurons with these numbers, on a sheet whose opposite borders are joined."""
     gaps = ((x + SIDE / 2) % SIDE - SIDE / 2 for x in (a // SIDE - b // SIDE, a % SIDE - b % SIDE))
     return sum(gap**2 for gap in gaps)
 
@@ -38,7 +41,7 @@ class _Near(pj.Module):
     peak: float = pj.param()
     width: float = pj.param()
 
-    def __call__(self, pre: Any, post: Any) -> Any:
+    def __call__(self, pre: np.ndarray | pj.Array, post: np.ndarray | pj.Array) -> pj.Number:
         return self.peak * np.e ** (-_squared_distance(pre, post) / (2 * self.width**2))
 
 
@@ -76,7 +79,7 @@ def network(seed: int, duration: float, blind: bool = False) -> pj.Network:
     )
 
 
-def spread(sources: np.ndarray, targets: np.ndarray) -> float:
+def spread(sources: np.ndarray, targets: np.ndarray | pj.Array) -> float:
     """Return the width of the receptive fields: the mean over targets of the sources' deviation.
 
     That is the standard deviation along one axis, about the centre that makes it least. Weights
@@ -92,11 +95,11 @@ def spread(sources: np.ndarray, targets: np.ndarray) -> float:
     return float(np.sqrt(least / 2 / (counts.sum((1, 2)) - 1)).mean())
 
 
-def _course(seed: int, duration: float, blind: bool) -> dict[str, Any]:
+def _course(seed: int, duration: float, blind: bool) -> dict[str, ArrayLike]:
     model = network(seed, duration, blind)
     record = ["forward.source", "cells.spike"]
     run = pj.simulate(model, duration, seed, record=record, every=duration / 10)
-    first: Any = model.projections["forward"].connectivity
+    first = cast(pj.Sparse, model.projections["forward"].connectivity)
     sources = np.vstack([first.pre, jax.device_get(run.records["forward.source"])])
     return dict(
         spread=np.array([spread(row, first.post) for row in sources]),
@@ -105,7 +108,7 @@ def _course(seed: int, duration: float, blind: bool) -> dict[str, Any]:
     )
 
 
-def _draw(figure: Any, data: Any) -> None:
+def _draw(figure: Figure, data: Any) -> None:
     panels = dict(spread="Width of receptive fields (neurons)", synapses="Synapses per target")
     for axes, (name, label) in zip(figure.subplots(1, 2), panels.items(), strict=True):
         for number, (condition, courses) in enumerate(data[name].items()):
@@ -127,7 +130,7 @@ def study(settings: pj.Settings) -> pj.Findings:
         for name in ("spread", "synapses", "rate")
     }
 
-    def outcome(condition: str) -> tuple[np.ndarray, dict[str, Any]]:
+    def outcome(condition: str) -> tuple[np.ndarray, dict[str, object]]:
         first, last = found["spread"][condition][:, [0, -1]].T
         return 1 - last / first >= _LEAST_NARROWING, {
             "width before (neurons)": pj.mean_sd(first),

@@ -1,6 +1,6 @@
 """The environment of the conditioning task."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -36,7 +36,8 @@ class World(Neuron):
         plan = dict(times=np.zeros(self.n), onset=0.0, response=0.0, us=0.0)
         return dict(x=np.zeros(self.n), _trial=plan)
 
-    def _new_trial(self, tick: Tick) -> dict[str, Any]:
+    def _new_trial(self, tick: Tick) -> dict[str, Array]:
+        """Plan a trial: the step at which each input fires. It has had no response or US yet."""
         draws = jax.random.uniform(tick.key, (STIMULI + 1, INPUTS + 1), np.float32).astype(float)
         onsets = jnp.round(100 + 600 * draws[:, 0])
         correlated = np.arange(INPUTS) < CORRELATED

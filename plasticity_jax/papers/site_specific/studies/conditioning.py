@@ -1,11 +1,9 @@
 """The conditioning task, in open and in closed loop."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
-from plasticity_jax import Claim, Figure, Findings, Settings, jit, mean_sd, precise, replace
+from plasticity_jax import Array, Claim, Figure, Findings, Settings, jit, mean_sd, precise, replace
 from plasticity_jax.papers.site_specific import figures
 from plasticity_jax.papers.site_specific.model import Conditioning
 
@@ -19,11 +17,11 @@ _TEST = "correlated share > 0.8, right CS > 0.8 and wrong CS < 0.1"
 
 @precise
 @jit
-def _each(agent: Conditioning, seeds: Any) -> Any:
+def _each(agent: Conditioning, seeds: Array) -> dict[str, Array]:
     return jax.lax.map(agent, seeds)
 
 
-def _run(seeds: np.ndarray, **changes: Any) -> dict[str, np.ndarray]:
+def _run(seeds: np.ndarray, **changes: float | str) -> dict[str, np.ndarray]:
     """Run one agent per seed. Agents that differ in numbers only share a compilation."""
     found = _each(replace(Conditioning(), **changes), seeds)
     return {name: np.asarray(values) for name, values in found.items()}

@@ -1,6 +1,7 @@
 """The paper's biophysical level: the NMDA synapse, and its equivalent circuit."""
 
-from typing import Any
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -31,12 +32,12 @@ def nmda(settings: Settings) -> Findings:
     """The NMDA rule under prescribed spikes, and the window along a dendrite."""
     lags, dt = _nmda_lags(), settings.pick(0.01, 0.05)
     rises, distances = [2.0, 5.0, 10.0, 20.0, 35.0], np.linspace(NEAR, FAR, 11)
-    shapes: list[Any] = [*map(spike_at, distances), *(SHALLOW | dict(rise=rise) for rise in rises)]
-    dw = windows([NMDAWindow(lags, dt=dt, **shape) for shape in shapes])
+    shapes = [*map(spike_at, distances), *(SHALLOW | dict(rise=rise) for rise in rises)]
+    dw = windows([replace(NMDAWindow(lags, dt=dt), **shape) for shape in shapes])
     crossing = np.array([zero_crossing(lags, window) for window in dw])
     far, by_rise = len(distances) - 1, crossing[len(distances) :]
 
-    def asymmetric(k: int) -> Any:
+    def asymmetric(k: int) -> np.bool_:
         depressed = (dw[k, (lags >= -20) & (lags <= -1)] < 0).all()
         return depressed and (dw[k, (lags >= 2) & (lags <= 40)] > 0).all() and abs(crossing[k]) < 2
 
@@ -118,11 +119,12 @@ def nmda(settings: Settings) -> Findings:
 
 def flanks(settings: Settings) -> Findings:
     """What the spike's decay does to the crossing, beside its rise."""
-    lags, dt = _nmda_lags(), settings.pick(0.01, 0.05)
+    lags = _nmda_lags()
+    plain = NMDAWindow(lags, dt=settings.pick(0.01, 0.05))
     rises, decays = [1.0, 10.0, 35.0], [3.0, 11.0, 40.0, 200.0]
 
-    def crossings(shape: Any) -> np.ndarray:
-        dw = windows([NMDAWindow(lags, dt=dt, **shape(r, d)) for r in rises for d in decays])
+    def crossings(shape: Callable[[float, float], Mapping[str, object]]) -> np.ndarray:
+        dw = windows([replace(plain, **shape(r, d)) for r in rises for d in decays])
         return np.reshape([zero_crossing(lags, window) for window in dw], (len(rises), -1))
 
     joined = crossings(lambda rise, decay: SHALLOW | dict(rise=rise, decay=decay))
@@ -172,8 +174,10 @@ def feedback(settings: Settings) -> Findings:
     """The membrane equation, with the synapse's own current fed back."""
     lags, dt = np.arange(-60.0, 61, 2), settings.pick(0.02, 0.05)
     rhos, shapes = np.array([0.01, 0.1, 0.3, 1.0, 3.0, 10.0]), (STEEP, SHALLOW)
-    given = windows([NMDAWindow(lags, dt=dt, **shape) for shape in shapes])
-    runs = [NMDAWindow(lags, membrane=True, rho=r, dt=dt, **s) for s in shapes for r in rhos]
+    given = windows([replace(NMDAWindow(lags, dt=dt), **shape) for shape in shapes])
+    runs = [
+        replace(NMDAWindow(lags, membrane=True, dt=dt), rho=r, **s) for s in shapes for r in rhos
+    ]
     fed = windows(runs).reshape(2, len(rhos), -1)
     error = 100 * abs(fed - given[:, None]).max(2) / abs(given).max(1, keepdims=True)
     moved = [

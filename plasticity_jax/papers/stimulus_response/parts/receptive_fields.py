@@ -1,6 +1,6 @@
 """Local connections between two sheets of neurons."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -45,7 +45,7 @@ class Stack(Connectivity):
     rows: int = option(at_least=1)
     columns: int = option(at_least=1)
     patch: int = option(5, at_least=1)
-    mask: Any = True
+    mask: Array | bool = True
 
     slot_axis: ClassVar[int] = 0
 
@@ -55,6 +55,9 @@ class Stack(Connectivity):
         return self.patch**2, n
 
     def from_pre(self, x: Array) -> Array:
+        # Pad by one sheet, so that each neuron reads the sheet before. Then take a shifted copy
+        # for each row of the patch, and from those one for each column. A shift may run over a
+        # border into the next row: `only_existing` keeps such a slot's weight at 0.
         margin = self.patch // 2 * (self.columns + 1)
         padded = jnp.pad(x, (self.rows * self.columns + margin, margin))
         n, side = len(x), range(self.patch)

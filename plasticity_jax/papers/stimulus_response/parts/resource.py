@@ -1,6 +1,12 @@
-"""Synapses that share a fixed amount of weight."""
+"""Synapses that share a fixed amount of weight.
 
-from typing import Any, ClassVar
+Each request changes the weights that the next one sees, so a neuron's requests cannot be served at
+once. But different neurons are independent. A step therefore takes as many turns as the busiest
+neuron has requests, and each turn serves one request of every neuron. The requests wait as the bits
+of a word: those at slots 0, 2 and 3 are 1101, and a turn takes the lowest bit.
+"""
+
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -71,10 +77,10 @@ class Redistribution(pj.Rule):
         axis = getattr(synapses, "slot_axis", 1)
         slots = np.indices(w.shape, np.int32, sparse=True)[axis]
 
-        def total(x: Any) -> Any:
+        def total(x: pj.Array) -> pj.Array:
             return synapses.from_post(synapses.to_post(x))
 
-        def serve(turn: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+        def serve(turn: tuple[pj.Array, pj.Array, pj.Array]) -> tuple[pj.Array, pj.Array, pj.Array]:
             w_j, pool, queues = turn
             queues, i = _pop(queues)
             i = synapses.from_post(i)
@@ -88,7 +94,7 @@ class Redistribution(pj.Rule):
         return state, lax.while_loop(lambda turn: turn[2].any(), serve, first)[0] - w
 
 
-def _horizon(delay: Any, max_delay: float | None) -> float:
+def _horizon(delay: pj.Number, max_delay: float | None) -> float:
     """Return how far back, in ms, the rule must be able to look."""
     if max_delay is None and pj.is_traced(delay):
         raise pj.StructureError(
@@ -101,14 +107,14 @@ def _horizon(delay: Any, max_delay: float | None) -> float:
     return horizon
 
 
-def _queues(due: Any) -> Any:
+def _queues(due: pj.Array) -> pj.Array:
     """Pack `due[slot, neuron]` into words, so that finding a request need not visit each slot."""
     width = min(len(due), _WORD)
     bits = jnp.pad(due, ((0, -len(due) % width), (0, 0))).reshape(-1, width, due.shape[1])
     return lax.reduce_or(bits.astype(np.uint32) << np.arange(width, dtype=np.uint32)[:, None], [1])
 
 
-def _pop(queues: Any) -> tuple[Any, Any]:
+def _pop(queues: pj.Array) -> tuple[pj.Array, pj.Array]:
     """Take each neuron's first request off its queue; return the queues and the slots."""
     # x & (x - 1) clears the lowest set bit, and ~x & (x - 1) sets the bits below it.
     lowest = lax.population_count(~queues & (queues - 1)).astype(np.int32)

@@ -3,9 +3,9 @@
 import bisect
 import itertools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from plasticity_jax import Claim, Figure, Findings, Settings, mean_sd
 from plasticity_jax.papers.stimulus_response import figures
@@ -15,14 +15,14 @@ from plasticity_jax.papers.stimulus_response.studies.runs import NO_DEPRESSION
 _UNREACHABLE = 1e9
 
 
-def _latencies(seeds: Any, m: int, w: float, **changes: Any) -> np.ndarray:
+def _latencies(seeds: np.ndarray, m: int, w: float, **changes: float) -> np.ndarray:
     """Return the first spike times with `m` inputs of weight `w`. Weights of 0 learn."""
-    cell, options = Physiology(**changes), dict(learn=w == 0, to_first_spike=True)
-    runs = (stimulate(cell, np.zeros(m), w, seed=seed, **options) for seed in seeds)
+    cell, start = Physiology(**changes), np.zeros(m)
+    runs = (stimulate(cell, start, w, learn=w == 0, to_first_spike=True, seed=k) for k in seeds)
     return np.concatenate([run["latency"] for run in runs])
 
 
-def _least(values: Any, fires: Callable[[Any], np.ndarray]) -> float:
+def _least(values: np.ndarray | range, fires: Callable[..., np.ndarray]) -> float:
     """Return the least of the values at which half of the trials have a spike."""
     index = bisect.bisect(values, 0.5, key=lambda x: np.isfinite(fires(x)).mean() >= 0.5)
     return float(values[index]) if index < len(values) else np.nan
@@ -90,7 +90,7 @@ def _threshold(settings: Settings) -> list[Claim]:
 
 
 def _balance(settings: Settings) -> list[Claim]:
-    def peaks(**changes: Any) -> dict[str, float]:
+    def peaks(**changes: float) -> dict[str, float]:
         found = {}
         for rate in (20, 50, 100, 200):
             cell = Physiology(input_rate=rate, v_threshold=_UNREACHABLE, **changes)
@@ -121,7 +121,7 @@ def _balance(settings: Settings) -> list[Claim]:
 
 
 def _irregularity(settings: Settings) -> Claim:
-    def cv(**changes: Any) -> float:
+    def cv(**changes: float) -> float:
         spikes = stimulate(Physiology(**changes), np.zeros(10), 0.8, seed=settings.seed)["spike"]
         intervals = np.concatenate([np.diff(np.flatnonzero(train)) for train in spikes.T])
         return intervals.std() / intervals.mean()
@@ -174,7 +174,9 @@ def neuron(settings: Settings) -> Findings:
 
 
 def _sharing(settings: Settings) -> tuple[list[Claim], Figure]:
-    def weights(m: int, w: Any = 0.0, seed: Any = settings.seed, **changes: Any) -> np.ndarray:
+    def weights(
+        m: int, w: ArrayLike = 0.0, seed: int = settings.seed, **changes: float
+    ) -> np.ndarray:
         cell = Physiology(**changes)
         return stimulate(cell, np.zeros(m), w, learn=True, duration=500, seed=seed)["w"]
 

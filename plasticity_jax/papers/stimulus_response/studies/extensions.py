@@ -1,9 +1,10 @@
 """Three of the paper's proposals, each measured against the model as published."""
 
-from typing import Any
+from functools import partial
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from plasticity_jax import Claim, Figure, Findings, Settings, mean_sd, replace
 from plasticity_jax.papers.stimulus_response import figures
@@ -12,7 +13,7 @@ from plasticity_jax.papers.stimulus_response.experiments import Letters, four_pa
 from plasticity_jax.papers.stimulus_response.extensions import LateralInhibition, day_and_night
 from plasticity_jax.papers.stimulus_response.model import StimulusResponse
 from plasticity_jax.papers.stimulus_response.studies.letters import four_letters
-from plasticity_jax.papers.stimulus_response.studies.runs import sem, stacked
+from plasticity_jax.papers.stimulus_response.studies.runs import Found, sem, stacked
 
 _NO_WORSE = "strict accuracy is not lower by more than 2 SEM of the paired difference"
 
@@ -21,14 +22,15 @@ def _no_worse(strict: np.ndarray, baseline: np.ndarray) -> bool:
     return bool((baseline - strict).mean() <= 2 * sem(baseline - strict))
 
 
-def _bars(name: str, caption: str, found: dict[str, Any], **labels: str) -> Figure:
+def _bars(name: str, caption: str, found: dict[str, Found], **labels: str) -> Figure:
+    """Draw a panel for each measure that `labels` names, with a bar for each condition."""
     measures = {label: [x[key] for x in found.values()] for key, label in labels.items()}
     data = dict(conditions=list(found), measures=measures)
     caption += " Mean and standard error over networks; grey is the paper's procedure."
     return Figure(name, caption, figures.bars, data, (7.0, 1.2 + 0.35 * len(found)))
 
 
-def _each(found: dict[str, Any], key: str) -> dict[str, Any]:
+def _each(found: dict[str, Found], key: str) -> dict[str, object]:
     return {name: mean_sd(x[key]) for name, x in found.items()}
 
 
@@ -36,7 +38,7 @@ def many_heads(settings: Settings) -> Findings:
     """Let every top neuron that reaches the response pull at once (6.2.1)."""
     seeds, letter, bar = settings.seeds(20, quick=2), glyph("A"), glyph("bar")
 
-    def measure(switch: int) -> dict[str, Any]:
+    def measure(switch: int) -> Found:
         x, model = four_letters(seeds, many_heads=switch), StimulusResponse()
         model = replace(model, many_heads=switch)
         wide = [model.present(letter, bar, seed=seed) for seed in seeds]
@@ -88,7 +90,7 @@ def sleep(settings: Settings) -> Findings:
     seeds, model = settings.seeds(10, quick=2), StimulusResponse(rows=14, columns=14)
     experiment, pairs = Letters(model), list(zip(*four_pairs(model.shape), strict=True))
 
-    def one(every: int, seed: int) -> dict[str, Any]:
+    def one(every: int, seed: int) -> dict[str, ArrayLike]:
         memory, peak = model.blank(), 0
         for first in range(0, len(pairs), every) if every else ():
             evening, memory = day_and_night(model, pairs[first : first + every], memory, seed=seed)
@@ -128,11 +130,11 @@ def sleep(settings: Settings) -> Findings:
     return Findings(claims, [_bars("sleep", "When pruning takes place.", found, **labels)])
 
 
-def _lateral_claims(pruned: Any, inhibited: Any, suffix: str, **shared: Any) -> list[Claim]:
+def _lateral_claims(pruned: Found, inhibited: Found, suffix: str, *fitted: str) -> list[Claim]:
     found = {"pruning": pruned, "inhibition": inhibited}
-    shared |= dict(kind="extension", n=len(pruned["kept"]))
+    claim = partial(Claim, kind="extension", n=len(pruned["kept"]), fitted=fitted)
     return [
-        Claim(
+        claim(
             id=f"SR-lateral{suffix}",
             statement="Lateral inhibition thins the first tree as pruning does",
             published="much the same end result (4.3)",
@@ -141,9 +143,8 @@ def _lateral_claims(pruned: Any, inhibited: Any, suffix: str, **shared: Any) -> 
             measured=_each(found, "kept") | {"enabled": inhibited["enabled"].mean()},
             passed=inhibited["kept"].mean() <= 2 * pruned["kept"].mean(),
             qualitative=inhibited["kept"].mean() < inhibited["enabled"].mean() / 2,
-            **shared,
         ),
-        Claim(
+        claim(
             id=f"SR-lateral-gaps{suffix}",
             statement="Lateral inhibition leaves pixels of the stimulus unrepresented",
             published="expected (4.3)",
@@ -151,15 +152,13 @@ def _lateral_claims(pruned: Any, inhibited: Any, suffix: str, **shared: Any) -> 
             "below that after pruning by more than 2 SEM",
             measured=_each(found, "covered"),
             passed=not _no_worse(inhibited["covered"], pruned["covered"]),
-            **shared,
         ),
-        Claim(
+        claim(
             id=f"SR-lateral-accuracy{suffix}",
             statement="Lateral inhibition can replace pruning in Experiment 1",
             criterion=f"at radius 2 and 1 ms, {_NO_WORSE}",
             measured=_each(found, "strict"),
             passed=_no_worse(inhibited["strict"], pruned["strict"]),
-            **shared,
         ),
     ]
 
@@ -168,7 +167,7 @@ def lateral(settings: Settings) -> Findings:
     """Let the first neuron to fire silence its neighbours, in place of pruning (4.3)."""
     seeds = settings.seeds(10, quick=2)
 
-    def one(model: StimulusResponse, seed: int) -> dict[str, Any]:
+    def one(model: StimulusResponse, seed: int) -> dict[str, ArrayLike]:
         memory, lessons = Letters(model).train(seed)
         first = jax.tree.map(lambda x: x[0], lessons.memory)
         connected = np.unique(model.fields.sources[first.w[1] > 0])
@@ -192,7 +191,7 @@ def lateral(settings: Settings) -> Findings:
     late = found["pruning, update at +5"], found["radius 2, update at +5"]
     claims = [
         *_lateral_claims(found["pruning"], found["radius 2"], ""),
-        *_lateral_claims(*late, "-late", fitted=["update_delay = 5, to spread the first spikes"]),
+        *_lateral_claims(*late, "-late", "update_delay = 5, to spread the first spikes"),
     ]
     labels = dict(kept="Neurons for A", covered="Pixels of A (%)", strict="Strict accuracy")
     caption = "Lateral inhibition, with a lag of 1 ms unless marked."

@@ -1,18 +1,19 @@
 """Recursive enabling (4.2) and stimulus persistence (7), which the paper only discusses."""
 
-from typing import Any
+from functools import partial
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
-from plasticity_jax import Claim, Figure, Findings, Settings, mean_sd
+from plasticity_jax import Claim, Figure, Findings, Settings, mean_sd, replace
 from plasticity_jax.papers.stimulus_response import figures
 from plasticity_jax.papers.stimulus_response.bitmaps import glyph
 from plasticity_jax.papers.stimulus_response.feedback import Trial, show
 from plasticity_jax.papers.stimulus_response.model import StimulusResponse
 from plasticity_jax.papers.stimulus_response.records import Memory
 from plasticity_jax.papers.stimulus_response.sheets import upstream
-from plasticity_jax.papers.stimulus_response.studies.runs import sem, stacked
+from plasticity_jax.papers.stimulus_response.studies.runs import Found, sem, stacked
 
 _LETTER, _HAND = glyph("A"), glyph("right")
 
@@ -23,16 +24,16 @@ def _show(model: StimulusResponse, memory: Memory, origin: str, seed: int, ms: f
 
 def _rt(model: StimulusResponse, memory: Memory, seed: int, tests: int) -> float:
     """Return the mean time to the whole hand, unmasked. A miss counts as the timeout."""
-    options: dict[str, Any] = dict(seed=seed, window=model.timeout, until=_HAND)
-    found = [model.recall(memory, _LETTER, trial=k, **options).latency for k in range(tests)]
+    recall = partial(model.recall, memory, _LETTER, seed=seed, window=model.timeout, until=_HAND)
+    found = [recall(trial=k).latency for k in range(tests)]
     return float(np.minimum(np.asarray(found)[:, _HAND].max(1), model.timeout).mean())
 
 
-def _instructed(seeds: Any, ms: float, **changes: Any) -> dict[str, np.ndarray]:
+def _instructed(seeds: np.ndarray, ms: float, **changes: float) -> Found:
     """Teach A to blank networks, with the stimulus masked after `ms`."""
-    model = StimulusResponse(**changes)
+    model = replace(StimulusResponse(), changes)
 
-    def one(seed: int) -> dict[str, Any]:
+    def one(seed: int) -> dict[str, ArrayLike]:
         trial = _show(model, model.blank(), "instruction", seed, ms)
         connected = upstream(model.fields, trial.memory.w, _HAND.ravel())[0]
         learned = _rt(model, trial.memory, seed, 1) < model.timeout
@@ -41,11 +42,11 @@ def _instructed(seeds: Any, ms: float, **changes: Any) -> dict[str, np.ndarray]:
     return stacked([one(seed) for seed in seeds])
 
 
-def _executed(seeds: Any, runs: int, origin: str, ms: float, p: float) -> dict[str, np.ndarray]:
+def _executed(seeds: np.ndarray, runs: int, origin: str, ms: float, p: float) -> Found:
     """Teach A once, and then only show it, so that any pull comes from the network itself."""
     model = StimulusResponse(p=p)
 
-    def one(seed: int) -> dict[str, Any]:
+    def one(seed: int) -> dict[str, ArrayLike]:
         memories = [_show(model, model.blank(), "instruction", seed, np.inf).memory]
         for _ in range(runs - 1):
             memories.append(_show(model, memories[-1], origin, seed, ms).memory)
@@ -57,7 +58,7 @@ def _executed(seeds: Any, runs: int, origin: str, ms: float, p: float) -> dict[s
     return stacked([one(seed) for seed in seeds])
 
 
-def _recursion(seeds: Any, found: dict[str, np.ndarray]) -> list[Claim]:
+def _recursion(seeds: np.ndarray, found: Found) -> list[Claim]:
     model, kept = StimulusResponse(), found["kept"]
     blank = [_show(model, model.blank(), "any", seed, np.inf) for seed in seeds]
     enabled = max(int((trial.enabled >= 0).sum()) for trial in blank)
@@ -86,8 +87,8 @@ def _recursion(seeds: Any, found: dict[str, np.ndarray]) -> list[Claim]:
     ]
 
 
-def _training(seeds: Any) -> list[Claim]:
-    def halved(id: str, **changes: Any) -> Claim:
+def _training(seeds: np.ndarray) -> list[Claim]:
+    def halved(id: str, note: str = "", **changes: float) -> Claim:
         whole = _instructed(seeds, np.inf, **changes)
         ms = float(whole["time"].mean() / 2)
         cut = _instructed(seeds, ms, **changes)
@@ -108,19 +109,19 @@ def _training(seeds: Any) -> list[Claim]:
             n=len(seeds),
             passed=whole["learned"].mean() >= 0.9 and cut["learned"].mean() <= 0.1,
             fitted=[f"{name} = {value}" for name, value in changes.items()],
-            note="Without sustained firing some networks fail even unmasked, within the 1 s limit."
-            if "sustained_rate" in changes
-            else ""
-            if changes
-            else "At +2 one volley of spikes builds a tree, and the sustained "
-            "firing of section 3.5 keeps a sheet active after its input has stopped.",
+            note=note,
         )
 
     brief = {d: _instructed(seeds, 40.0, update_delay=d)["learned"].mean() for d in (2, 5)}
+    volley = (
+        "At +2 one volley of spikes builds a tree, and the sustained firing of section 3.5 keeps a "
+        "sheet active after its input has stopped."
+    )
+    failing = "Without sustained firing some networks fail even unmasked, within the 1 s limit."
     return [
-        halved("SR-persistence"),
+        halved("SR-persistence", volley),
         halved("SR-persistence-late", update_delay=5),
-        halved("SR-persistence-unsustained", update_delay=5, sustained_rate=0),
+        halved("SR-persistence-unsustained", failing, update_delay=5, sustained_rate=0),
         Claim(
             id="SR-persistence-retinal",
             kind="extension",
@@ -134,16 +135,14 @@ def _training(seeds: Any) -> list[Claim]:
     ]
 
 
-def _masking(found: dict[str, dict[str, np.ndarray]]) -> list[Claim]:
+def _masking(found: dict[str, Found]) -> list[Claim]:
     whole, long, short = found.values()
     lost = whole["drop"] - short["drop"]
     fewer = short["growth"].mean() < whole["growth"].mean() / 2
-    shared: dict[str, Any] = dict(
-        kind="extension", published="argued, not simulated (7)", n=len(lost)
-    )
+    claim = partial(Claim, kind="extension", published="argued, not simulated (7)", n=len(lost))
     growth = {name: mean_sd(x["growth"]) for name, x in found.items()}
     return [
-        Claim(
+        claim(
             id="SR-persistence-masking",
             statement="Masking the stimulus interferes with the gains of practice by execution",
             criterion="at p = 0.5, a mask after 80 ms halves the growth of L1, and lessens the "
@@ -151,9 +150,8 @@ def _masking(found: dict[str, dict[str, np.ndarray]]) -> list[Claim]:
             measured={"drop (ms)": {name: mean_sd(x["drop"]) for name, x in found.items()}},
             passed=fewer and lost.mean() > 2 * sem(lost),
             qualitative=fewer,
-            **shared,
         ),
-        Claim(
+        claim(
             id="SR-persistence-180",
             statement="A stimulus that lasts 180 ms is enough for practice by execution",
             criterion="at p = 0.5, L1 grows by at least 90% of what it does unmasked, which is "
@@ -161,7 +159,6 @@ def _masking(found: dict[str, dict[str, np.ndarray]]) -> list[Claim]:
             measured={"new L1 neurons": growth},
             passed=whole["growth"].mean() > 2 * sem(whole["growth"])
             and long["growth"].mean() >= 0.9 * whole["growth"].mean(),
-            **shared,
         ),
     ]
 

@@ -1,28 +1,43 @@
-"""The claims about one presentation (Fig. 7) and four (Experiment 1), and their controls."""
+"""The claims about one presentation (Fig. 7) and four (Experiment 1), and their controls.
 
-from typing import Any
+A test is strict if the whole of the correct hand fires and no other response neuron does. In the
+texts, "+2" is the `update_delay` in ms, and a number in brackets is a section of the paper.
+"""
+
+from collections.abc import Mapping
+from functools import partial
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
-from plasticity_jax import Claim, Figure, Findings, Settings, mean_sd, replace, within_noise
+from plasticity_jax import Claim, Figure, Findings, Number, Settings, mean_sd, replace, within_noise
 from plasticity_jax.papers.stimulus_response import figures
 from plasticity_jax.papers.stimulus_response.bitmaps import PAIRS, glyph
 from plasticity_jax.papers.stimulus_response.experiments import Letters
 from plasticity_jax.papers.stimulus_response.model import REPAIRED, StimulusResponse
 from plasticity_jax.papers.stimulus_response.sheets import upstream
 from plasticity_jax.papers.stimulus_response.studies import runs as shared
-from plasticity_jax.papers.stimulus_response.studies.runs import RESHARE, RESTART, sem, stacked
+from plasticity_jax.papers.stimulus_response.studies.runs import (
+    RESHARE,
+    RESTART,
+    Found,
+    sem,
+    stacked,
+)
 
 _TESTS = ("strict", "missed")
-REPAIR: dict[str, Any] = dict(opponent=REPAIRED.opponent, reuse=REPAIRED.procedure.reuse)
 
 
-def first_pair(seeds: Any, tests: int, **changes: Any) -> dict[str, np.ndarray]:
-    """Teach A to blank networks, and test it."""
+def first_pair(seeds: np.ndarray, tests: int, **changes: Number) -> Found:
+    """Teach A to blank networks, and test it.
+
+    `orphans` says whether pruning kept a neuron that does not lead to the response. `unsustained`
+    is the reaction time `rt` of the same tree without sustained firing. A miss counts as 300 ms.
+    """
     model, letter, hand = replace(StimulusResponse(), changes), glyph("A"), glyph("right")
 
-    def one(seed: int) -> dict[str, Any]:
+    def one(seed: int) -> dict[str, ArrayLike]:
         lesson = jax.device_get(model.present(letter, hand, seed=seed))
         memory, kept = lesson.memory, lesson.memory.tree > 0
         found, unsustained = (
@@ -42,14 +57,14 @@ def first_pair(seeds: Any, tests: int, **changes: Any) -> dict[str, np.ndarray]:
     return stacked([one(seed) for seed in seeds])
 
 
-def four_letters(seeds: Any, after: int = 4, **changes: Any) -> dict[str, np.ndarray]:
+def four_letters(seeds: np.ndarray, after: int = 4, **changes: Number) -> Found:
     """Run Experiment 1, and test `after` so many pairs. Tests are by network, letter and repeat.
 
     `reused` counts the synapses from a neuron of one letter's trees to one of a later letter's.
     """
     experiment = replace(Letters(), changes)
 
-    def one(seed: int) -> dict[str, Any]:
+    def one(seed: int) -> Mapping[str, ArrayLike]:
         lessons = experiment.train(seed)[1]
         memory = jax.tree.map(lambda x: x[after - 1], lessons.memory)
         lesson = np.searchsorted(np.r_[0, lessons.memory.rounds], memory.tree)  # 0 if free.
@@ -63,7 +78,7 @@ def four_letters(seeds: Any, after: int = 4, **changes: Any) -> dict[str, np.nda
     return stacked([one(seed) for seed in seeds])
 
 
-def _superset(seeds: Any, opponent: float) -> float:
+def _superset(seeds: np.ndarray, opponent: float) -> float:
     """Return the share of networks in which O evokes any of the response that C was given."""
     model, answers = StimulusResponse(opponent=opponent), []
     for seed in seeds:
@@ -97,9 +112,11 @@ def one_shot(settings: Settings) -> Findings:
     }
     reliable, unreliable, n = runs[2, 1.0], runs[2, 0.5], len(seeds)
 
-    def timing(name: str, delay: int, low: float, high: float) -> dict[str, Any]:
+    def timing(name: str, delay: int, low: float, high: float) -> partial[Claim]:
+        """Start a claim that the measure `name` lies from `low` to `high` ms."""
         at_1, at_half = (runs[delay, p][name].reshape(n, -1).mean(1) for p in (1.0, 0.5))
-        return dict(
+        return partial(
+            Claim,
             criterion=f"mean from {low} to {high} ms at p = 1; qualitatively, at p = 0.5",
             measured={"p = 1 (ms)": mean_sd(at_1), "p = 0.5 (ms)": mean_sd(at_half)},
             n=n,
@@ -109,7 +126,7 @@ def one_shot(settings: Settings) -> Findings:
 
     lost = [(x["unsustained"] - x["rt"]).mean(1) for x in (reliable, unreliable)]
     missed = [100 * np.mean(unreliable[name] == 300) for name in ("rt", "unsustained")]
-    learning: Any = dict(statement="Learning takes 50 to 80 ms", published="50 to 80 ms (7)")
+    learning = dict(statement="Learning takes 50 to 80 ms", published="50 to 80 ms (7)")
     claims = [
         Claim(
             id="F7a",
@@ -130,22 +147,17 @@ def one_shot(settings: Settings) -> Findings:
             n=n,
             passed=0 < reliable["kept"].mean() < 0.1 * reliable["fired"].mean(),
         ),
-        Claim(id="F7c", **learning, **timing("time", 2, 50, 80)),
-        Claim(
-            id="F7c-arrival",
-            **learning,
-            **timing("time", 3, 50, 80),
-            fitted=[shared.FROM_ARRIVAL],
-            variant_of="F7c",
+        timing("time", 2, 50, 80)(id="F7c", **learning),
+        timing("time", 3, 50, 80)(
+            id="F7c-arrival", variant_of="F7c", fitted=[shared.FROM_ARRIVAL], **learning
         ),
-        Claim(
+        timing("rt", 2, 60, 100)(
             id="F7d",
             statement="Recall takes about 80 ms (through a first tree)",
             variant_of="F7d-practised",
             fitted=[RESHARE],
             published="around 80 ms (7)",
             note="The paper gives its figure in a passage on practice, which this row leaves out.",
-            **timing("rt", 2, 60, 100),
         ),
         Claim(
             id="F7e",
@@ -179,13 +191,13 @@ def one_shot(settings: Settings) -> Findings:
     return Findings(claims, [_growth(settings.seed)])
 
 
-def _accuracy(id: str, found: dict[str, np.ndarray], **more: Any) -> Claim:
+def _accuracy(id: str, found: Found, fitted: list[str], note: str = "") -> Claim:
     perfect = found["strict"].all((1, 2))
     return Claim(
         id=id,
         variant_of=None if id == "E1a-one-trial" else "E1a-one-trial",
         statement="Four pairs are learned without error"
-        + " (each round from rest)" * (RESTART in more["fitted"]),
+        + " (each round from rest)" * (RESTART in fitted),
         published="no error, in one network (6.3)",
         criterion="most networks pass all 12 strict tests; qualitatively, some do",
         measured={
@@ -199,7 +211,8 @@ def _accuracy(id: str, found: dict[str, np.ndarray], **more: Any) -> Claim:
         passed=perfect.mean() > 0.5,
         qualitative=perfect.any(),
         close=within_noise(perfect, 0.5),
-        **more,
+        fitted=fitted,
+        note=note,
     )
 
 
@@ -214,15 +227,15 @@ def _trees(seed: int) -> Figure:
     return Figure("fig8_trees", caption, figures.sheets, rows, (7.0, 4.3))
 
 
-def _controls(settings: Settings, intact: dict[str, np.ndarray]) -> list[Claim]:
+def _controls(settings: Settings, intact: Found) -> list[Claim]:
     seeds, claims = settings.seeds(10, quick=1), []
 
-    def control(id: str, statement: str, criterion: str, measured: Any, passed: Any) -> None:
-        words: Any = dict(id=id, statement=statement, criterion=criterion, measured=measured)
+    def control(
+        id: str, statement: str, criterion: str, measured: object, passed: ArrayLike
+    ) -> None:
         parent = id.split("-")[0].replace("E1a", "E1a-one-trial")
-        claims.append(
-            Claim(kind="control", n=len(seeds), passed=passed, variant_of=parent, **words)
-        )
+        row = partial(Claim, kind="control", variant_of=parent, n=len(seeds), passed=passed)
+        claims.append(row(id=id, statement=statement, criterion=criterion, measured=measured))
 
     for name, changes in {"no-pull": dict(relay=0), "no-pool": dict(eta=0)}.items():
         x = first_pair(seeds, 1, **changes)
@@ -295,7 +308,8 @@ def letters(settings: Settings) -> Findings:
     seeds = settings.seeds(40, quick=2)
     found, superset = four_letters(seeds), {w: _superset(seeds, w) for w in (0, -1, -4)}
     paper, two = four_letters(seeds, restart=0), four_letters(seeds, after=2, restart=0)
-    repaired = [four_letters(seeds, restart=x, **REPAIR) for x in (0, 1)]
+    opponent, reuse = REPAIRED.opponent, REPAIRED.procedure.reuse
+    repaired = [four_letters(seeds, restart=x, opponent=opponent, reuse=reuse) for x in (0, 1)]
     repair = ["opponent = −4", "no consolidated neuron feeds a new tree (reuse = 0)", RESHARE]
     why = (
         "The paper shows one network. One extra pixel at −1 leaves a weight of 7, which is above "
@@ -303,12 +317,13 @@ def letters(settings: Settings) -> Findings:
     )
     strict, missed = (np.array([x[k][:, :2].mean((1, 2)) for x in (two, paper)]) for k in _TESTS)
     drop, forgotten = strict[0] - strict[1], missed[1] - missed[0]
+    claim = partial(Claim, n=len(seeds), fitted=[RESHARE])
     claims = [
         _accuracy("E1a-one-trial", paper, fitted=[RESHARE], note=why),
         _accuracy("E1a", found, fitted=[RESHARE, RESTART]),
         _accuracy("E1a-repaired-one-trial", repaired[0], fitted=repair),
         _accuracy("E1a-repaired", repaired[1], fitted=[*repair, RESTART]),
-        Claim(
+        claim(
             id="E1b",
             statement="Later learning does not interfere with old associations",
             published="no interference (4.3)",
@@ -318,40 +333,34 @@ def letters(settings: Settings) -> Findings:
                 "strict, before and after (%)": 100 * strict.mean(1),
                 "own hand completed (%)": 100 - 100 * missed.mean(1),
             },
-            n=len(seeds),
             passed=drop.mean() <= 2 * sem(drop),
             qualitative=forgotten.mean() <= 2 * sem(forgotten),
-            fitted=[RESHARE],
             note="Old weights are frozen, but an old stimulus can set off a new tree.",
         ),
-        reuse := Claim(
+        reusing := claim(
             id="E1d",
             statement="Stimuli that share features reuse consolidated neurons",
             published="stated (6.2.2)",
             criterion="in most networks, a neuron of one letter's trees feeds a later letter's",
             measured={"such synapses": mean_sd(paper["reused"])},
-            n=len(seeds),
             passed=np.mean(paper["reused"] > 0) > 0.5,
-            fitted=[RESHARE],
         ),
-        reuse.control(
+        reusing.control(
             id="E1d-no-reuse",
             statement="With old neurons barred from new trees, none is counted",
             criterion="no such synapse in any network",
             measured=repaired[0]["reused"].max(),
             passed=not repaired[0]["reused"].any(),
         ),
-        Claim(
+        claim(
             id="E1c",
             statement="Opponent weights keep O from evoking the response to C",
             published="O does not respond (6.2.2)",
             criterion="O responds in at most 10% of networks at −1; qualitatively, in fewer than "
             "at 0",
             measured={f"O responds at {w} (%)": 100 * share for w, share in superset.items()},
-            n=len(seeds),
             passed=superset[-1] <= 0.1,
             qualitative=superset[-1] < superset[0],
-            fitted=[RESHARE],
         ),
     ]
     return Findings([*claims, *_controls(settings, found)], [_trees(settings.seed)])

@@ -1,26 +1,39 @@
-"""The claims about practice (Experiment 2, Figs. 9 and 10)."""
+"""The claims about practice (Experiment 2, Figs. 9 and 10).
+
+A run is one more presentation of the same pair. Each may grow a further tree, and so recruit more
+of L1, the first hidden sheet. "+2" is the `update_delay` in ms, and p the probability of release.
+"""
 
 import dataclasses
-from typing import Any
+from collections.abc import Mapping
+from functools import partial
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from plasticity_jax import Claim, Figure, Findings, Settings, Table, mean_sd, replace, within_noise
 from plasticity_jax.papers.stimulus_response import figures
 from plasticity_jax.papers.stimulus_response.bitmaps import glyph
 from plasticity_jax.papers.stimulus_response.experiments import Practice
 from plasticity_jax.papers.stimulus_response.model import StimulusResponse
+from plasticity_jax.papers.stimulus_response.records import Lesson
 from plasticity_jax.papers.stimulus_response.sheets import upstream
 from plasticity_jax.papers.stimulus_response.studies import runs as shared
 from plasticity_jax.papers.stimulus_response.studies.cell import least_w0
-from plasticity_jax.papers.stimulus_response.studies.runs import MUST_FIRE, RESHARE, sem, stacked
+from plasticity_jax.papers.stimulus_response.studies.runs import (
+    MUST_FIRE,
+    RESHARE,
+    Found,
+    sem,
+    stacked,
+)
 
-Runs = dict[tuple[float, int], dict[str, np.ndarray]]
+Runs = dict[tuple[float, int], Found]
 """The outputs of each network, by (p, update delay)."""
 
 
-def _lessons(model: StimulusResponse, seed: int, rounds: int = 1) -> Any:
+def _lessons(model: StimulusResponse, seed: int, rounds: int = 1) -> Lesson:
     """Teach A 15 times. Section 6.2.2 opens a further round only while the response is unlinked."""
     pair, later = (glyph("A"), glyph("right")), replace(model, max_rounds=rounds)
     lessons = [model.present(*pair, seed=seed)]
@@ -29,12 +42,19 @@ def _lessons(model: StimulusResponse, seed: int, rounds: int = 1) -> Any:
     return jax.tree.map(lambda *each: np.stack(each), *lessons)
 
 
-def _practise(
-    seeds: Any, p: float, delay: int, rounds: int = 1, **changes: Any
-) -> dict[str, np.ndarray]:
+def _practise(seeds: np.ndarray, p: float, delay: int, rounds: int = 1, **changes: float) -> Found:
+    """Practise in one network for each seed. To the outputs of `Practice` it adds:
+
+    rounds       the mean number of rounds in a later presentation
+    added        the neurons consolidated after the first presentation
+    linked       those of them that lead to the response
+    learning     the duration of the first presentation in ms; `relearning`, of a later one
+    growth       what L1 gained, in neurons
+    drop         what the reaction time lost, in ms
+    """
     experiment = replace(Practice(), changes, p=p, update_delay=delay, restart=0)
 
-    def one(seed: int) -> dict[str, Any]:
+    def one(seed: int) -> Mapping[str, ArrayLike]:
         lessons = _lessons(experiment.model, seed, rounds)
         found = experiment.measure(lessons, seed)
         w, tree = lessons.memory.w[-1], lessons.memory.tree[-1]
@@ -52,20 +72,20 @@ def _practise(
     return stacked([one(seed) for seed in seeds])
 
 
-def _n1(x: dict[str, np.ndarray]) -> dict[str, Any]:
+def _n1(x: Found) -> dict[str, object]:
     return {"first": x["n1"][:, 0].mean(), "last": mean_sd(x["n1_final"])}
 
 
-def _rt(x: dict[str, np.ndarray]) -> dict[str, Any]:
+def _rt(x: Found) -> dict[str, object]:
     first, last = x["rt_first"].mean(), x["rt_last"].mean()
     return {"first": first, "last": last, "SEM of the drop": sem(x["drop"])}
 
 
-def _flat(x: dict[str, np.ndarray]) -> Any:
+def _flat(x: Found) -> np.bool_:
     return x["drop"].mean() < 2 * sem(x["drop"])
 
 
-def _saturation(id: str, x: dict[str, np.ndarray], possible: int, **more: Any) -> Claim:
+def _saturation(id: str, x: Found, possible: int, *fitted: str) -> Claim:
     return Claim(
         id=id,
         statement="Practice recruits every L1 neuron that sees the stimulus",
@@ -75,51 +95,47 @@ def _saturation(id: str, x: dict[str, np.ndarray], possible: int, **more: Any) -
         n=len(x["n1"]),
         passed=x["n1_final"].mean() >= 0.9 * possible,
         close=within_noise(x["n1_final"], 0.9 * possible),
-        **more,
+        fitted=fitted,
+        variant_of=None if id == "E2a" else "E2a",
     )
 
 
 def _recruitment(runs: Runs) -> list[Claim]:
     final = {key: x["n1_final"].mean() for key, x in runs.items()}
-    early, late, n = runs[1, 2], runs[1, 5], len(runs[1, 2]["n1"])
+    early, late = runs[1, 2], runs[1, 5]
     promoted = [final[0.5, delay] > final[1, delay] for delay in (2, 5)]
     linked = 100 * early["linked"] / np.maximum(early["added"], 1)
+    claim = partial(Claim, n=len(linked), fitted=[RESHARE, MUST_FIRE])
     return [
-        Claim(
+        claim(
             id="E2b",
             statement="With reliable synapses, only an early update adds neurons",
             published="only at +2 (Fig. 9B)",
             criterion="at p = 1, L1 grows by less than 1 at +5, and more than doubles at +2",
             measured={"L1 neurons at +2": _n1(early), "at +5": _n1(late)},
-            n=n,
             passed=late["growth"].mean() < 1 and final[1, 2] > 2 * early["n1"][:, 0].mean(),
-            fitted=[RESHARE, MUST_FIRE],
         ),
-        Claim(
+        claim(
             id="E2c",
             statement="Synaptic failures promote recruitment",
             published="enhanced (6.4)",
             criterion="more L1 neurons in the end at p = 0.5 than at p = 1, at +2 and at +5; "
             "qualitatively, at one of them",
             measured={f"p = {p:g}, +{d}": final[p, d] for d in (2, 5) for p in (0.5, 1)},
-            n=n,
             passed=all(promoted),
             qualitative=any(promoted),
-            fitted=[RESHARE, MUST_FIRE],
             close=within_noise(runs[0.5, 2]["n1_final"] - early["n1_final"], 0),
             note="At +2 both are close to saturation, so the contrast is at +5.",
         ),
-        Claim(
+        claim(
             id="E2g",
             statement="What practice adds at p = 1 forms no full tree from input to output",
             published="an initial hypothesis (6.4)",
             criterion="at +2, under 10% of the added neurons lead to the response; qualitatively, "
             "under half",
             measured={"added": mean_sd(early["added"]), "lead there (%)": mean_sd(linked)},
-            n=n,
             passed=linked.mean() < 10,
             qualitative=linked.mean() < 50,
-            fitted=[RESHARE, MUST_FIRE],
         ),
     ]
 
@@ -172,13 +188,13 @@ def _speed(runs: Runs) -> list[Claim]:
             n=n,
             passed=shorter and _flat(runs[1, 2]) and _flat(runs[1, 5]),
             qualitative=shorter and runs[1, 2]["drop"].mean() < drop,
-            close=within_noise(runs[1, 2]["drop"], 2 * sem(runs[1, 2]["drop"])),
+            close=within_noise(runs[1, 2]["drop"], 2 * float(sem(runs[1, 2]["drop"]))),
             fitted=[RESHARE, MUST_FIRE],
         ),
     ]
 
 
-def _controls(found: Findings, seeds: Any, runs: Runs, **options: Any) -> list[Claim]:
+def _controls(found: Findings, seeds: np.ndarray, runs: Runs, **options: int) -> list[Claim]:
     raw = {k: _practise(seeds, *k, reshare=0, **options) for k in ((0.5, 2), (1, 5))}
     idle, silent = runs[1, 5], _practise(seeds, 1, 5, must_fire=0, **options)
     faster = found.claim("E2d")
@@ -217,7 +233,7 @@ def _controls(found: Findings, seeds: Any, runs: Runs, **options: Any) -> list[C
     ]
 
 
-def _heads(runs: Runs, id: str, delay: int, **more: Any) -> Claim:
+def _heads(runs: Runs, id: str, delay: int, *fitted: str, note: str = "") -> Claim:
     unreliable, reliable = runs[0.5, delay]["heads"], runs[1, delay]["heads"]
     return Claim(
         id=id,
@@ -227,7 +243,9 @@ def _heads(runs: Runs, id: str, delay: int, **more: Any) -> Claim:
         measured={"p = 0.5": mean_sd(unreliable), "p = 1": mean_sd(reliable)},
         n=len(reliable),
         passed=2 <= unreliable.mean() <= 8 and reliable.mean() <= 2,
-        **more,
+        fitted=fitted,
+        variant_of=None if id == "E2f" else "E2f",
+        note=note,
     )
 
 
@@ -280,7 +298,7 @@ def fine_step(settings: Settings) -> Findings:
 
 def practice(settings: Settings) -> Findings:
     """Check E2a to E2g and the practised times, and draw Figs. 9 and 10."""
-    options: Any = settings.pick({}, dict(tests=3, test_every=14))
+    options: dict[str, int] = settings.pick({}, dict(tests=3, test_every=14))
     seeds, fewer = settings.seeds(12, quick=2), settings.seeds(10, quick=1)
     ends = options | dict(test_every=14)
     plan = {2: (seeds, options), 5: (seeds, options), 3: (fewer, ends), 4: (fewer, ends)}
@@ -294,28 +312,28 @@ def practice(settings: Settings) -> Findings:
     possible = int((glyph("A").ravel()[fields.sources] & fields.mask).any(1).sum())
     why = "A new tree grows faster than the old one answers, so nearly every new head wins."
     late = ["update_delay = 4, which the paper does not use", RESHARE, MUST_FIRE]
-    more = ["practice opens further rounds until the whole response has fired, as Practice does"]
+    more = "practice opens further rounds until the whole response has fired, as Practice does"
     claims = [
         _saturation("E2a", runs[0.5, 2], possible),
-        _saturation("E2a-rounds", several[0.5, 2], possible, fitted=more, variant_of="E2a"),
+        _saturation("E2a-rounds", several[0.5, 2], possible, more),
         *_recruitment(runs),
         *_speed(runs),
         _heads(runs, "E2f", 2, note=why),
-        _heads(several, "E2f-rounds", 2, fitted=more, variant_of="E2f"),
-        _heads(runs, "E2f-arrival", 3, fitted=[shared.FROM_ARRIVAL], variant_of="E2f"),
-        _heads(runs, "E2f-late", 4, fitted=late, variant_of="E2f"),
+        _heads(several, "E2f-rounds", 2, more),
+        _heads(runs, "E2f-arrival", 3, shared.FROM_ARRIVAL),
+        _heads(runs, "E2f-late", 4, *late),
         _recall_time(runs),
         _learning_time(runs),
     ]
     claims += _controls(Findings(claims), settings.seeds(4, quick=1), runs, **ends)
 
-    def curves(x: dict[str, np.ndarray]) -> dict[str, Any]:
+    def curves(x: Found) -> dict[str, object]:
         n1, rt = x["n1"], x["rt"]
         return dict(n1=n1.mean(0), n1_sem=sem(n1), rt_ms=rt.mean(0), rt_sem_ms=sem(rt))
 
     data = dict(
         run=np.arange(1, 16),
-        tested_run=Practice(**options).tested,
+        tested_run=replace(Practice(), options).tested,
         n1_possible=possible,
         conditions={f"p = {p}": {f"+{d} ms": curves(runs[p, d]) for d in (2, 5)} for p in (0.5, 1)},
     )

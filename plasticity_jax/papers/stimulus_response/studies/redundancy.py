@@ -1,24 +1,25 @@
 """What the paper predicts of a pool of redundant response neurons (5.1)."""
 
-from typing import Any
+from functools import partial
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from plasticity_jax import Claim, Figure, Findings, Settings, mean_sd
 from plasticity_jax.papers.stimulus_response import figures
 from plasticity_jax.papers.stimulus_response.bitmaps import glyph
 from plasticity_jax.papers.stimulus_response.redundancy import Redundant, active_copies
 from plasticity_jax.papers.stimulus_response.sheets import Procedure
-from plasticity_jax.papers.stimulus_response.studies.runs import stacked
+from plasticity_jax.papers.stimulus_response.studies.runs import Found, stacked
 
 _RUNS = 6  # More would use up the hidden sheets too, and hide the effect of the pool.
 
 
-def _practise(seeds: Any, copies: int) -> dict[str, np.ndarray]:
+def _practise(seeds: np.ndarray, copies: int) -> Found:
     """Practise A. After each run, count its active copies, and try B on a copy of the memory."""
     model, hand = Redundant(copies=copies, procedure=Procedure(restart=0)), glyph("right")
 
-    def one(seed: int) -> dict[str, Any]:
+    def one(seed: int) -> dict[str, ArrayLike]:
         memory, active, learned = model.blank(), [], []
         for _ in range(_RUNS):
             memory = model.present(glyph("A"), hand, memory, seed=seed).memory
@@ -35,13 +36,13 @@ def redundancy(settings: Settings) -> Findings:
     seeds = settings.seeds(8, quick=1)
     found = {"4 copies": _practise(seeds, 4), "25 copies": _practise(seeds, 25)}
     few, many = ({k: x.mean(0) for k, x in each.items()} for each in found.values())
-    shared: dict[str, Any] = dict(kind="extension", published="predicted (5.1)", n=len(seeds))
+    claim = partial(Claim, kind="extension", published="predicted (5.1)", n=len(seeds))
 
-    def ends(name: str, key: str) -> dict[str, Any]:
+    def ends(name: str, key: str) -> dict[str, object]:
         return {f"run {k}": mean_sd(found[name][key][:, k - 1]) for k in (1, _RUNS)}
 
     claims = [
-        Claim(
+        claim(
             id="SR-redundant",
             statement="With a pool of response neurons, their activity grows and then saturates",
             criterion="with 4 copies, the number that A fires more than doubles in 6 runs, and the "
@@ -49,9 +50,8 @@ def redundancy(settings: Settings) -> Findings:
             measured={"active copies of a pixel": ends("4 copies", "active")},
             passed=2 * few["active"][0] < few["active"][-1] < 1.05 * few["active"][-2],
             note="The size of the pool is our choice, and sets the run at which it saturates.",
-            **shared,
         ),
-        capacity := Claim(
+        capacity := claim(
             id="SR-redundant-capacity",
             statement="Practice of one stimulus leaves no room for another with the same response",
             criterion="with 4 copies, B is learned in 75% of networks after one run of A, and in "
@@ -59,7 +59,6 @@ def redundancy(settings: Settings) -> Findings:
             measured={"B learned (%)": ends("4 copies", "learned")},
             passed=few["learned"][0] >= 75 and few["learned"][-1] <= 25,
             note="The pool is not the only cause: see how often B is lost in the control.",
-            **shared,
         ),
         capacity.control(
             id="SR-redundant-unlimited",

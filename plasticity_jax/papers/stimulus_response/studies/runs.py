@@ -1,8 +1,9 @@
 """What the studies share."""
 
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 NO_DEPRESSION = 1e-3  # ms. A recovery time so short that every spike has its full size.
 
@@ -13,11 +14,15 @@ MUST_FIRE = "only a neuron that has fired survives pruning; the paper does not s
 RESTART = "each round starts from rest, and not within one trial (restart)"
 
 
-def stacked(rows: list[dict[str, Any]]) -> dict[str, np.ndarray]:
+Found = dict[str, np.ndarray]
+"""Measures by name, each with one row for each network."""
+
+
+def stacked(rows: Sequence[Mapping[str, ArrayLike]]) -> Found:
     """Turn one dict for each network into one array for each name."""
     return {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
 
-def sem(x: np.ndarray) -> Any:
+def sem(x: np.ndarray) -> np.ndarray:
     """Return the standard error of the mean over networks."""
     return x.std(0, ddof=1) / np.sqrt(len(x))
