@@ -19,6 +19,13 @@ class DistalReward(pj.Experiment):
     in every step of 1 ms. Each cell gets a uniform current within plus and minus `noise` in each
     step. `wiring` seeds the graph, and a run's seed draws the noise and the rewards. Outputs are
     the mean rate, and the mean and standard deviation of the plastic weights.
+
+    Args:
+        fan_out: The number of targets of each cell.
+        w0, w_max: The first and the largest excitatory weight. Only these synapses learn.
+        w_inh: The inhibitory weight.
+        rule: What a pair of spikes adds to the eligibility, which decays with `tau_eligibility`.
+        tonic: The level of dopamine without any reward.
     """
 
     duration: float = option(20_000.0, "ms", above=0)

@@ -18,6 +18,12 @@ class Polychronous(pj.Experiment):
     changes at each spike, not once a second, and no groups are searched for. The step is 1 ms.
     `wiring` seeds the graph, and a run's seed draws the kicks. Outputs are the mean rate, the mean
     plastic weight, and the shares of weights in the lowest and the highest tenth of their range.
+
+    Args:
+        fan_out: The number of targets of each cell.
+        w0, w_max: The first and the largest excitatory weight. Only these synapses learn.
+        w_inh: The inhibitory weight.
+        kick, kick_rate: The weight and the rate of each cell's Poisson input.
     """
 
     duration: float = option(20_000.0, "ms", above=0)

@@ -14,6 +14,12 @@ class Song(pj.Experiment):
     This is the common form of the model, without inhibitory inputs. The leak is 1 nS, so weights
     are in units of the leak. Outputs are the cell's mean rate, the mean weight as a share of
     `w_max`, and the shares of weights in the lowest and the highest tenth of their range.
+
+    Args:
+        a_plus: The largest potentiation by one pair of spikes.
+        depression_ratio: The largest depression, as a multiple of `a_plus`. Above 1, an input
+            that has no bearing on the cell's spikes weakens, which makes the inputs compete.
+        tau: The time constant of both sides of the window.
     """
 
     duration: float = option(100_000.0, "ms", above=0)

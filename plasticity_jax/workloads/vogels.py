@@ -17,6 +17,13 @@ class Vogels(pj.Experiment):
     There are no stored memories. The learning rate is chosen to show learning within seconds.
     `wiring` seeds the graph, and a run's seed draws the initial voltages. Outputs are the mean
     rate and the mean plastic weight.
+
+    Args:
+        p: The probability of a synapse between two cells.
+        w_exc: The weight of every excitatory synapse.
+        w_inh: The weight between inhibitory cells.
+        w0, w_max: The first and the largest weight from an inhibitory to an excitatory cell. Only
+            these synapses learn.
     """
 
     duration: float = option(5000.0, "ms", above=0)

@@ -75,9 +75,10 @@ def test_a_figure_draws_from_its_data(found):
     assert [x.get_title() for x in canvas.axes] == ["Learning", "Discrimination"]
 
 
-def test_scrambled_feedback_changes_nothing(found):
+def test_scrambled_feedback_changes_nothing_and_needs_no_new_program(found, compilations):
     same = found.claim("B4").measured["same"]["mean"]
     assert runs.scrambled_feedback(0)["same"] == pytest.approx(same, abs=0.015)
+    assert not {"jit(_present)", "jit(_initial_state)"} & set(compilations)
 
 
 def by_hand(m, weights, delays, images):

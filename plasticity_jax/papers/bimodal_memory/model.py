@@ -240,7 +240,7 @@ class Model(pj.Module):
 
         The state keeps the seed, so `show` finds the same delays in every presentation.
         """
-        return _initial_state(self, sizes, pj.random_key(seed))
+        return _initial_state(self.suited(), sizes, pj.random_key(seed))
 
     def _soma(self) -> tuple[pj.Number, ...]:
         return self.suited().theta, self.tau_m, self.tau_s, self.eta0, self.tau_eta, self.t_abs
@@ -335,6 +335,7 @@ def show(
     model: Model, sizes: Sizes, state: pj.State, images: np.ndarray | pj.Array
 ) -> tuple[pj.State, Rasters]:
     """Show each row of `images` for 100 ms, with no pause; return the new state and the spikes."""
+    model = model.suited()  # A value that is still None would compile the same network again.
     if pj.is_traced((model, state, images)):
         return jax.lax.scan(lambda s, x: _present(model, sizes, s, x), state, jnp.asarray(images))
     rasters = []  # A loop here lets protocols of every length share one compilation.

@@ -24,16 +24,7 @@ import numpy as np
 from jax import lax
 from jax.tree_util import Partial
 
-from plasticity_jax import (
-    Array,
-    Connectivity,
-    Network,
-    Number,
-    Probe,
-    State,
-    View,
-    simulate,
-)
+import plasticity_jax as pj
 from plasticity_jax.papers.clique_bars.parts.patterns import Presenter
 
 MOST_STEPS = 2**30
@@ -42,51 +33,53 @@ MOST_STEPS = 2**30
 _START_UP = 10.0
 
 
-def _reached(step: Array, view: View) -> Array:
+def _reached(step: pj.Array, view: pj.View) -> pj.Array:
     return view.state.step >= step
 
 
-class _FromPixels(Connectivity):
+class _FromPixels(pj.Connectivity):
     """Synapses `w[slot, post]` onto every neuron, from the pixel `pixels[slot]`."""
 
-    pixels: Array
+    pixels: pj.Array
 
     def shape(self, n_pre: int, n_post: int) -> tuple[int, ...]:
         return len(self.pixels), n_post
 
-    def from_pre(self, x: Array) -> Array:
+    def from_pre(self, x: pj.Array) -> pj.Array:
         return jnp.asarray(x).at[self.pixels].get(mode="promise_in_bounds")[:, None]
 
-    def from_post(self, x: Array) -> Array:
+    def from_post(self, x: pj.Array) -> pj.Array:
         return x[None, :]
 
-    def to_post(self, x: Array) -> Array:
+    def to_post(self, x: pj.Array) -> pj.Array:
         return x.sum(0)
 
-    def deliver(self, w: Array, x: Array) -> Array:
+    def deliver(self, w: pj.Array, x: pj.Array) -> pj.Array:
         return jnp.asarray(sum(jnp.unstack(w * self.from_pre(x))))
 
 
-def _zigzag_and_change(view: View) -> tuple[Array, Array]:
+def _zigzag_and_change(view: pj.View) -> tuple[pj.Array, pj.Array]:
     return view["cells.zigzag"], jnp.abs(view["cells.change"])
 
 
-def _run_until(network: Network, state: State, step: Array) -> tuple[State, Array]:
+def _run_until(network: pj.Network, state: pj.State, step: pj.Array) -> tuple[pj.State, pj.Array]:
     """Run up to a step. Return the state, and a neuron's summed zigzag and change."""
     longest, until = MOST_STEPS * network.dt, Partial(_reached, step)
-    record = dict(movement=Probe(_zigzag_and_change, reduce="sum"))
-    run = simulate(network, longest, state=state, record=record, every=longest, until=until)
+    record = dict(movement=pj.Probe(_zigzag_and_change, reduce="sum"))
+    run = pj.simulate(network, longest, state=state, record=record, every=longest, until=until)
     return run.state, jnp.stack([x.mean() for x in run.records["movement"]])
 
 
-def _steps(network: Network) -> tuple[Array, Array]:
+def _steps(network: pj.Network) -> tuple[pj.Array, pj.Array]:
     """Return the steps in a pulse, and in a whole presentation."""
     retina = cast(Presenter, network.populations["retina"])
     on, off = (jnp.round(x / network.dt).astype(np.int32) for x in (retina.t_on, retina.t_off))
     return on, on + off
 
 
-def present(network: Network, state: State, presentations: Number) -> tuple[State, Array]:
+def present(
+    network: pj.Network, state: pj.State, presentations: pj.Number
+) -> tuple[pj.State, pj.Array]:
     """Run until `presentations` have been shown in all; return the state and the zigzag.
 
     The zigzag is the share of the change in the rates that was step-to-step oscillation, or NaN
@@ -97,7 +90,7 @@ def present(network: Network, state: State, presentations: Number) -> tuple[Stat
     return state, zigzag / (change + _START_UP)
 
 
-def _map_weights(function: Callable[..., Array], state: State, *others: State) -> State:
+def _map_weights(function: Callable[..., pj.Array], state: pj.State, *others: pj.State) -> pj.State:
     """Apply a function to everything that the sensory projection keeps for each synapse."""
     sensory = [x.projections["sensory"] for x in (state, *others)]
     w, remainder = jax.tree.map(function, *((x.w, x.remainder) for x in sensory))
@@ -106,8 +99,8 @@ def _map_weights(function: Callable[..., Array], state: State, *others: State) -
 
 
 def _run_on_pixels(
-    network: Network, slots: int, state: State, order: Array, end: Array
-) -> tuple[State, Array]:
+    network: pj.Network, slots: int, state: pj.State, order: pj.Array, end: pj.Array
+) -> tuple[pj.State, pj.Array]:
     """Run with the first `slots` pixels in `order`. The state's weights are `[pixel, neuron]`."""
     pixels = order[:slots]
     sensory = dataclasses.replace(
@@ -117,31 +110,35 @@ def _run_on_pixels(
     after, sums = _run_until(reduced, _map_weights(lambda w: w[pixels], state), end)
     after = after._replace(origin=state.origin)
 
-    def put_back(new: Array, w: Array) -> Array:
+    def put_back(new: pj.Array, w: pj.Array) -> pj.Array:
         return w.at[pixels].set(new, unique_indices=True)
 
     return _map_weights(put_back, after, state), sums
 
 
 @jax.custom_batching.sequential_vmap  # In a batch, every branch would run.
-def present_lit(network: Network, state: State, presentations: Number) -> tuple[State, Array]:
+def present_lit(
+    network: pj.Network, state: pj.State, presentations: pj.Number
+) -> tuple[pj.State, pj.Array]:
     """`present` for a rule that leaves the synapses from dark pixels alone."""
     retina, (on, period) = network.populations["retina"], _steps(network)
-    retina_only = Network(dict(retina=retina), dt=network.dt)
+    retina_only = pj.Network(dict(retina=retina), dt=network.dt)
     slots = -(-retina.n // 8)
 
-    def pulse(state: State, order: Array, lit: Array, end: Array) -> tuple[State, Array]:
+    def pulse(
+        state: pj.State, order: pj.Array, lit: pj.Array, end: pj.Array
+    ) -> tuple[pj.State, pj.Array]:
         # Shapes are static, so take the smallest of three sizes that holds the lit pixels.
         sizes = [slots, min(3 * slots, retina.n), retina.n]
         branches = [functools.partial(_run_on_pixels, network, size) for size in sizes]
         return lax.switch((lit > np.array(sizes)).sum(), branches, state, order, end)
 
-    def presentation(carry: tuple[State, Array]) -> tuple[State, Array]:
+    def presentation(carry: tuple[pj.State, pj.Array]) -> tuple[pj.State, pj.Array]:
         state, sums = carry
         # Step the retina by itself first, to see which pixels the next pattern lights.
         alone = retina_only.init()._replace(step=state.step, seed=state.seed)
         alone = alone._replace(populations=dict(retina=state.populations["retina"]))
-        alone = simulate(retina_only, network.dt, state=alone).state
+        alone = pj.simulate(retina_only, network.dt, state=alone).state
         pattern = alone.populations["retina"]["pattern"]
         lit, first = (pattern != 0).sum(), state.step // period * period
         order = jnp.argsort(pattern == 0, stable=True)

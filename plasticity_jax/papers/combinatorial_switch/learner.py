@@ -195,6 +195,8 @@ class Learner(pj.Module):
 
         Pooling merges the clusters that the same objects excite. It changes the random draws but
         not their distribution, and is skipped for a task with too many kinds of cluster.
+
+        The subjects are tested up to 100 times, at equal intervals, which gives `Outcome.curve`.
         """
         pj.require(isinstance(task, Task), f"task must be a Task, got a {type(task).__name__}.")
         counted = isinstance(subjects, int | np.integer) and subjects >= 1

@@ -81,6 +81,8 @@ def teach(
     """Show each pattern, force the spikes in its row of `targets`, and return the weights.
 
     Only the forced neurons fire. `rewards` is one number, or one for each pattern.
+
+    `patterns` is `[trial, input]`, `targets` is `[trial, cell]`, and the result `[cell, cluster]`.
     """
     trials, n = targets.shape
     reward = Rows(jnp.broadcast_to(jnp.asarray(rewards, float), (trials,)))

@@ -126,6 +126,8 @@ class CircuitWindow(pj.Experiment):
     with the time constant `tau_high_pass`, scaled by its inverse, stands in for the derivative:
     its output is the derivative of the voltage on its capacitor. A multiplier and an integrator
     then give the weight. The paper gives no component values; these are chosen.
+
+    The output `dw` is the change of the weight at each `lag`, in arbitrary units.
     """
 
     lag: pj.Number = pj.param(10.0, "ms")

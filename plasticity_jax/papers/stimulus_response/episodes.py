@@ -8,17 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from plasticity_jax import (
-    Array,
-    Network,
-    NeuronState,
-    Number,
-    PyTree,
-    State,
-    View,
-    is_traced,
-    simulate,
-)
+import plasticity_jax as pj
 from plasticity_jax.papers.stimulus_response.records import Values
 
 LONGEST = 100_000.0  # ms. No episode can last longer.
@@ -29,17 +19,20 @@ Carry = TypeVar("Carry")
 
 def array_module(tree: object) -> ModuleType:
     """Return `jax.numpy` for traced values, and otherwise NumPy, which needs no compilation."""
-    return jnp if is_traced(tree) else np
+    return jnp if pj.is_traced(tree) else np
 
 
 def under_trace(*values: object) -> bool:
     """Whether what is computed from these values is traced. Under `jit`, even a constant is."""
-    return is_traced((values, jnp.zeros(())))
+    return pj.is_traced((values, jnp.zeros(())))
 
 
 def loop(
-    step: Callable[[Carry, PyTree], tuple[Carry, PyTree]], carry: Carry, xs: PyTree, traced: bool
-) -> tuple[Carry, PyTree]:
+    step: Callable[[Carry, pj.PyTree], tuple[Carry, pj.PyTree]],
+    carry: Carry,
+    xs: pj.PyTree,
+    traced: bool,
+) -> tuple[Carry, pj.PyTree]:
     """`lax.scan` inside a trace. Outside one, a Python loop, which reuses what `step` compiled.
 
     A presentation takes seconds to compile, and a scan would compile it again for each length.
@@ -53,41 +46,43 @@ def loop(
     return carry, jax.tree.map(lambda *each: np.stack(each), *ys)
 
 
-def episode_key(seed: Array, rounds: Number, trial: Number = -1) -> Array:
+def episode_key(seed: pj.Array, rounds: pj.Number, trial: pj.Number = -1) -> pj.Array:
     """Give each round of training, and each test after it, a random stream of its own."""
     episode = rounds * _MOST_TRIALS + trial + 1
     return jax.random.key_data(seed) + jnp.asarray(episode, np.uint32) * np.array([1, 0], np.uint32)
 
 
 def run_episode(
-    network: Network, start: State, awaited: Values, limit: Number
-) -> tuple[State, Array]:
+    network: pj.Network, start: pj.State, awaited: Values, limit: pj.Number
+) -> tuple[pj.State, pj.Array]:
     """Run until the `awaited` response neurons have fired; return the state and the time taken."""
     steps = start.step + jnp.round(limit / network.dt)
 
-    def over(view: View) -> Array:
+    def over(view: pj.View) -> pj.Array:
         fired = view["cells.fired"][-len(awaited) :]
         return (view.state.step >= steps) | (awaited.any() & (fired | ~awaited).all())
 
-    end = simulate(network, LONGEST, state=start, until=over).state
+    end = pj.simulate(network, LONGEST, state=start, until=over).state
     taken = (end.step - jnp.maximum(start.step, 1)) * network.dt
     return end, jnp.where(end.step >= steps, limit, taken)
 
 
-def by_sheet(state: State, sheets: int) -> tuple[Array, Array]:
+def by_sheet(state: pj.State, sheets: int) -> tuple[pj.Array, pj.Array]:
     """Return the weights and the time of each first spike, laid out as in a `Memory`."""
     onset = state.populations["cells"]["onset"].reshape(sheets, -1)
     return state.weights("synapses").T.reshape(*onset.shape, -1), onset
 
 
-def carry_over(last: State, rest: State, staying: Array) -> State:
+def carry_over(last: pj.State, rest: pj.State, staying: pj.Array) -> pj.State:
     """Return the state that continues the `last` round, with the weights of the state `rest`.
 
     The cells that are `staying` keep their potential and go on firing, and the others return to
     rest. The clock runs on, and so does the depression of every synapse.
     """
 
-    def cells(old: dict[str, NeuronState], new: dict[str, NeuronState]) -> dict[str, NeuronState]:
+    def cells(
+        old: dict[str, pj.NeuronState], new: dict[str, pj.NeuronState]
+    ) -> dict[str, pj.NeuronState]:
         mixed = jax.tree.map(lambda a, b: jnp.where(staying, a, b), old["cells"], new["cells"])
         return new | dict(cells=mixed)
 

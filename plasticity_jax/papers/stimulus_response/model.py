@@ -218,6 +218,11 @@ class StimulusResponse(Physiology):
         """Return the sheets as one population, `cells`, with one projection, `synapses`.
 
         The `enabled` neurons learn, from any source but the `barred` ones.
+
+        Args:
+            w: The weights, as in `Memory.w`.
+            stimulus: The bright pixels of the first sheet.
+            enabled, barred: Booleans, as `[sheet, neuron]`. Without `enabled`, nothing learns.
         """
         sheets, n, slots = w.shape
         layout = Stack(sheets, self.rows, self.columns, self.patch)

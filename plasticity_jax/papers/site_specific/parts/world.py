@@ -22,6 +22,10 @@ class World(Neuron):
     that onset, and seven from 50 ms before to 150 ms after it. The unconditioned stimulus (US)
     follows CS 0 by `interval`, or comes at a random time. A response is an output above
     `threshold` after the onset of CS 0; in closed loop, one that precedes the US removes it.
+
+    Args:
+        paired: The probability that the US follows CS 0 in a trial.
+        closed_loop: 1 if an early response removes the US, and 0 if not.
     """
 
     n: int = option(US_INDEX + 1)
