@@ -34,7 +34,7 @@ def test_a_traced_run_that_diverges_has_no_fields():
         trained = CliqueModel(tau_x=tau_x, presentations=500).train()
         return trained.fields, trained.score.recovered
 
-    fields, recovered = jax.device_get(jax.jit(jax.vmap(train))(np.array([5.0, 2.5])))
+    fields, recovered = jax.device_get(jax.vmap(train)(np.array([5.0, 2.5])))
     assert np.isfinite(fields[0]).all() and np.isnan(fields[1]).all() and recovered[1] == 0
 
 

@@ -87,7 +87,7 @@ class Memory(OneDelay):
         return dataclasses.replace(super().frozen(), shrink=0.0)
 
     def misfit(self, pairs: Pairs) -> str:
-        """Say why the number of cells or their threshold does not suit the pairs, if it does not."""
+        """Say why the number of cells or their threshold does not suit the pairs, if so."""
         filled = self.suited(pairs)
         cells, theta = filled.n_associative, filled.theta_associative
         if cells is None or is_traced(theta):
