@@ -8,6 +8,7 @@ down from one step to the next, and the rule learns from that as if it were real
 measures its zigzag: the share of the change in the rates that was such oscillation.
 """
 
+from types import ModuleType
 from typing import NamedTuple, cast
 
 import jax
@@ -52,12 +53,12 @@ class Trained(NamedTuple):
     state: pj.State
     zigzag: pj.Number
 
-    def respond(self, patterns: ArrayLike) -> np.ndarray | pj.Array:
+    def respond(self, patterns: ArrayLike) -> np.ndarray:
         """Return the mean drive that a pattern, or each of an array of them, gives each clique.
 
         This is the poster's R. The last axis of the result is the clique.
         """
-        xp = jnp if pj.is_traced((patterns, self.fields)) else np
+        xp = cast(ModuleType, jnp if pj.is_traced((patterns, self.fields)) else np)
         shown, shape = xp.asarray(patterns), self.fields.shape[1:]
         fits = shown.shape[-len(shape) :] == shape
         pj.require(fits, f"This network takes patterns of shape {shape}, got {shown.shape}.")

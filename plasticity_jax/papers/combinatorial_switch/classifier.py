@@ -192,8 +192,8 @@ def by_class(
 @pj.jit
 def train(
     wiring: Clusters,
-    grouped: pj.Array,
-    present: pj.Array,
+    grouped: np.ndarray | pj.Array,
+    present: np.ndarray | pj.Array,
     t: pj.Number,
     n_noise: pj.Number,
     n_learn: pj.Number,
@@ -213,8 +213,8 @@ def train(
 @pj.jit
 def answer(
     wiring: Clusters,
-    w: pj.Array,
-    patterns: pj.Array,
+    w: np.ndarray | pj.Array,
+    patterns: np.ndarray | pj.Array,
     n_noise: pj.Number,
     n_recall: pj.Number,
     seed: pj.Seed,

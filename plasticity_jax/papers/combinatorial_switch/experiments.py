@@ -72,7 +72,11 @@ class SparseClassifier(Classifier, pj.Experiment):
 @pj.precise
 @pj.jit
 def _percent(
-    chosen: pj.Array, labels: pj.Array, patterns: pj.Array, wiring: Clusters, w: pj.Array
+    chosen: pj.Array,
+    labels: np.ndarray,
+    patterns: np.ndarray | pj.Array,
+    wiring: Clusters,
+    w: pj.Array,
 ) -> pj.Array:
     """Score the rows that hold a pattern. The others pad the list to a fixed length."""
     real = patterns.any(1)

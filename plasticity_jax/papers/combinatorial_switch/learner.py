@@ -37,7 +37,7 @@ class Critic(pj.Neuron):
 
     _: dataclasses.KW_ONLY
     rewards: pj.Array
-    order: pj.Array
+    order: np.ndarray | pj.Array
 
     sites: ClassVar[tuple[str, ...]] = ("action", "guess")
 
@@ -100,7 +100,7 @@ class Subject(NamedTuple):
     cells: GuessingNeuron
     rule: GatedTally
 
-    def network(self, wiring: Clusters, order: pj.Array) -> pj.Network:
+    def network(self, wiring: Clusters, order: np.ndarray | pj.Array) -> pj.Network:
         """Build the network that is shown the training object `order[trial]` in each trial."""
         n = self.cells.n
         return pj.Network(
@@ -227,14 +227,14 @@ _run = pj.jit(Subject.run, static_argnums=(3, 4))
 
 @functools.partial(pj.jit, static_argnums=1)
 def _draw(
-    pools: Pools, n_post: int, clusters: pj.Number, n_c: pj.Number, seeds: pj.Array
+    pools: Pools, n_post: int, clusters: pj.Number, n_c: pj.Number, seeds: np.ndarray
 ) -> pj.Array:
     return each(lambda seed: pools.draw(n_post, clusters, n_c, seed), seeds)
 
 
 @functools.partial(pj.jit, static_argnums=(4, 5))
 def _run_pooled(
-    subject: Subject, pools: Pools, copies: pj.Array, seeds: pj.Array, trials: int, every: int
+    subject: Subject, pools: Pools, copies: pj.Array, seeds: np.ndarray, trials: int, every: int
 ) -> tuple[pj.Array, pj.Array]:
     def one(own: tuple) -> tuple[pj.Array, pj.Array]:
         return subject.run(pools.wire(own[0]), own[1], trials, every)

@@ -76,7 +76,8 @@ class BranchMemory(NamedTuple):
         history, branches = [np.zeros(self.contacts.shape)], np.arange(len(self.sites))
         turns = (np.cumsum(rewarded) - rewarded) % len(branches)
         for pattern, reward, turn in zip(patterns, rewarded, turns, strict=True):
-            history.append(_trial(self, history[-1], pattern, branches == turn, reward)[1])
+            w = _trial(self, history[-1], pattern, branches == turn, reward)[1]
+            history.append(np.asarray(w))
         return np.array(history[1:])
 
     def respond(self, w: np.ndarray, patterns: np.ndarray) -> np.ndarray:
@@ -88,7 +89,7 @@ class BranchMemory(NamedTuple):
 @pj.precise
 @pj.jit
 def _trial(
-    memory: BranchMemory, w: pj.Array, pattern: pj.Array, pulled: pj.Array, reward: pj.Array
+    memory: BranchMemory, w: np.ndarray, pattern: np.ndarray, pulled: np.ndarray, reward: np.bool_
 ) -> tuple[pj.Array, pj.Array]:
     """Show a pattern from rest. Its spikes ask for weight, which only a reward grants."""
     cell, sites, contacts, budgets = memory

@@ -95,12 +95,12 @@ class Physiology(pj.Module):
 @functools.partial(pj.jit, static_argnames="trials")
 def _run(
     cell: Physiology,
-    w: pj.Array,
-    start: pj.Array,
-    end: tuple[pj.Array, pj.Array],
-    seed: pj.Array,
+    w: np.ndarray,
+    start: np.ndarray,
+    end: tuple[float, bool],
+    seed: pj.Seed,
     trials: int,
-    learn: pj.Array,
+    learn: bool,
 ) -> dict[str, pj.Array]:
     """Run all trials as one network, in which each is a neuron with inputs of its own."""
 

@@ -97,14 +97,14 @@ def day_and_night(
         onset = model.recall(evening, stimulus, seed=seed, trial=_REPLAYS + k).onset
         bright = as_bitmap(stimulus, model.shape, "stimulus").ravel()
         for number in trees:
-            morning = _prune_tree(model, morning, bright, onset, np.int32(number))
+            morning = _prune_tree(model, morning, bright, onset, np.array(number, np.int32))
     return evening, morning
 
 
 @pj.precise
 @pj.jit
 def _prune_tree(
-    model: StimulusResponse, memory: Memory, stimulus: pj.Array, onset: pj.Array, number: pj.Array
+    model: StimulusResponse, memory: Memory, stimulus: Values, onset: Values, number: np.ndarray
 ) -> Memory:
     return model.consolidate(
         memory, stimulus, (memory.tree[1:-1] == number) * 1.0, onset >= 0, number

@@ -82,9 +82,9 @@ def show(
     pulls on all its free inputs, and they on theirs. A new head is wired to the `response`.
     """
     pj.require(origin in ORIGINS, f"origin must be one of {', '.join(ORIGINS)}, not {origin!r}.")
-    pair = (np.ravel(np.asarray(x, bool)) for x in (stimulus, response))
+    shown, wanted = (np.ravel(np.asarray(x, bool)) for x in (stimulus, response))
     switches = origin == "instruction", origin == "any"
-    return _show(model, memory, *pair, *switches, float(persistence), pj.random_key(seed))
+    return _show(model, memory, shown, wanted, *switches, float(persistence), pj.random_key(seed))
 
 
 @pj.precise
@@ -92,11 +92,11 @@ def show(
 def _show(
     model: StimulusResponse,
     memory: Memory,
-    stimulus: pj.Array,
-    response: pj.Array,
-    instructed: pj.Array,
-    recursive: pj.Array,
-    persistence: pj.Array,
+    stimulus: np.ndarray,
+    response: np.ndarray,
+    instructed: bool,
+    recursive: bool,
+    persistence: float,
     seed: pj.Array,
 ) -> Trial:
     """Run the sheets beside a population `pull`, which has one relay for each of their neurons.

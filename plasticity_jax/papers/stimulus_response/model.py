@@ -183,9 +183,9 @@ class StimulusResponse(Physiology):
         seed: pj.Seed = 0,
     ) -> Lesson:
         """As `teach`, with no test, and a failure in the `Lesson`. Works under `jit` and `vmap`."""
-        pair = (x.ravel() for x in self._pair((stimulus, response)))
+        shown, wanted = (x.ravel() for x in self._pair((stimulus, response)))
         memory = self.blank() if memory is None else self._checked(memory)
-        return _run_presentation(self, memory, *pair, pj.random_key(seed))
+        return _run_presentation(self, memory, shown, wanted, pj.random_key(seed))
 
     def recall(
         self,
@@ -404,11 +404,11 @@ def _run_presentation(
 def _run_test(
     model: StimulusResponse,
     memory: Memory,
-    stimulus: pj.Array,
-    awaited: pj.Array,
+    stimulus: Values,
+    awaited: Values,
     seed: pj.Array,
-    trial: pj.Array,
-    window: pj.Array,
+    trial: pj.Number,
+    window: pj.Number,
 ) -> Recall:
     """Show the stimulus from rest, with learning off."""
     network = model.network(memory.w, stimulus)

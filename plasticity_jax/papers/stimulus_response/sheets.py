@@ -88,7 +88,7 @@ def prune(
     old: Values,
     stimulus: Values,
     procedure: Procedure,
-) -> Array:
+) -> Values:
     """Return which new synapses of the hidden sheets survive, going up from the stimulus.
 
     A synapse competes if its source is alive and its target was `pulled` and has `fired`. Each
@@ -98,7 +98,7 @@ def prune(
     mirrored = np.arange(fields.sources.shape[1])[::-1]
     neurons = np.arange(len(fields.sources))[:, None]
 
-    def one_sheet(alive: Array, sheet: tuple[Array, ...]) -> tuple[Array, Array]:
+    def one_sheet(alive: Values, sheet: tuple[Values, ...]) -> tuple[Values, Values]:
         w, pulled, fired, old = sheet
         recruited = (pulled > 0) & (fired | (procedure.must_fire == 0))
         inputs = (w > 0) & by_slot(fields, alive) & recruited[:, None]

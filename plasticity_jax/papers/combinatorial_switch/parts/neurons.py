@@ -132,7 +132,7 @@ class Branch(pj.Filter):
 
     per_synapse: ClassVar[bool] = True
 
-    def __call__(self, n: pj.Array) -> pj.Array:
+    def __call__(self, n: np.ndarray | pj.Array) -> pj.Array:
         """Return the contribution of a branch with `n` active synapses."""
         x = self.efficacy * n
         electrical = jax.nn.sigmoid((x - 3.6) / 0.2) + 0.3 * x + 0.0114 * x**2

@@ -267,7 +267,9 @@ def _widest(runner: _Runner) -> Claim:
 
 @precise
 @jit
-def _silenced(subject: Subject, wiring: Clusters, order: Array, kept: list[Array]) -> list[Array]:
+def _silenced(
+    subject: Subject, wiring: Clusters, order: np.ndarray, kept: list[np.ndarray]
+) -> list[Array]:
     """Train a subject, and return its answers to the test with only the `kept` clusters in use."""
     w = simulate(subject.network(wiring, order), len(order)).weights("clusters")
     features, correct = subject.features[subject.test], subject.correct[subject.test]

@@ -1,6 +1,7 @@
 """Section 2.3, on a task of ours: a rising depolarisation reads out several actions at once."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from plasticity_jax import Claim, Figure, Findings, Settings, mean_sd
 from plasticity_jax.papers.combinatorial_switch import figures
@@ -23,7 +24,7 @@ def read_out(seed: int) -> dict[str, float]:
     wiring = Clusters.complete(N_I, N_O, 3)
     w = np.asarray(teach(wiring, GatedCount(), patterns, targets))
 
-    def exact(fired: np.ndarray) -> float:
+    def exact(fired: ArrayLike) -> float:
         return 100 * float((np.asarray(fired) == targets).all(1).mean())
 
     drive, fired = map(np.asarray, recall(wiring, w, patterns, RampNeuron(N_O, k=K)))

@@ -77,7 +77,7 @@ def _done(view: pj.View) -> pj.Array:
 @pj.precise
 @functools.partial(pj.jit, static_argnums=0)
 def _search(
-    strategy: str, rule: GatedSet, targets: pj.Array, seeds: pj.Array
+    strategy: str, rule: GatedSet, targets: np.ndarray, seeds: np.ndarray
 ) -> tuple[pj.Array, pj.Array]:
     wiring, contexts = Clusters.lookup(BITS), all_patterns(BITS)
 

@@ -49,7 +49,7 @@ def respond(
 
 @pj.precise
 @pj.jit
-def components(counts: pj.Array) -> pj.Array:
+def components(counts: np.ndarray) -> pj.Array:
     """Return the summed s(n) and the summed H(n - 4). Every drive is a weighted sum of the two."""
     branch = Branch(
         pj.pre.spike, alpha=np.array([[1.0], [0.0]]), gamma_global=np.array([[0.0], [1.0]])
@@ -70,7 +70,7 @@ def rates(
 
 @pj.precise
 @pj.jit
-def _measure(parts: pj.Array, positive: pj.Array, alpha: pj.Number) -> dict[str, pj.Array]:
+def _measure(parts: pj.Array, positive: np.ndarray, alpha: pj.Number) -> dict[str, pj.Array]:
     def correct(**varied: pj.Number) -> pj.Array:
         return jnp.sum((rates(parts, alpha, **varied) >= CRITERION_HZ) == positive, 1)
 
@@ -85,7 +85,7 @@ def _measure(parts: pj.Array, positive: pj.Array, alpha: pj.Number) -> dict[str,
 @pj.precise
 @pj.jit
 def _curves(
-    n: pj.Array, x: pj.Array, parts: pj.Array, alphas: pj.Array
+    n: np.ndarray, x: np.ndarray, parts: pj.Array, alphas: np.ndarray
 ) -> tuple[pj.Array, pj.Array, pj.Array]:
     s = jnp.stack([Branch(pj.pre.spike, alpha=1.0, efficacy=e)(n) for e in figures.EFFICACIES])
     return s, TwoLayerNeuron().rate(x), rates(parts, alphas[:, None])

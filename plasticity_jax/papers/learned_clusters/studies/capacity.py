@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from numpy.typing import ArrayLike
 
 import plasticity_jax as pj
 from plasticity_jax.papers.learned_clusters.model import ACTIVE, CONTACTS, INPUTS, BranchMemory
@@ -49,7 +48,7 @@ def _seed(seed: int, loads: np.ndarray, scales: tuple[int, ...]) -> dict[Kind, n
         counts = excited.cumsum(0).repeat(size, -1)
         weights |= {(size, scale): counts * budgets / size / scale for scale in scales}
 
-    def measure(w: np.ndarray, load: int) -> ArrayLike:
+    def measure(w: np.ndarray, load: int) -> tuple[float, np.integer, int]:
         lead = memory.respond(w, taught[:load])[:, None] - memory.respond(w, others)
         return float(np.mean(np.sign(lead.round(6)) + 1) / 2), np.count_nonzero(w), w.size
 

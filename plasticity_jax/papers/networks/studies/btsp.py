@@ -47,7 +47,7 @@ def _fields(rule: pj.BTSP, seeds: np.ndarray) -> np.ndarray:
     return (w - _W0) @ np.asarray(pj.precise(_rates)(_PLACES[:, None] / _SPEED)).T
 
 
-def _measure(fields: np.ndarray) -> tuple[dict[str, object], np.ndarray]:
+def _measure(fields: np.ndarray) -> tuple[dict[str, object], np.ndarray | pj.Array]:
     """Return the measures, and whether each seed meets the criterion."""
     first, change = fields[:, 0], fields[:, 1] - fields[:, 0]
     peak, height = first.argmax(1), first.max(1)

@@ -17,7 +17,7 @@ _TEST = "correlated share > 0.8, right CS > 0.8 and wrong CS < 0.1"
 
 @precise
 @jit
-def _each(agent: Conditioning, seeds: Array) -> dict[str, Array]:
+def _each(agent: Conditioning, seeds: np.ndarray) -> dict[str, Array]:
     return jax.lax.map(agent, seeds)
 
 
