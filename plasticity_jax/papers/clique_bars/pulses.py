@@ -6,8 +6,8 @@ none. The neurons, the rule and the patterns are the same, and results differ on
 
 That is `present_lit`. With pixels 2 and 5 of 64 lit, it sorts those two to the front, copies the
 weights of the first 8 pixels into a small network, runs the pulse there, and writes the weights
-back. The pause runs in the same way with one pixel. Meanwhile the weights are kept as `[pixel,
-neuron]`, so that those of one pixel lie together in memory.
+back. The pause runs in the same way with one pixel. Meanwhile the weights are kept as
+`[pixel, neuron]`, so that those of one pixel lie together in memory.
 
 `simulate` needs its duration at compile time. So both ways ask for the longest run that there can
 be, and stop it by `until` at a step that may be traced.

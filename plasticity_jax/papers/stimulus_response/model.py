@@ -222,7 +222,8 @@ class StimulusResponse(Physiology):
         Args:
             w: The weights, as in `Memory.w`.
             stimulus: The bright pixels of the first sheet.
-            enabled, barred: Booleans, as `[sheet, neuron]`. Without `enabled`, nothing learns.
+            enabled: Booleans, as `[sheet, neuron]`. Without it, nothing learns.
+            barred: Booleans of that shape.
         """
         sheets, n, slots = w.shape
         layout = Stack(sheets, self.rows, self.columns, self.patch)
@@ -249,8 +250,8 @@ class StimulusResponse(Physiology):
         """Prune the `pulled` neurons, freeze the survivors as tree `number`, and free the rest.
 
         A survivor's inputs share `w0` equally. In the first hidden sheet it also gets the
-        `opponent` weight from each dark pixel in its patch, which keeps it silent for a stimulus
-        with more pixels. Response neurons lose their inputs from heads that did not survive.
+        `opponent` weight from each dark pixel in its patch, which works against a stimulus with
+        more pixels. Response neurons lose their inputs from heads that did not survive.
 
         Args:
             pulled: The pull on each hidden neuron, as `[hidden sheet, neuron]`.
