@@ -132,7 +132,7 @@ class Branch(pj.Filter):
 
     per_synapse: ClassVar[bool] = True
 
-    def __call__(self, n: pj.Array) -> pj.Array:
+    def __call__(self, n: np.ndarray | pj.Array) -> pj.Array:
         """Return the contribution of a branch with `n` active synapses."""
         x = self.efficacy * n
         electrical = jax.nn.sigmoid((x - 3.6) / 0.2) + 0.3 * x + 0.0114 * x**2
@@ -159,7 +159,7 @@ class TwoLayerNeuron(pj.Neuron):
 
     sites: ClassVar[tuple[str, ...]] = ("dendrite",)
 
-    def rate(self, drive: pj.Array) -> pj.Array:
+    def rate(self, drive: pj.Number) -> pj.Array:
         """Return the rate in Hz for a summed input from the branches."""
         x = self.x0 + drive
         return jnp.asarray(0.96 * x * jax.nn.sigmoid(0.26 * x - np.log(1509.0).item()))
