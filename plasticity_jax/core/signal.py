@@ -122,9 +122,9 @@ class Filter(_Arithmetic):
 
     A filter runs once per neuron and is shared by that neuron's synapses. It runs once per
     synapse if `per_synapse` is set, a parameter is an array, or it mixes the two sides.
-    `pulsed` promises that the output is 0 whenever the source is, which lets the event engine
-    use the filter as a projection's short-term dynamics. There, a filter with a `label` offers
-    its value to the rule as `syn.<label>`, even from inside other filters.
+    With `pulsed`, the output counts only where the first source is not 0, and is 0 elsewhere. That
+    makes the filter short-term dynamics, for a projection's `synapse`. There, a filter with a
+    `label` offers its value to the rule as `syn.<label>`, even from inside other filters.
 
     Three declarations make a filter cheaper or more accurate, and change nothing else:
 
@@ -133,8 +133,8 @@ class Filter(_Arithmetic):
     - `decay` lets a pulsed filter sleep between the spikes of each synapse.
     - `drift` keeps slow change from being lost to rounding in float32.
 
-    A filter of your own defines `init(x, tick)` and `step(state, x, tick)`. A `SpikeFilter` gives
-    `decay` and `jump` instead, and then runs on the exact engine too.
+    A filter of your own defines `init(x, tick)` and `step(state, x, tick)`. A trace for a rule to
+    read is better a `SpikeFilter`, which gives `decay` and `jump`, and needs no clock.
     """
 
     source: "Source | tuple[Source, ...]"
@@ -180,6 +180,14 @@ class SpikeFilter(Filter):
 
     `on_pre` and `on_post` see its value from before the jump that their own spike causes.
     """
+
+    def __check_init__(self) -> None:
+        if self.pulsed and owner_of(type(self), "step") is SpikeFilter:
+            raise InputError(
+                f"{type(self).__name__} cannot be pulsed, since a SpikeFilter's value lasts "
+                "between spikes. For short-term dynamics, subclass Filter, keep init and decay, "
+                "and write a step that returns the new state and what the spike releases."
+            )
 
     @abc.abstractmethod
     def decay(self, state: PyTree, elapsed: Number, /) -> PyTree:
@@ -230,6 +238,13 @@ def jumping(source: Source) -> list[SpikeFilter]:
     if isinstance(source, Computed):
         return [x for inner in source.sources for x in jumping(inner)]
     return [source] if isinstance(source, SpikeFilter) else []
+
+
+def stepped(node: Filter, state: PyTree, x: PyTree, tick: Tick) -> tuple[PyTree, Array]:
+    """Step a filter. A pulsed one gives 0 without a spike, as it does if an engine skips it."""
+    state, y = node.step(state, x, tick)
+    spikes = x[0] if isinstance(node.source, tuple) else x
+    return state, jnp.where(spikes != 0, y, jnp.zeros_like(y)) if node.pulsed else y
 
 
 def check_source(source: object, role: str) -> None:

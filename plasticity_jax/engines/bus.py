@@ -28,6 +28,7 @@ from plasticity_jax.core.signal import (
     own_parameters,
     side_of,
     sleeps,
+    stepped,
 )
 from plasticity_jax.core.tick import Tick
 from plasticity_jax.form.mean_gate import MeanGate
@@ -172,7 +173,7 @@ class Bus:
         if source.pulsed and is_named(source.source, "pre.spike"):  # No spike, so nothing to draw.
             at_rest = Value(level, jnp.zeros_like(x))
         else:
-            at_rest = Value(level, source.step(own, x, tick)[1] if value else None)
+            at_rest = Value(level, stepped(source, own, x, tick)[1] if value else None)
         if source.label:
             self.labelled[f"syn.{source.label}"] = at_rest
         states = tuple(() if isinstance(source, MeanGate) else state for state, _ in inner)
@@ -243,7 +244,7 @@ def _multiplied_out(node: Computed, inner: list[Value]) -> Terms:
 
 def _advance(source: Filter, own: PyTree, rest: list, x: PyTree, tick: Tick) -> tuple:
     """Return a filter's next state, its value, and what rounding has dropped if that is kept."""
-    new, y = source.step(own, x, tick)
+    new, y = stepped(source, own, x, tick)
     new = like(own, new, type(source).__name__)
     if rest:
         new, *rest = _without_bias(own, new, rest[0], source.drift(own, x, tick))

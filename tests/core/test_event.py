@@ -456,3 +456,25 @@ def test_resets_at_the_listed_spikes_equal_the_plain_step():
     plain = pj.simulate(pj.replace(model, engine="clock"), 100.0, record="a.v", fuse=False)
     assert_close((shared(fast.state), fast.records), (shared(plain.state), plain.records), 1e-9)
     assert plain.state.populations["a"]["last"].min() > 100
+
+
+class Lasting(pj.Filter):
+    """It says that it is pulsed, but has an output between spikes too."""
+
+    pulsed = True
+
+    def init(self, x, tick):
+        return jnp.zeros_like(x)
+
+    def decay(self, state, elapsed):
+        return state * jnp.exp(-elapsed / 9)
+
+    def step(self, state, x, tick):
+        return self.decay(state, tick.dt) + x, 1 + state
+
+
+def test_a_pulsed_filter_sends_only_at_spikes_on_either_engine():
+    synapse = Lasting(pj.Release(pj.pre.spike, 0.5, per_spike=True))
+    check(network(case(STDP, synapse=synapse), "sparse"))
+    with pytest.raises(pj.InputError, match="subclass Filter"):
+        type("Pool", (pj.Trace,), dict(pulsed=True))(pj.pre.spike, 5.0)

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from plasticity_jax.core.signal import Filter, Source, is_named
+from plasticity_jax.core.signal import Filter, Source, is_named, stepped
 from plasticity_jax.core.tick import Tick
 from plasticity_jax.engines.bus import Value, filter_state
 from plasticity_jax.engines.event.work import Step, Visit, Work, unbroadcast
@@ -109,7 +109,8 @@ class Sleeping(Output):
         for depth, node in reversed(list(enumerate(self.filters))):
             node = jax.tree.map(visit.own, node)
             tick = dataclasses.replace(_inside(step.tick, depth), _synapses=numbers)
-            state, x = node.step(self._slept(node, states[depth], stamp, tick.step - 1), x, tick)
+            state = self._slept(node, states[depth], stamp, tick.step - 1)
+            state, x = stepped(node, state, x, tick)
             new.insert(0, state)
             visit.pulses |= {f"syn.{name}": x for name in ("out", node.label) if name}
         if last and jax.tree.leaves(new):
