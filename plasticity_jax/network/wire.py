@@ -247,7 +247,7 @@ class _Wirer:
     def _drawn(
         self, field: str, distribution: Any, layout: Connectivity, shape: tuple[int, ...]
     ) -> np.ndarray:
-        """Draw a value for each synapse. A process draws them all, and keeps those that it holds."""
+        """Draw a value for each synapse. A process draws them all, and keeps its own."""
 
         def sample(rng: np.random.Generator, *shape: int) -> np.ndarray:
             try:
