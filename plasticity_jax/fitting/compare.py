@@ -22,7 +22,7 @@ from plasticity_jax.fitting.model import BATCH, needs_clock
 from plasticity_jax.fitting.planning import Design, Plan, plan
 from plasticity_jax.fitting.result import Fit
 from plasticity_jax.fitting.rows import USUAL_DRAWS, Settings, path_of, paths_of
-from plasticity_jax.fitting.scores import weights_of
+from plasticity_jax.fitting.scores import folds_of, weights_of
 from plasticity_jax.fitting.ties import has_ties, refuse_open_ties
 from plasticity_jax.plot.page import aligned
 from plasticity_jax.protocols.irregular import Randomness
@@ -106,6 +106,8 @@ class Comparison:
         text = aligned(self.table())
         if found := self.standings:
             text += f"\n\n{conclusion(found)}"
+            if (data := self.fits[0].data).trains:
+                text += f" Each of the {folds_of(data).max() + 1} trains counts as one observation."
         for top in self.disagreements[:1]:
             rows = [[f"  {k}", f"{x:+.2f} ± {top.spread[k]:.2f}"] for k, x in top.predicted.items()]
             text += f"\n\nThe untested protocol on which they disagree most: {top.label}\n"
@@ -233,8 +235,8 @@ def _predictions(
 def _scores(fits: Sequence[Fit], draws: Sequence[np.ndarray]) -> np.ndarray:
     """Return the difference between each two rules' predictions, over its standard error."""
     means, spreads = np.array([x[0] for x in draws]), np.array([x.std(0) for x in draws])
-    sem = fits[0].data.sem
-    noise = max(np.sqrt(fits[0].error) if sem is None else np.median(sem), 1e-6)
+    sem, counted = fits[0].data.sem, fits[0].data.counted
+    noise = max(np.sqrt(fits[0].error) if sem is None else np.median(sem[counted]), 1e-6)
     errors = np.sqrt(spreads[:, None] ** 2 + spreads**2 + noise**2)
     return np.nan_to_num(abs(means[:, None] - means) / errors)
 

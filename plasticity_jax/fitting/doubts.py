@@ -89,8 +89,8 @@ def of_result(
             f"The data do not determine {', '.join(undetermined)}: very different values fit "
             "about as well. Fix some parameters, or add conditions."
         )
-    if free >= len(data):
-        yield f"With {free} free parameters for {len(data)} conditions, a low error means little."
+    if free >= (count := data.counted.sum()):
+        yield f"With {free} free parameters for {count} conditions, a low error means little."
     elif scatter.misfit is not None and scatter.misfit < 0.01:
         unsure = data.sem is not None and np.isnan(data.n).all()
         yield (

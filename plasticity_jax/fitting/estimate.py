@@ -160,7 +160,8 @@ class Estimate:
         if self.loo_error is not None:
             scores += f", leave-one-out E = {show(self.loo_error)}"
             scores += f" (constant: {show(self.null_loo_error)})"
-        heading = f"{self.name} on {self.data.name} ({len(self.data)} conditions): {scores}"
+        rows = "responses after a first" if self.data.trains else "conditions"
+        heading = f"{self.name} on {self.data.name} ({self.data.counted.sum()} {rows}): {scores}"
         differences = aligned(self.difference_table()) if self.differences else ""
         parts = (heading, aligned(self.table()), differences, self.scatter_text)
         return "\n\n".join(filter(None, parts))

@@ -133,10 +133,11 @@ def _as_curves(fits: Sequence[Estimate], ax: "Axes", found: Curves, names: list[
         span = np.nanmax(x) - np.nanmin(x)
         at = x[rows] + (number - (len(names) - 1) / 2) * span / 80  # Keeps error bars apart.
         sem, dense = None if data.sem is None else data.sem[rows], len(rows) > 15
-        label, dot = f"data, {name}" if len(names) > 1 else "data", 2.5 if dense else None
-        handles[label] = ax.errorbar(
-            at, data.dw[rows], sem, fmt=marker, color=INK, mfc=face, lw=1, zorder=3, ms=dot
-        )
+        label = f"data, {name}" if len(names) > 1 else "data"
+        # Crowded points would hide the models, so they go under them, with faint bars.
+        look: dict[str, Any] = dict(fmt=marker, color=INK, mfc=face, lw=1, zorder=3)
+        look |= dict(zorder=1.5, ms=2, ecolor=GREY, lw=0.6, capsize=0) if dense else {}
+        handles[label] = ax.errorbar(at, data.dw[rows], sem, **look)
         # A window jumps at lag 0, so no line is drawn across it.
         jump = np.flatnonzero((x[rows][:-1] < 0) & (x[rows][1:] >= 0) & ("Lag" in found.label)) + 1
         at = np.insert(at, jump, np.nan)

@@ -145,7 +145,7 @@ def fit(
     columns = Columns.of(rule, paths, groups, separate, shared)
     space = Space.of(rule, columns.paths, bounds, synapse)
     if tolerance is None:
-        tolerance = 0.005 if data.sem is None else float(data.sem.min() / 10)
+        tolerance = 0.005 if data.sem is None else float(data.sem[data.counted].min() / 10)
     elif not tolerance > 0:
         raise InputError(f"tolerance must be greater than 0, got {tolerance!r}.")
     checks.check_protocols(data.protocols)
@@ -153,7 +153,7 @@ def fit(
     checks.check_search(len(data), free_count, int(starts), screened, int(bootstrap), leave_one_out)
     name = name or " + ".join(type(stage).__name__ for stage in parts)
     notes = [*doubts.of_voltage(rule, data), *doubts.of_settings(rule, data, synapse)]
-    if bootstrap and data.sem is None and free_count >= len(data):
+    if bootstrap and data.sem is None and free_count >= data.counted.sum():
         notes.append("There are no intervals: without an s.e.m., no row is left to show the noise.")
         bootstrap = counts["bootstrap"] = 0
     rng = np.random.default_rng(seed)
@@ -262,7 +262,7 @@ def _result(
         ends = np.where(space.rugged[:, None], scanned, ends)
     on_bound = {k: side for k, side in named(space.sides(best.x[0])).items() if side}
     undetermined = tuple(k for k, loose in named(space.undetermined(ends)).items() if loose)
-    errors = chi_square(minima.predicted, data.dw, weights_of(data)) / len(data)
+    errors = chi_square(minima.predicted, data.dw, weights_of(data)) / data.counted.sum()
     by_row, groups = space.legal(best.x[0])[columns.index].tolist(), data.groups or [""] * len(data)
     models = {
         group: synapse.changed(rule, dict(zip(columns.free, by_row[row], strict=True)))

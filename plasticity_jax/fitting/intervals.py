@@ -68,7 +68,7 @@ class Linear(NamedTuple):
     def _weights(self) -> np.ndarray:
         """Return the fit's weights, scaled so that a typical weighted residual is 1."""
         weights = weights_of(self.data)
-        return weights / np.sqrt(np.mean((weights * self.scatter.by_row) ** 2))
+        return weights / np.sqrt(np.mean((weights * self.scatter.by_row)[self.data.counted] ** 2))
 
     def response(
         self, jacobian: np.ndarray, weights: np.ndarray, prior: np.ndarray

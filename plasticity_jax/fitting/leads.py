@@ -5,6 +5,10 @@ for two reasons, and its standard error has both. The rows would move, by the sc
 better of the two predictions. And each prediction would move, since it was fitted to noisy rows
 that may have left it open. The second part is what keeps a lucky guess from counting as a win.
 
+The responses of one train are not independent: they come from the same cells, and a rule that
+misses one misses its neighbours. So each train gives one lead, and the standard error is at least
+what the spread of those implies. Four trains have three degrees of freedom, however long they are.
+
 Of twenty rules that know nothing, one would still lead the constant at the 5% level. So a lead is
 *beyond chance* only if it passes a t test at 5% divided by the number of rules that were tried.
 """
@@ -19,7 +23,7 @@ import numpy as np
 from scipy import special
 
 from plasticity_jax.fitting.scatter import LEVEL, Scatter
-from plasticity_jax.fitting.scores import constant, error_of, folds_of, weights_of
+from plasticity_jax.fitting.scores import constant, error_of, folds_of, squares_of, weights_of
 from plasticity_jax.io.measurements import Measurements
 
 
@@ -87,10 +91,18 @@ class Lead(NamedTuple):
         moves a little changes it in proportion to that prediction's residual.
         """
         data, scatter = own.data, min(own, other, key=lambda x: x.error).scatter
-        slope = 2 * weights_of(data) ** 2 / len(data)
+        slope = 2 * weights_of(data) ** 2 / data.counted.sum()
         noise, freedom = scatter.errors((slope * (own.values - other.values))[None])
         fitted = [slope * (data.dw - x.values) * x.doubt(scatter) for x in (own, other)]
         se = float(np.hypot(noise[0], np.linalg.norm(fitted)))
+        if data.trains:
+            folds = folds_of(data)[data.counted]
+            gains = squares_of(data, other.values) - squares_of(data, own.values)
+            sizes = np.bincount(folds)
+            # The lead is the mean of the trains' leads, each weighted by its share of the rows.
+            spread = np.std(np.bincount(folds, gains) / sizes, ddof=1)
+            se = max(se, float(spread * np.linalg.norm(sizes) / sizes.sum()))
+            freedom = freedom.clip(max=len(sizes) - 1)
         return Lead(other.error - own.error, se, float(min(freedom[0], 1e9)))
 
     def beyond_chance(self, tests: int) -> bool:

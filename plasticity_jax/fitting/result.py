@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from plasticity_jax.core.signal import Filter
 from plasticity_jax.fitting import figures, report, verification
@@ -14,7 +15,7 @@ from plasticity_jax.protocols.induce import induce
 from plasticity_jax.protocols.irregular import Randomness
 from plasticity_jax.protocols.protocol import Protocol
 from plasticity_jax.support.errors import InputError, suggest
-from plasticity_jax.support.tracing import is_traced
+from plasticity_jax.support.tracing import is_traced, require
 from plasticity_jax.support.types import Number
 
 if TYPE_CHECKING:
@@ -48,10 +49,13 @@ class Fit(Estimate):
         settings: The starts, steps, refits and seed of the fit, and the `draws` of random spikes.
     """
 
-    def predict(self, protocol: Protocol, group: str | None = None, **settings: float) -> Number:
+    def predict(
+        self, protocol: Protocol | ArrayLike, group: str | None = None, **settings: float
+    ) -> Number:
         """Return the fitted rule's change under any protocol, as a fraction of the initial weight.
 
-        For short-term dynamics, that is the change from the first response to the last.
+        For short-term dynamics, give the times of a train's pulses in ms, and get an array with
+        each response's change from the first. A `Protocol` gives that of its last response alone.
 
         Args:
             group: Whose parameters to use, if the data have several groups.
@@ -65,9 +69,19 @@ class Fit(Estimate):
         own = {path_of(rule, synapse, k): x for k, x in settings.items() if k not in random}
         rule, synapse = synapse.changed(rule, own)
         randomness = Randomness.of(random)
+
+        def changes(protocols: list[Protocol]) -> np.ndarray:
+            how = synapse, 1, [random] * len(protocols), self.settings.get("draws", USUAL_DRAWS)
+            return verification.predictions(rule, (), np.zeros((1, 0)), protocols, *how)[0]
+
+        if not isinstance(protocol, Protocol):
+            message = "predict takes a Protocol, such as Protocol(pre=[0], post=[10])."
+            require(isinstance(rule, Filter), message)
+            times = np.ravel(Protocol(protocol).pre)
+            require(times.size > 0 and np.diff(times) > 0, "A train needs pulses at rising times.")
+            return changes([Protocol(times[: k + 1]) for k in range(times.size)])
         if isinstance(rule, Filter) or randomness.matters:
-            how = synapse, 1, [random], self.settings.get("draws", USUAL_DRAWS)
-            change = verification.predictions(rule, (), np.zeros((1, 0)), [protocol], *how)[0, 0]
+            change = changes([protocol])[0]
         else:
             change = induce(rule, protocol, **vars(synapse)) / synapse.w0
         if not (self.settings["ties_chosen"] or is_traced(change)):

@@ -246,8 +246,7 @@ class Scatter:
         """Estimate it. `jacobian` is None for predictions that were not fitted to these rows."""
         units = _Units.of(data)
         rows = units.rows
-        # The first response of a train is 1 by definition, so it shows no noise.
-        kept = np.array([not data.trains or np.size(data.protocols[k].pre) > 1 for k in rows])
+        kept = data.counted[rows]
         kept &= _sample(_numbered(units.animals or map(data.identities.__getitem__, rows)))
         slopes = np.zeros((len(data), 0)) if jacobian is None else jacobian
         # The ways in which a change of the parameters can move the predictions.

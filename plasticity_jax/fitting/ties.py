@@ -44,7 +44,7 @@ def refuse_open_ties(
     Each run has a label for the message. One that has ties is simply tried under all three
     conventions.
     """
-    least = 5e-4 if data.sem is None else data.sem.min() / 100
+    least = 5e-4 if data.sem is None else data.sem[data.counted].min() / 100
     for label, protocol, rule, synapse in runs:
         if isinstance(rule, Rule) and has_ties(rule, protocol, synapse):
             ways = (dataclasses.replace(synapse, ties=x) for x in TIES)

@@ -291,6 +291,8 @@ def load(
     for number, table in enumerate(tables):
         if not len(table):
             raise table.error(f"there are no rows of measurements. {'' if also else LAYOUTS}")
+        if paths and FILE in (key(str(x)) for x in columns.values()) and table.find(FILE) is None:
+            table = table.with_column(None, FILE, [Path(table.source).name] * len(table))
         table = _with_errors_apart(_renamed(table, {marked(k): x for k, x in columns.items()}))
         for name, value in constants.items():
             value = each[name][number] if name in each else value

@@ -50,7 +50,7 @@ class Measurements:
         groups: The group of each condition, such as its drug, if parameters may differ by group.
         trains: For short-term plasticity, the train that each row belongs to. A row's protocol
             then holds the pre spikes up to one response, and `dw` is the change of that response
-            from the train's first.
+            from the train's first. The first itself has no `sem`, which is stored as 0.
         animals: The animal of each row, where a row comes from only one.
         cells: Where rows are means over several animals, `(row, offset, animal)` for each cell.
             The offset is the cell's change minus its row's `dw`.
@@ -114,8 +114,10 @@ class Measurements:
                 raise InputError(f"Measurements.{name} needs one entry for each protocol.")
             object.__setattr__(self, name, values)
         require(np.isfinite(self.dw), "Measurements.dw must be finite.")
+        require(self.counted.any(), "Trains need a response after their first.")
         if self.sem is not None:
-            usable = np.isfinite(self.sem) & (self.sem > 0)
+            self.sem[~self.counted] = 0
+            usable = np.isfinite(self.sem) & (self.sem > 0) | ~self.counted
             require(usable, f"Measurements.sem[{usable.argmin()}] must be greater than 0.")
         cells = tuple(pooling.Cell(int(k), float(x), str(name)) for k, x, name in self.cells)
         object.__setattr__(self, "cells", cells)
@@ -138,6 +140,13 @@ class Measurements:
     def settings(self) -> list[dict[str, float]]:
         """What each row gives of `varied`."""
         return [of_row(self.varied, row) for row in range(len(self))]
+
+    @functools.cached_property
+    def counted(self) -> np.ndarray:
+        """Whether each row tests a rule. A train's first does not: its change is always 0."""
+        if not len(self.trains):
+            return np.ones(len(self), bool)
+        return np.array([np.size(p.pre) * p.repeats > 1 for p in self.protocols])
 
     @functools.cached_property
     def identities(self) -> list[Hashable]:

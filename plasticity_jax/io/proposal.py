@@ -1,7 +1,8 @@
 """Propose how to map a table that was not understood. The proposal is never applied.
 
 It goes by names alone, with the schema's hints. What no name gives is left in capitals, for the
-user to fill in: the columns of a file with no header, or a frequency that only they know.
+user to fill in: the columns of a file with no header, or a frequency that only they know. A table
+in which nothing looks like a lag may as well hold trains of responses, so it gets both proposals.
 """
 
 import re
@@ -33,11 +34,28 @@ def propose(table: Table) -> str:
         constants["freq_hz"] = "HZ"
     if not have & {"n_pairs", "n_repeats", "n_bursts"}:
         constants["n_pairs"] = "N"
-    flags = [f"--column {shlex.quote(f'{ours}={name}')}" for ours, name in columns.items()]
-    flags += [f"--set {name}={value}" for name, value in constants.items()]
     legend = f"\nA COLUMN is a name or a number from 1. An OUTCOME is {schema.OUTCOME_NAMES}."
-    return bool(flags) * (
+    return bool(columns or constants) * (
         f"{legend * ('COLUMN' in columns.values())}"
         "\nA guess, to be checked and completed (a lag is the post time minus the pre time):"
-        f"\n  {' '.join(flags)}\nIn Python: columns={columns}, constants={constants}"
+        f"{_spelt(columns, constants)}{_as_trains(table) * (columns.get('lag_ms') == 'COLUMN')}"
     )
+
+
+def _as_trains(table: Table) -> str:
+    """Propose what a table lacks to be one of trains."""
+    have = {schema.role(name, schema.TRAINS) for name in table.header}
+    needed = ("amplitude",) if "pulse" in have else ("t_ms", "amplitude")
+    columns = {ours: "COLUMN" for ours in needed if ours not in have}
+    constants = (
+        {"freq_hz": "HZ"} if "pulse" in have and have.isdisjoint({"freq_hz", "t_ms"}) else {}
+    )
+    lead = "\nOr, if each row is the response to one pulse of a train (t_s for times in seconds):"
+    return (lead + _spelt(columns, constants)) * bool(columns or constants)
+
+
+def _spelt(columns: dict[str, str], constants: dict[str, str]) -> str:
+    """Write a mapping for the command line, and for Python."""
+    flags = [f"--column {shlex.quote(f'{ours}={name}')}" for ours, name in columns.items()]
+    flags += [f"--set {name}={value}" for name, value in constants.items()]
+    return f"\n  {' '.join(flags)}\nIn Python: columns={columns}, constants={constants}"

@@ -190,9 +190,8 @@ def read_trains(
         # A pulse that was measured only once takes the scatter between repeats of the others.
         scatter = np.mean((sem * np.sqrt(counts))[usable]) if spread is None and usable.any() else 0
         fill = assumed or (scatter or np.nan) / np.sqrt(np.nan_to_num(counts, nan=1))
-        # A first response is 1 by definition, and so is the model's. Any s.e.m. will do there.
-        typical = np.median(sem[usable]) if usable.any() else 1.0
-        sem = np.where(usable, sem, np.where(result.index == 0, typical, fill))
+        # A first response is 1 by definition, so it needs no s.e.m.
+        sem = np.where(result.index == 0, 0.0, np.where(usable, sem, fill))
         if (lacking := np.isnan(sem)).any():
             message = "the s.e.m. is missing or 0. Fill it in, or assume a value with sem= (--sem)."
             raise table.error(message, first_rows[lacking.argmax()], spread)

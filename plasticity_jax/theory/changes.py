@@ -63,10 +63,11 @@ class Drift(eqx.Module):
 
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.drift):
-            return f"Drift(drift={self.drift}, diffusion={self.diffusion}, exact={self.exact})"
+            with np.printoptions(precision=4):
+                return f"Drift(drift={self.drift}, diffusion={self.diffusion}, exact={self.exact})"
 
         def shown(x: Number, error: Number) -> str:
-            return f"{x:.10g}" if self.exact else f"{x:.4g} ± {error:.2g}"
+            return f"{x:.4g}" if self.exact else f"{x:.4g} ± {error:.2g}"
 
         return (
             f"drift     = {shown(self.drift, self.standard_error)} per s\n"

@@ -62,6 +62,8 @@ def test_groups_share_what_is_not_separate(tmp_path):
     assert record["groups"]["APV"]["a_plus"] == pytest.approx(0.01)
     with pytest.raises(pj.InputError, match="Name one of the fit's groups"):
         found.predict(PAIRS[0])
+    with pytest.raises(pj.InputError, match="takes a Protocol"):
+        found.predict([0.0, 10.0], "APV")
     with pytest.raises(pj.InputError, match="no groups"):
         pj.fit(pj.PairSTDP(), pj.Measurements(PAIRS, 0.1, 0.05), separate="a_plus")
 
@@ -88,6 +90,13 @@ def test_short_term_plasticity_is_recovered_from_trains(tmp_path):
     found = pj.fit(pj.TsodyksMarkram(), table, starts=4, steps=0, bootstrap=0)
     assert {name: found.parameters[name] for name in truth} == pytest.approx(truth, rel=1e-5)
     assert found.loo_error < 1e-8 and "each train" in found.save(tmp_path).read_text("utf-8")
+    new = [0.0, 7.0, 30.0, 400.0]
+    expected = responses(new, **truth) / truth["use"] - 1
+    assert found.predict(new) == pytest.approx(expected, abs=1e-5)
+    assert found.predict(pj.Protocol(new)) == pytest.approx(expected[-1], abs=1e-5)
+    for wrong in ([], [0, 20, 10], "fast"):
+        with pytest.raises(pj.InputError):
+            found.predict(wrong)
     late = responses(np.arange(200) * 25.0, **truth)[-1]
     assert found.rule.steady_state(40.0) == pytest.approx(late, rel=1e-4)
     with pytest.raises(pj.InputError, match="holds trains of responses"):

@@ -167,6 +167,6 @@ def test_trains_are_sorted_averaged_and_normalised(write):
     rows = ["1,20,2,-150", "1,20,1,-90", "2,20,1,-110", "2,20,2,-250"]
     data = pj.read_measurements(write("\n".join(["cell,freq_hz,pulse,amplitude_pA", *rows])))
     assert [p.pre.tolist() for p in data.protocols] == [[0], [0, 50]]
-    np.testing.assert_allclose([data.dw, data.sem, data.n], [[0, 1], [0.1, 0.5], [2, 2]])
+    np.testing.assert_allclose([data.dw, data.sem, data.n], [[0, 1], [0, 0.5], [2, 2]])
     with pytest.raises(pj.InputError, match="do not count up from 1"):
         pj.read_measurements(dict(freq_hz=[20, 20], pulse=[1, 5], amplitude=[1, 2]))

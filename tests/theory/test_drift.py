@@ -19,6 +19,13 @@ NEAREST = pj.TripletSTDP.preset("visual_nearest")
 ADJACENT = pj.replace(PAIR, pairing="adjacent")
 
 
+def test_a_drift_is_printed_to_four_digits():
+    found = pj.drift(PAIR, pre_rate=1 / 3, post_rate=Y, w0=W)
+    assert f"= {found.drift:.4g} per s" in str(found) and f"{found.diffusion:.4g} per s" in str(
+        found
+    )
+
+
 class Tagged(pj.Rule):
     """A user's rule with a variable of its own, a nearest trace, and a change between spikes."""
 
