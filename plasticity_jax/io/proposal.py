@@ -47,9 +47,7 @@ def _as_trains(table: Table) -> str:
     have = {schema.role(name, schema.TRAINS) for name in table.header}
     needed = ("amplitude",) if "pulse" in have else ("t_ms", "amplitude")
     columns = {ours: "COLUMN" for ours in needed if ours not in have}
-    constants = (
-        {"freq_hz": "HZ"} if "pulse" in have and have.isdisjoint({"freq_hz", "t_ms"}) else {}
-    )
+    constants = {"freq_hz": "HZ"} if have & {"pulse", "freq_hz", "t_ms"} == {"pulse"} else {}
     lead = "\nOr, if each row is the response to one pulse of a train (t_s for times in seconds):"
     return (lead + _spelt(columns, constants)) * bool(columns or constants)
 

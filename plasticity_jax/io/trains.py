@@ -186,12 +186,14 @@ def read_trains(
     result = pd.concat(parts)
     sem, first_rows = result["sem"].to_numpy(), result["row"].astype(int).tolist()
     sizes, counts = result["size"].to_numpy(), result["n"].to_numpy()
-    if weighted := (usable := sem > 1e-12).any() or assumed:
+    usable, first = sem > 1e-12, result.index == 0
+    zeros = spread is not None and (sem[~first] == 0).any()
+    if weighted := usable.any() or assumed or zeros:
         # A pulse that was measured only once takes the scatter between repeats of the others.
         scatter = np.mean((sem * np.sqrt(counts))[usable]) if spread is None and usable.any() else 0
         fill = assumed or (scatter or np.nan) / np.sqrt(np.nan_to_num(counts, nan=1))
         # A first response is 1 by definition, so it needs no s.e.m.
-        sem = np.where(result.index == 0, 0.0, np.where(usable, sem, fill))
+        sem = np.where(first, 0.0, np.where(usable, sem, fill))
         if (lacking := np.isnan(sem)).any():
             message = "the s.e.m. is missing or 0. Fill it in, or assume a value with sem= (--sem)."
             raise table.error(message, first_rows[lacking.argmax()], spread)

@@ -30,7 +30,7 @@ def test_first_responses_count_for_nobody_and_the_model_is_not_hidden():
     ax = found.plot()
     points, model = ax.containers[0].lines[0], ax.lines[len(ax.containers[0].lines[1]) + 1]
     assert np.array_equal(model.get_ydata(), found.predicted[:21]) and points.zorder < model.zorder
-    plt.close(ax.figure)
+    plt.close("all")
 
 
 def test_a_lead_over_equal_trains_is_a_t_test_of_the_trains():
@@ -53,8 +53,9 @@ def test_chance_rarely_wins_on_trains_of_unequal_length():
 def test_only_a_first_response_may_have_no_error():
     table = dict(t_ms=[0, 20, 40], amplitude=[100, 70, 60], sem=[0, 4, 5])
     assert pj.read_measurements(table).sem == pytest.approx([0, 0.04, 0.05])
-    with pytest.raises(pj.InputError, match="missing or 0"):
-        pj.read_measurements(table | dict(sem=[0, 0, 5]))
+    for sem in ([0, 0, 5], [0, 0, 0]):
+        with pytest.raises(pj.InputError, match="missing or 0"):
+            pj.read_measurements(table | dict(sem=sem))
 
 
 def test_files_without_a_header_are_offered_as_trains_and_named_by_their_file(tmp_path):

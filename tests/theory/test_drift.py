@@ -21,9 +21,7 @@ ADJACENT = pj.replace(PAIR, pairing="adjacent")
 
 def test_a_drift_is_printed_to_four_digits():
     found = pj.drift(PAIR, pre_rate=1 / 3, post_rate=Y, w0=W)
-    assert f"= {found.drift:.4g} per s" in str(found) and f"{found.diffusion:.4g} per s" in str(
-        found
-    )
+    assert all(f"= {x:.4g} per s" in str(found) for x in (found.drift, found.diffusion))
 
 
 class Tagged(pj.Rule):
