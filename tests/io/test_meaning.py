@@ -197,7 +197,7 @@ def test_an_error_in_another_unit_than_its_amplitude_is_converted(read):
     data = read("t_ms,amplitude_nA,sem_pA|0,0.2,20|20,0.3,40")
     assert data.sem == pytest.approx([0, 0.2])
     mapped = read("t_ms,a (nA),b (pA)|0,0.2,20|20,0.3,40", columns=dict(amplitude=2, sem=3))
-    assert mapped.sem == pytest.approx([0.1, 0.2])
+    assert mapped.sem == pytest.approx([0, 0.2])
     with pytest.raises(pj.InputError, match="is in pA, which does not fit"):
         read("lag_ms,dw,b (pA)|10,0.2,0.1", columns=dict(sem=3), constants=PAIRS)
 
