@@ -9,7 +9,7 @@ import math
 from collections.abc import Sequence
 from decimal import Decimal
 from fractions import Fraction
-from typing import Any
+from typing import Any, cast
 
 from plasticity_jax.support.errors import InputError, suggest
 from plasticity_jax.support.paths import Parameter, parameters, resolve
@@ -143,7 +143,7 @@ def _value(name: str, text: str, parameter: Parameter | None) -> Value:
     if parameter.choices:
         for choice in parameter.choices:
             if choice == value or str(choice).lower() == text.lower():
-                return choice
+                return cast(Value, choice)
         raise InputError(f"{name} cannot be {text!r}. {suggest(text, map(str, parameter.choices))}")
     default = parameter.value
     if isinstance(default, str):

@@ -12,7 +12,6 @@ Each action is a plain function here. The event engine calls them too whenever i
 all synapses, so the two cannot drift apart.
 """
 
-import functools
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -113,7 +112,7 @@ def transmit(
         sent = synapses.deliver(w, out.now)
     elif out.terms and isinstance(synapses, Dense):
         each = (y * synapses.deliver(w, jnp.broadcast_to(x, w.shape[1:])) for x, y in out.terms)
-        sent = functools.reduce(jnp.add, each)
+        sent = jnp.asarray(sum(each))
     else:
         sent = synapses.to_post(w * bus.spread(out.level, out.now))
     return deliver(link, state.lines, sent, port, tick)

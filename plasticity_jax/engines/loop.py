@@ -83,7 +83,7 @@ class Outcome(NamedTuple):
     records: dict[str, PyTree]
     finite: Array
     position: int
-    trial_steps: Array | None
+    trial_steps: PyTree
     history: PyTree = None
     error: BaseException | None = None
 

@@ -5,7 +5,7 @@ records of the right kind. Each function here gives one plain form, whatever it 
 """
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -186,7 +186,7 @@ def matrix(weights: Weights, name: str | None) -> "tuple[coo_array, str]":
         return to_scipy(layout, *wiring.sizes, w), dict(weights._legend.units).get(name, "")
     require(name is None, "A name needs a Run or a Network, not an array.")
     if is_matrix(weights):
-        return coo_array(stored(weights)), ""
+        return coo_array(stored(cast(coo_array, weights))), ""
     w = np.asarray(weights)
     if w.ndim != 2 or w.dtype.kind not in "biuf":
         raise InputError(

@@ -10,7 +10,7 @@ Each neuron has one row of running sums, which only its own spikes change.
   the neurons' own variances, it gives the covariance of all pairs without visiting one.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -75,12 +75,12 @@ class Tally(Probe):
         (spikes, repeats), step = taken, running.step
 
         def once(neuron: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-            place, (rows, in_bin) = get(self.places, neuron), sums
+            place, (rows, in_bin) = get(cast(Array, self.places), neuron), sums
             row = self._after_spike(_Row(*get(rows, place)), step)
             return put(rows, place, row), in_bin + (place < self.size)
 
         def repeatedly(neuron: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-            return repeat(get(repeats, neuron), lambda _, x: once(neuron, x), sums)[0]
+            return repeat(get(cast(Array, repeats), neuron), lambda _, x: once(neuron, x), sums)[0]
 
         visit = once if repeats is None else repeatedly
         (rows, in_bin), _ = each_spike(spikes, visit, (running.rows, running.in_bin))

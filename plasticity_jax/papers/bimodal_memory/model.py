@@ -259,22 +259,22 @@ class OneDelay(Model):
     Its excitatory STDP is nearly off, and top-down input fires every associative cell.
     """
 
-    tau_m: pj.Number = pj.param(3.6, "ms", above=0)
-    tau_s: pj.Number = pj.param(0.6, "ms", above=0)
-    eta0: pj.Number = pj.param(22.0)
-    tau_eta: pj.Number = pj.param(3.0, "ms", above=0)
-    t_abs: pj.Number = pj.param(2.0, "ms", at_least=0)
-    theta_ca: pj.Number = pj.param(1.0)
-    rho0: pj.Number = pj.param(100.0)
-    tau_rho: pj.Number = pj.param(4.5, "ms", above=0)
-    t_bap: pj.Number = pj.param(5.0, "ms", at_least=0)
-    a_plus: pj.Number = pj.param(1.5e-4, at_least=0, at_most=1)
-    a_minus: pj.Number = pj.param(7e-5, at_least=0, at_most=1)
-    b_plus: pj.Number = pj.param(0.012, at_least=0, at_most=1)
-    b_minus: pj.Number = pj.param(0.03, at_least=0, at_most=1)
-    t_plus: pj.Number = pj.param(10.0, "ms", above=0)
-    t_minus: pj.Number = pj.param(25.0, "ms", above=0)
-    max_delay: int = pj.option(0, "ms", at_least=0)
+    tau_m: pj.Number = 3.6
+    tau_s: pj.Number = 0.6
+    eta0: pj.Number = 22.0
+    tau_eta: pj.Number = 3.0
+    t_abs: pj.Number = 2.0
+    theta_ca: pj.Number = 1.0
+    rho0: pj.Number = 100.0
+    tau_rho: pj.Number = 4.5
+    t_bap: pj.Number = 5.0
+    a_plus: pj.Number = 1.5e-4
+    a_minus: pj.Number = 7e-5
+    b_plus: pj.Number = 0.012
+    b_minus: pj.Number = 0.03
+    t_plus: pj.Number = 10.0
+    t_minus: pj.Number = 25.0
+    max_delay: int = 0
 
     _theta: ClassVar[float] = 38.0
     _theta_per_pixel: ClassVar[tuple[float, float, float]] = (0.5, 0.55, 0.6)
