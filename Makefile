@@ -12,13 +12,17 @@ RUNNERS := pytest pytest-xdist hypothesis
 # Packages are installed without bytecode. If none is kept, each new process spends 3 s on imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: report test quick oldest newest constraints lint docs install
+.PHONY: report test quick slow oldest newest constraints lint docs install
 
 report: install
 	$(BIN)/plasticity-jax reproduce $(PAPERS) --out report
 
 test: .venv/has-test
-	$(BIN)/python $(PYTEST)
+	$(BIN)/python $(PYTEST) -m 'not slow'
+
+# The papers' notebooks, and the longer tests of what the models learn.
+slow: .venv/has-test
+	$(BIN)/python $(PYTEST) -m slow
 
 # The contracts, the engines and the catalogue, in about two minutes.
 quick: .venv/has-test

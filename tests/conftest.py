@@ -23,7 +23,9 @@ for name, value in SETTINGS.items():
         jax.config.update(name, value)
 
 # Tracing makes many objects and few cycles, and each full collection walks all that JAX has cached.
-gc.set_threshold(50_000, 20, 20)
+gc.set_threshold(200_000, 20, 100)
+
+PAPERS = [x.parent.name for x in Path(pj.__file__).parent.glob("papers/*/claims.py")]
 
 # Each subset lists the beginnings of its tests' names.
 SUBSETS = dict(
@@ -59,6 +61,17 @@ SUBSETS = dict(
         "tests/io/test_voltage.py",
         "tests/claims/test_reproduce.py",
         "tests/fitting/test_fit.py::test_an_optimiser_that_stands_still",
+    ),
+    # Longer science, most of which `reproduce --extensions` computes too.
+    slow=(
+        *(f"tests/manual/test_notebooks.py::test_notebook[{name}]" for name in PAPERS),
+        "tests/claims/test_networks.py::test_the_claim_holds",
+        "tests/dendrites/test_studies.py::test_quick_claims",
+        "tests/papers/test_stimulus_response.py::test_the_papers_proposals",
+        "tests/papers/test_clique_bars.py::test_the_authors_values_give_runs_like",
+        "tests/papers/test_clique_bars.py::test_sixteen_cliques_hop",
+        "tests/rules/test_workloads.py::test_rule_network_lives",
+        "tests/rules/test_workloads.py::test_assemblies_strengthen",
     ),
 )
 
