@@ -20,7 +20,7 @@ report: install
 test: .venv/has-test
 	$(BIN)/python $(PYTEST) -m 'not slow'
 
-# The papers' notebooks, and the longer tests of what the models learn.
+# The longest notebooks, fits, gradients and studies.
 slow: .venv/has-test
 	$(BIN)/python $(PYTEST) -m slow
 
