@@ -31,6 +31,7 @@ from plasticity_jax.core.signal import (
     is_named,
     jumping,
     side_of,
+    stepped,
 )
 from plasticity_jax.core.tick import Tick
 from plasticity_jax.exporting.periodic import at_periods
@@ -273,7 +274,7 @@ class Translation:
             return first, now, now
 
         def step(f: Filter, state: PyTree, x: PyTree, number: jax.Array) -> PyTree:
-            return f.step(state, x, self._tick(number))
+            return stepped(f, state, x, self._tick(number))
 
         state = self._first_state(source, first, label)
         new, now = terms.apply(step, source, state, x, self._step_number)

@@ -131,3 +131,13 @@ def test_the_command_rebuilds_a_fit(capsys, tmp_path):
     groups = dict(APV=json.loads(file.read_text())["parameters"] | dict(a_plus=0.003))
     assert "Choose one with --group" in run(capsys, *changed(groups=groups))
     assert "'p_a_plus': 0.003," in run(capsys, *changed(groups=groups), "--group", "APV")
+
+
+def test_a_pulsed_filter_is_exported_as_0_between_spikes():
+    def exported(pulsed, value):
+        hooks = dict(pulsed=pulsed, step=lambda self, state, x, tick: (state, value(x)))
+        own = type("Own", (pj.Filter,), hooks)(pj.pre.spike)
+        return export(rule_with(lambda w, s: s.x, x=pj.LowPass(own, 5.0)), "brian2")
+
+    masked = exported(False, lambda x: jnp.where(x != 0, y := 1 + x, jnp.zeros_like(y)))
+    assert exported(True, lambda x: 1 + x) == masked != exported(False, lambda x: 1 + x)
