@@ -197,6 +197,7 @@ from .support.errors import warn as warn
 from .core.layout import Connectivity as Connectivity
 from .support.memory import require_room as require_room
 from .support.tracing import is_traced as is_traced
+from .support.tracing import numpy_for as numpy_for
 from .support.tracing import require as require
 from .core.signal import Source as Source
 from .core.tick import Tick as Tick

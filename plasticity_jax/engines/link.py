@@ -48,7 +48,7 @@ from plasticity_jax.support.arrays import as_state, broadcasts_to
 from plasticity_jax.support.errors import InputError, warn
 from plasticity_jax.support.memory import require_room
 from plasticity_jax.support.spikes import ZERO, get, put, take
-from plasticity_jax.support.tracing import is_direct, is_traced, require
+from plasticity_jax.support.tracing import is_direct, is_traced, numpy_for, require
 from plasticity_jax.support.types import Array, Indices, Number, PyTree, Truth
 
 Offer = Mapping[str, Mapping[str, Array]]
@@ -315,7 +315,7 @@ class Link:
             )
         if jnp.ndim(w) == 0 and not self.rule.stages and isinstance(self.synapses, Sparse):
             return jnp.asarray(w, float)
-        xp = jnp if is_traced(w) else np
+        xp = numpy_for(w)
         return self.synapses.only_existing(
             as_state(xp.broadcast_to(xp.asarray(w, float), self.shape))
         )

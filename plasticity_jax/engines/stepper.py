@@ -131,12 +131,15 @@ class Stepper:
         self.circuit, self.forward_only = circuit, forward_only
         self.engines = {name: with_rewiring(engine) for name, engine in engines.items()}
         self._first = state
+        # The projections whose engine follows lists of spikes.
+        self.listing = [
+            x.link.projection for x in self.engines.values() if type(x) is not clock.Clock
+        ]
 
     def start(self, state: State) -> Running:
         """Hand a state to the engines."""
         work = {k: x.start(state.projections[k], state.step) for k, x in self.engines.items()}
-        sources = [x.link.projection for x in self.engines.values() if type(x) is not clock.Clock]
-        ends = {name for p in sources for name in (p.source, p.target)}
+        ends = {name for p in self.listing for name in (p.source, p.target)}
         lists = {name: jnp.zeros(self.circuit.cells[name].n, np.int32) for name in sorted(ends)}
         return Running(state.step, state.seed, state.populations, state.inputs, work, lists)
 
@@ -212,7 +215,7 @@ class NetworkStep:
     def __init__(self, stepper: Stepper, old: Running) -> None:
         self.circuit, self.engines, self.old = stepper.circuit, stepper.engines, old
         self.tick = Tick(old.step, self.circuit.network.dt, old.seed, "", stepper.forward_only)
-        self.earlier = self.circuit.offers(old)
+        self.earlier, self.listing = self.circuit.offers(old), stepper.listing
         self.offer = dict(self.earlier)
         self.cells, self.inputs = dict(old.populations), dict(old.inputs)
         self.work, self.lists = dict(old.work), dict(old.lists)
@@ -295,8 +298,7 @@ class NetworkStep:
     ) -> NeuronState:
         """Return `step(cell)`, arranged for a large population."""
         token = jnp.minimum(self.tick.step, 0)
-        links = (x.link.projection for x in self.engines.values() if type(x) is not clock.Clock)
-        listed = any(p.source == name or (p.target == name and p.rule.stages) for p in links)
+        listed = any(p.source == name or (p.target == name and p.rule.stages) for p in self.listing)
         if not listed or xla.needs_help():
             return in_two_passes(step, cell, token)
         new, resets = in_two_passes(functools.partial(before_resets, step), cell, token)

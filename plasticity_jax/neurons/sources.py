@@ -116,18 +116,19 @@ class Poisson(Neuron):
                 flag = jnp.where(jnp.all(self._in_range(rate, tick.dt)), flag, jnp.nan)
             if self.repeats:
                 return self._counted(state, tick) | dict(_rate_out_of_range=flag)
-            if isinstance(self.rate, Schedule):  # The time loop converts the whole table, once.
-                chances = self._chance(self.rate.values, tick.dt)
-                row, spike = self.rate._row(tick.step, tick.dt), jnp.zeros(self.n, bool)
-                silent = get(jnp.all(chances.reshape(len(chances), -1) == 0, axis=1), row)
-                spike = tick.unless(
-                    silent, lambda _: noise.bernoulli(tick, get(chances, row), self.n), spike
-                )
-                return dict(spike=spike, _rate_out_of_range=flag)
-            return dict(spike=noise.bernoulli(tick, chance, self.n), _rate_out_of_range=flag)
+            return dict(spike=self._drawn(chance, tick), _rate_out_of_range=flag)
         if chance.ndim:
             return dict(spike=jax.random.uniform(tick.key, (self.n,), np.float32) < chance)
         return self._by_gaps(state, self._chance(rate, tick.dt, np.nan), tick)
+
+    def _drawn(self, chance: Array, tick: Tick) -> Array:
+        """Draw spikes at a rate that varies. A silent row of a `Schedule` needs no draws."""
+        if not isinstance(self.rate, Schedule):
+            return noise.bernoulli(tick, chance, self.n)
+        chances = self._chance(self.rate.values, tick.dt)  # The time loop converts the table once.
+        row, none = self.rate._row(tick.step, tick.dt), jnp.zeros(self.n, bool)
+        silent = get(jnp.all(chances.reshape(len(chances), -1) == 0, axis=1), row)
+        return tick.unless(silent, lambda _: noise.bernoulli(tick, get(chances, row), self.n), none)
 
     def _counted(self, state: NeuronState, tick: Tick) -> NeuronState:
         """Draw Poisson counts from a table, which is rebuilt only when the rate changes."""

@@ -38,7 +38,7 @@ from plasticity_jax.protocols.spikewise import Delays
 from plasticity_jax.support.errors import InputError, StructureError
 from plasticity_jax.support.refusal import without_slope
 from plasticity_jax.support.times import NEVER, Times, to_steps
-from plasticity_jax.support.tracing import is_traced, require
+from plasticity_jax.support.tracing import is_traced, numpy_for, require
 from plasticity_jax.support.types import Array, Number, PyTree, Seed
 
 SOURCE, TARGET = "pre_cell", "post_cell"
@@ -103,7 +103,7 @@ def on_the_grid(protocol: Protocol, dt: float) -> Protocol:
     period, duration = protocol.period, protocol.duration
     if period is None or not protocol.signals or protocol.repeats == 1:
         return protocol
-    xp = jnp if is_traced((period, duration)) else np
+    xp = numpy_for(period, duration)
     rounded = to_steps(period, dt) * dt
     require(rounded > 0, f"The signals repeat within one step of {dt:g} ms. Use a smaller dt.")
     if xp is np and 0.02 * period < abs(rounded - period) < dt:
@@ -131,7 +131,7 @@ def spikes_of(protocol: Protocol, side: str, dt: float, last: int) -> tuple[Numb
     """
     once, period = getattr(protocol, side), 0.0 if protocol.period is None else protocol.period
     protocol._check_room(np.size(once))
-    xp = jnp if is_traced((once, period)) else np
+    xp = numpy_for(once, period)
     # Onsets and offsets are added in two parts: in float32 their plain sum could miss its step.
     starts, once = Times.of(np.arange(protocol.repeats)[:, None] * period), Times.of(xp.ravel(once))
     train = Times((starts.coarse + once.coarse).ravel(), (starts.fine + once.fine).ravel())
@@ -147,7 +147,7 @@ def keeps_order(synapse: Projection, protocol: Protocol, dt: float) -> Array | n
     if not order_matters(synapse.rule):
         return np.True_
     spikes = [spikes_of(protocol, side, dt, _LONGEST) for side in ("pre", "post")]
-    xp = jnp if is_traced(spikes) else np
+    xp = numpy_for(spikes)
     pre, post = (xp.where(steps < NEVER, times, np.inf) for times, steps in spikes)
     return trains_in_order(pre, post, synapse, dt)
 
@@ -199,7 +199,7 @@ def _network(
     most = 1 if synapse.engine == "event" else _TRACED_SPIKES_PER_STEP
     cells, complete = cells_for(synapse.rule, protocol, neuron), keeps_order(synapse, protocol, dt)
     for side, name in (("pre", SOURCE), ("post", TARGET)):
-        xp = jnp if is_traced(steps[side]) else np
+        xp = numpy_for(steps[side])
         in_time = xp.all(times[side] >= 0)
         require(in_time, "A rule that needs the clock starts at 0 ms: shift the spike times.")
         # Trains are padded, so that many protocols share a compilation.
@@ -307,7 +307,7 @@ def _recorded(
             )
             state = result.state
             pieces.append(result.records | {".times": result.times})
-    xp = jnp if is_traced(pieces) else np
+    xp = numpy_for(pieces)
     records = jax.tree.map(lambda *parts: xp.concatenate(parts).ravel(), *pieces)
     read = {name: records[name] for name in signals}
     course = dict(times=records[".times"], w=records[".w"], signals=read)

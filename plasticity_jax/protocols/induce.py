@@ -20,7 +20,7 @@ from plasticity_jax.support import precision as precisions
 from plasticity_jax.support.arrays import expecting
 from plasticity_jax.support.errors import DivergenceError, InputError, StructureError, unknown, warn
 from plasticity_jax.support.precision import Precision
-from plasticity_jax.support.tracing import is_traced, require
+from plasticity_jax.support.tracing import is_traced, numpy_for, require
 from plasticity_jax.support.types import Array, Number, Seed, Truth
 
 ENGINES = ("auto", "exact", "event", "clock")
@@ -180,7 +180,7 @@ def _initial_weight(rule: Rule, w0: Number, direct: bool) -> tuple[Number, Truth
 
 def _history(w0: Number, dw: Number, course: clocked.Course) -> History:
     """Complete what an engine has recorded, which may be nothing."""
-    xp = jnp if is_traced(dw) else np
+    xp = numpy_for(dw)
     changes = xp.diff(xp.append(w0, course.get("w", w0)))
     parts = dict(ltp=xp.maximum(changes, 0).cumsum(), ltd=xp.minimum(changes, 0).cumsum())
     return History(**{"times": None, "w": None, "dw": dw, "signals": {}, **parts, **course})
@@ -253,7 +253,7 @@ def _exactly(
     found = Reading(checked(w, closed, message), later, settled)
     if course is None:
         return found, {}
-    xp = jnp if is_traced(course) else np
+    xp = numpy_for(course)
     end = protocol.end() if wait is None else stop + later
     times, weights = map(xp.asarray, course)
     if xp is np:

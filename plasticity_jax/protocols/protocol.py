@@ -1,10 +1,8 @@
 """A protocol: the spikes and signals that one synapse is exposed to."""
 
-from types import ModuleType
 from typing import cast
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -13,7 +11,7 @@ from plasticity_jax.neurons.waveforms import Samples, Varying, as_waveforms
 from plasticity_jax.support.errors import InputError
 from plasticity_jax.support.memory import require_room
 from plasticity_jax.support.times import Times
-from plasticity_jax.support.tracing import is_traced, require
+from plasticity_jax.support.tracing import is_traced, numpy_for, require
 from plasticity_jax.support.types import Number, Truth
 
 _SETTLE = 1000.0  # ms from the last repeat to the protocol's own end.
@@ -94,7 +92,7 @@ class Protocol(Module):
         """
         times, period = getattr(self, side), 0.0 if self.period is None else self.period
         self._check_room(np.size(times))
-        xp = jnp if is_traced((times, period)) else np
+        xp = numpy_for(times, period)
         once = Times.of(xp.ravel(xp.asarray(times, float)))
         starts = xp.arange(self.repeats)[:, None] * period
         train = Times((starts + once.coarse).ravel(), xp.tile(once.fine, self.repeats))
@@ -123,12 +121,12 @@ class Protocol(Module):
         if self.period is None:
             return self._last_event() + _SETTLE, 0.0
         overrun = self._last_event() - _SETTLE / 2 - self.period
-        xp = jnp if is_traced(overrun) else np
+        xp = numpy_for(overrun)
         return (self.repeats - 1) * self.period + self.period + _SETTLE, xp.maximum(overrun, 0.0)
 
     def _last_event(self) -> Number:
         samples = [x.times for x in self.signals.values() if isinstance(x, Samples)]
         events = (self.pre, self.post, *samples)
-        xp = cast(ModuleType, jnp if is_traced(events) else np)
+        xp = numpy_for(events)
         times = xp.concatenate([xp.ravel(xp.asarray(x)) for x in events])
         return xp.max(xp.where(xp.isfinite(times), times, 0), initial=0.0)

@@ -18,7 +18,6 @@ memory of the spikes, and the last values of the signals. If the control drifts,
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from types import ModuleType
 from typing import NamedTuple, cast
 
 import equinox as eqx
@@ -39,7 +38,7 @@ from plasticity_jax.signals.delay import Delay
 from plasticity_jax.signals.traces import Trace
 from plasticity_jax.support.arrays import select
 from plasticity_jax.support.times import NEVER
-from plasticity_jax.support.tracing import is_traced
+from plasticity_jax.support.tracing import is_traced, numpy_for
 from plasticity_jax.support.types import Array, Number, Truth
 
 UNSETTLED = (
@@ -89,7 +88,7 @@ def outlook(
     """Look ahead, or return None if the weight is certain to be read at the protocol's end."""
     if protocol.duration is not None or not (has_neuron or lingers(rule)):
         return None
-    xp = cast(ModuleType, jnp if is_traced((rule, protocol, delays)) else np)
+    xp = numpy_for(rule, protocol, delays)
 
     def largest(values: Iterable[ArrayLike]) -> Number:
         joined = xp.concatenate([xp.ravel(xp.asarray(x, float)) for x in (0.0, *values)])
@@ -143,7 +142,7 @@ def parts_of(sources: Iterable[Source]) -> Iterator[Source]:
 
 def _last_change(waveform: Varying, end: Number) -> Number:
     """Return the time from which a waveform brings nothing new. Any time before `end` will do."""
-    xp = jnp if is_traced(waveform) else np
+    xp = numpy_for(waveform)
     if isinstance(waveform, Samples | Schedule):
         return waveform.times
     if isinstance(waveform, Pulse):  # It has peaked by then.

@@ -10,7 +10,6 @@ from collections.abc import Sequence
 from typing import cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -21,7 +20,7 @@ from plasticity_jax.protocols.baseline import REST, absolute
 from plasticity_jax.protocols.protocol import Protocol, room_for_spikes
 from plasticity_jax.support import precision, units
 from plasticity_jax.support.errors import InputError, StructureError, unknown
-from plasticity_jax.support.tracing import is_traced, require
+from plasticity_jax.support.tracing import is_traced, numpy_for, require
 from plasticity_jax.support.types import Array, Number, Seed
 
 _ORDERS = ("pre-post-pre", "post-pre-post")
@@ -58,7 +57,7 @@ def _interval(frequency: Number, name: str = "frequency") -> Number:
 def _pre_onset(lag: Number, name: str = "lag") -> Number:
     """Return when the pre side starts, if the earlier side starts at 0."""
     finite = abs(_scalar(lag, name)) < np.inf
-    start = (jnp if is_traced(lag) else np).where(lag < 0, -lag, 0.0)
+    start = numpy_for(lag).where(lag < 0, -lag, 0.0)
     return checked(start, finite, f"{name} must be finite.")
 
 
@@ -219,7 +218,7 @@ def _train(duration: float, gaps: Array, rate: Number, valid: Number) -> Number:
     A traced train keeps its length. It is padded with infinity, or is NaN if its gaps ran out too
     soon.
     """
-    xp = jnp if is_traced((gaps, rate)) else np
+    xp = numpy_for(gaps, rate)
     times = xp.cumsum(xp.asarray(gaps, float)) * 1e3 / xp.where(rate > 0, rate, 1e-20)
     if xp is np:
         return times[times < duration]
@@ -271,7 +270,7 @@ def voltage_trace(
     sampled = units.plain(trace[0], "ms", "A time")
     recorded = Samples(sampled, units.plain(trace[1], "mV", "A trace"))
     pre, post = units.plain(pre, "ms", "pre"), units.plain(post, "ms", "post")
-    xp = jnp if is_traced((pre, post, recorded, rest)) else np
+    xp = numpy_for(pre, post, recorded, rest)
     times = cast(np.ndarray, recorded.times)
     start, span = times[0], times[-1] - times[0]
     trains = [xp.ravel(xp.asarray(x, float)) - start for x in (pre, post)]

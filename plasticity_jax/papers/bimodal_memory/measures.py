@@ -8,9 +8,9 @@ if the pairs are told apart, a response is more like its own template (`same`) t
 
 import numpy as np
 
-from plasticity_jax import Array, Number
+from plasticity_jax import Array, Number, numpy_for
 from plasticity_jax.papers.bimodal_memory.parts.correlation import template_correlation
-from plasticity_jax.papers.bimodal_memory.schedule import PERIOD, STEPS, array_module
+from plasticity_jax.papers.bimodal_memory.schedule import PERIOD, STEPS
 
 _TIE = 1e-6  # Correlations that are closer than this count as equal.
 _FAITHFUL = 0.8
@@ -25,7 +25,7 @@ def discrimination(responses: np.ndarray | Array, fixed: int = STEPS) -> dict[st
     template beats every other; a tie is an error.
     """
     r = template_correlation(responses, responses[fixed - 1])
-    xp, n = array_module(r), r.shape[-1]
+    xp, n = numpy_for(r), r.shape[-1]
     own, others = xp.einsum("sii->si", r), xp.where(np.eye(n, dtype=bool), -1, r)[fixed:]
     return dict(
         curve=own[: fixed - 1],

@@ -31,7 +31,6 @@ from plasticity_jax.papers.bimodal_memory.parts.srm import SpikeResponse, TwoSit
 from plasticity_jax.papers.bimodal_memory.schedule import (
     PERIOD,
     STEPS,
-    array_module,
     by_pair,
     flipped,
     schedule,
@@ -126,7 +125,7 @@ class Model(pj.Module):
         if problem := model.misfit(pairs):
             pj.warn(problem)
         order = schedule(len(pairs), seed, fixed, shuffled)
-        images = array_module(order).asarray(pairs.images)[order.ravel()]
+        images = pj.numpy_for(order).asarray(pairs.images)[order.ravel()]
         state, rasters = show(model, pairs.sizes, model.init(pairs.sizes, seed), images)
         trained = Trained(model, state, Rasters(*(by_pair(x, order) for x in rasters)), pairs)
         if check and not pj.is_traced(state) and (problem := model.shortfall(trained)):
@@ -381,7 +380,7 @@ class Trained(pj.Module):
         echo needs their feedback. `OneDelay` and `Memory` start `from_rest`.
         """
         model, sizes = self.model.frozen(), self.pairs.sizes
-        shown = array_module(images).asarray(images)
+        shown = pj.numpy_for(images).asarray(images)
         fits = shown.shape[1:] == (sum(sizes),) and shown.size > 0
         pj.require(fits, f"images needs the shape (images, {sum(sizes)}), got {shown.shape}.")
         resting = model._from_rest if from_rest is None else from_rest
@@ -406,7 +405,7 @@ class Trained(pj.Module):
         cue, shapes = first, [self.pairs.first.shape[1:], self.pairs.second.shape[1:]]
         if first is None:
             cue, shapes = second, shapes[::-1]
-        xp = array_module(cue)
+        xp = pj.numpy_for(cue)
         cue, (shown, silent) = xp.asarray(cue), shapes
         if cue.shape[-2:] != shown or cue.size == 0:
             raise pj.InputError(f"This module takes bitmaps of shape {shown}, got {cue.shape}.")

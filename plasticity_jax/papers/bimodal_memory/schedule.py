@@ -6,22 +6,15 @@ pair once. Phase 1 has ten steps in a fixed order, and phase 2 ten more in rando
 """
 
 import zlib
-from types import ModuleType
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from plasticity_jax import Array, Number, Seed, is_traced, random_key, require
+from plasticity_jax import Array, Number, Seed, numpy_for, random_key, require
 
 PERIOD = 10.0  # ms between the spikes of a black pixel.
 STEPS = 10  # In each phase of the protocol. A step shows every pair once.
 _ORDER, _NOISE = 0, 1  # The numbers of the two random streams.
-
-
-def array_module(*values: object) -> ModuleType:
-    """Return `jax.numpy` for traced values, and otherwise NumPy, which needs no compilation."""
-    return jnp if is_traced(values) else np
 
 
 def stream(key: jax.Array, name: str, number: int | Array = 0) -> jax.Array:
@@ -34,7 +27,7 @@ def permutations(seed: Seed, number: int, count: int, n: int) -> np.ndarray:
     """Return `count` random orders of `n` items, from one of the seed's streams."""
     # Rounding the size up lets most calls share one compilation.
     draws = _uniform(random_key(seed), number, max(count * n, 4096))
-    xp = array_module(draws)
+    xp = numpy_for(draws)
     return xp.argsort(xp.asarray(draws)[: count * n].reshape(count, n), stable=True)
 
 
@@ -46,12 +39,12 @@ def _uniform(key: jax.Array, number: int | Array, size: int) -> Array:
 def schedule(n_pairs: int, seed: Seed, fixed: int = STEPS, shuffled: int = STEPS) -> np.ndarray:
     """Return the order of the pairs in each step: first always the same, then random."""
     random = permutations(seed, _ORDER, shuffled, n_pairs)
-    return array_module(random).concatenate([np.tile(np.arange(n_pairs), (fixed, 1)), random])
+    return numpy_for(random).concatenate([np.tile(np.arange(n_pairs), (fixed, 1)), random])
 
 
 def by_pair(raster: np.ndarray | Array, order: np.ndarray | Array) -> np.ndarray | Array:
     """Sort the rasters of a schedule into the shape (steps, pairs, ms, cells)."""
-    xp, raster = array_module(raster, order), raster.reshape(*order.shape, *raster.shape[1:])
+    xp, raster = numpy_for(raster, order), raster.reshape(*order.shape, *raster.shape[1:])
     return xp.asarray(raster)[np.arange(len(order))[:, None], xp.argsort(order)]
 
 

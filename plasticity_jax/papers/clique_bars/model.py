@@ -8,7 +8,6 @@ down from one step to the next, and the rule learns from that as if it were real
 measures its zigzag: the share of the change in the rates that was such oscillation.
 """
 
-from types import ModuleType
 from typing import NamedTuple, cast
 
 import jax
@@ -58,7 +57,7 @@ class Trained(NamedTuple):
 
         This is the poster's R. The last axis of the result is the clique.
         """
-        xp = cast(ModuleType, jnp if pj.is_traced((patterns, self.fields)) else np)
+        xp = pj.numpy_for(patterns, self.fields)
         shown, shape = xp.asarray(patterns), self.fields.shape[1:]
         fits = shown.shape[-len(shape) :] == shape
         pj.require(fits, f"This network takes patterns of shape {shape}, got {shown.shape}.")

@@ -24,7 +24,7 @@ _LARGEST_ENUMERATED = 3
 
 def without_repeats(wiring: Clusters) -> Clusters:
     """Remove the clusters in which an input occurs twice. They stay in the table, with 0 copies."""
-    xp = jnp if pj.is_traced(wiring.sources) else np
+    xp = pj.numpy_for(wiring.sources)
     distinct = (xp.diff(xp.sort(wiring.sources, -1), axis=-1) != 0).all(-1)
     return Clusters(wiring.sources, copies=distinct.astype(np.int32))
 

@@ -61,7 +61,7 @@ class Trained(pj.Module):
         `impulses[ms, stimulus, input]` is 1 where an input fires. The agent responds where the
         output exceeds `model.world.threshold`.
         """
-        xp = jnp if pj.is_traced(impulses) else np
+        xp = pj.numpy_for(impulses)
         shown = xp.asarray(impulses)
         fits = shown.shape[1:] == (STIMULI, INPUTS) and shown.size > 0
         pj.require(fits, f"impulses needs the shape (ms, {STIMULI}, {INPUTS}), got {shown.shape}.")

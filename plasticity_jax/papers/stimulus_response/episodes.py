@@ -1,7 +1,6 @@
 """An episode is one round of training or one test: its start, its end, and loops over many."""
 
 from collections.abc import Callable
-from types import ModuleType
 from typing import TypeVar
 
 import jax
@@ -15,11 +14,6 @@ LONGEST = 100_000.0  # ms. No episode can last longer.
 _MOST_TRIALS = 2**16
 
 Carry = TypeVar("Carry")
-
-
-def array_module(tree: object) -> ModuleType:
-    """Return `jax.numpy` for traced values, and otherwise NumPy, which needs no compilation."""
-    return jnp if pj.is_traced(tree) else np
 
 
 def under_trace(*values: object) -> bool:

@@ -5,9 +5,9 @@ from typing import ClassVar
 import jax
 import numpy as np
 
-from plasticity_jax import Array, Experiment, Number, Seed, option, param, precise
+from plasticity_jax import Array, Experiment, Number, Seed, numpy_for, option, param, precise
 from plasticity_jax.papers.stimulus_response.bitmaps import PAIRS, glyph
-from plasticity_jax.papers.stimulus_response.episodes import array_module, loop, under_trace
+from plasticity_jax.papers.stimulus_response.episodes import loop, under_trace
 from plasticity_jax.papers.stimulus_response.model import (
     Lesson,
     Memory,
@@ -57,7 +57,7 @@ class Letters(Experiment):
 
         traced, trials = under_trace(self, memory, seed), np.arange(len(stimuli), dtype=np.int32)
         latency = loop(one, None, (stimuli, trials), traced)[1]
-        xp = array_module(latency)
+        xp = numpy_for(latency)
         rt = xp.where(hands, latency, 0).max((1, 2)).reshape(-1, self.tests)
         wrong = xp.where(hands, np.inf, latency).min((1, 2)).reshape(-1, self.tests)
         missed, intruded = xp.isinf(rt), xp.isfinite(wrong)
@@ -69,7 +69,7 @@ class Letters(Experiment):
     def __call__(self, seed: Seed) -> dict[str, Values]:
         memory = self.train(seed)[0]
         tests = self.test(memory, seed)
-        xp, done = array_module(tests), ~tests["missed"]
+        xp, done = numpy_for(tests), ~tests["missed"]
         rt = xp.where(done, tests.pop("rt"), 0).sum() / xp.maximum(done.sum(), 1)
         return {name: xp.asarray(x.mean()) for name, x in tests.items()} | dict(
             rt=xp.where(done.any(), rt, self.window), kept=(xp.asarray(memory.tree) > 0).sum()
@@ -120,7 +120,7 @@ class Practice(Experiment):
 
         runs, trials = np.meshgrid(self.tested - 1, np.arange(self.tests), indexing="ij")
         latency = loop(one, None, (runs.ravel(), trials.ravel()), traced)[1]
-        xp, each = array_module(latency), latency[:, hand].max(1).reshape(runs.shape)
+        xp, each = numpy_for(latency), latency[:, hand].max(1).reshape(runs.shape)
         rt, counts = xp.minimum(each, model.timeout).mean(1), (lessons.memory.tree > 0).sum(-1)
         return dict(
             n1_final=counts[-1, 1],

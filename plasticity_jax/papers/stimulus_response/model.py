@@ -20,7 +20,6 @@ from plasticity_jax.papers.stimulus_response.cell import Physiology
 from plasticity_jax.papers.stimulus_response.checks import FIRST_TRIAL, Check, report
 from plasticity_jax.papers.stimulus_response.episodes import (
     LONGEST,
-    array_module,
     by_sheet,
     carry_over,
     episode_key,
@@ -124,7 +123,7 @@ class StimulusResponse(Physiology):
         shows in `recalled` alone.
         """
         checked = [self._pair(pair) for pair in pairs]
-        taught = array_module(checked).asarray(checked, bool).reshape(-1, 2, *self.shape)
+        taught = pj.numpy_for(checked).asarray(checked, bool).reshape(-1, 2, *self.shape)
         memory = self.blank()
         if under_trace(self, taught, seed):
             pj.require(not strict, "Under jit or vmap, strict cannot raise: read recalled instead.")
@@ -283,7 +282,7 @@ class StimulusResponse(Physiology):
             pj.require(
                 bitmap.any(), f"The {role} has no bright pixel, so there is nothing to learn."
             )
-        return array_module(bitmaps).stack(bitmaps)
+        return pj.numpy_for(bitmaps).stack(bitmaps)
 
     def _checked(self, memory: Memory) -> Memory:
         if not isinstance(memory, Memory):

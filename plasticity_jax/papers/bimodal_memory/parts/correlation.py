@@ -3,8 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from plasticity_jax import Array, InputError, precise, require
-from plasticity_jax.papers.bimodal_memory.schedule import array_module
+from plasticity_jax import Array, InputError, numpy_for, precise, require
 
 
 @precise
@@ -25,7 +24,7 @@ def template_correlation(responses: ArrayLike, templates: ArrayLike) -> np.ndarr
     >>> template_correlation([[1, 0], [0, 1]], templates).tolist()
     [1.0, 0.0, 0.0]
     """
-    xp = array_module(responses, templates)
+    xp = numpy_for(responses, templates)
     found, known = xp.asarray(responses, float), xp.asarray(templates, float)
     shape = known.shape[1:]
     if not shape or 0 in shape or found.shape[-len(shape) :] != shape:
