@@ -192,7 +192,7 @@ class Bus:
         ]
         level, x = self._input(source, [value for _, value in inner])
         gated = self.soft and (source.pulsed or isinstance(source, SpikeFilter))
-        new, y, *rest = (_advance_softly if gated else _advance)(source, own, rest, x, tick)
+        new, y, *rest = (_advance_softly if gated else advanced)(source, own, rest, x, tick)
         value = Value(level, y)
         if source.label:
             self.labelled[f"syn.{source.label}"] = value
@@ -242,7 +242,7 @@ def _multiplied_out(node: Computed, inner: list[Value]) -> Terms:
     return terms if len(terms) <= _MOST_TERMS else ()
 
 
-def _advance(source: Filter, own: PyTree, rest: list, x: PyTree, tick: Tick) -> tuple:
+def advanced(source: Filter, own: PyTree, rest: list, x: PyTree, tick: Tick) -> tuple:
     """Return a filter's next state, its value, and what rounding has dropped if that is kept."""
     new, y = stepped(source, own, x, tick)
     new = like(own, new, type(source).__name__)
@@ -256,7 +256,7 @@ def _advance_softly(source: Filter, own: PyTree, rest: list, x: PyTree, tick: Ti
     spikes, *others = x if isinstance(x, tuple) else (x,)
 
     def given(first: Array) -> tuple:
-        return _advance(
+        return advanced(
             source, own, rest, (first, *others) if isinstance(x, tuple) else first, tick
         )
 

@@ -224,7 +224,8 @@ def _health(xp: ModuleType, network: Network, state: State) -> Truth:
     for p in network.projections.values():
         for delay, most in zip((p.axonal_delay, p.dendritic_delay), p.horizons, strict=True):
             for x in map(xp.asarray, jax.tree.leaves(delay)):
-                checks.append((x >= 0) & (to_steps(x, network.dt) <= to_steps(most, network.dt)))
+                fits = to_steps(x.max(initial=0), network.dt) <= to_steps(most, network.dt)
+                checks += [x >= 0, fits]
         target = network.populations[p.target]
         if site_of(p, target) in target.conductances:
             checks += [xp.asarray(x) >= 0 for x in jax.tree.leaves(p.w)]

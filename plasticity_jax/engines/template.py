@@ -49,7 +49,7 @@ class Template(NamedTuple):
 
 
 class _Known(NamedTuple):
-    """A template, and the `_stamps` of the last network that has passed the checks."""
+    """A template, and the stamps of the last network that has passed the checks."""
 
     template: Template
     wiring: list[Hashable]
@@ -59,17 +59,13 @@ class _Known(NamedTuple):
     size: int
 
 
-def _stamps(tree: PyTree) -> list[Hashable]:
-    """Return for each leaf what changes with its value. NumPy's arrays can change in place."""
-
-    def stamp(x: object) -> Hashable:
-        if not isinstance(x, np.ndarray):
-            return (x,) if type(x) is float else id(x)
-        if x.dtype.kind != "f" and x.nbytes > _SMALL:
-            return id(x)
-        return x.tobytes() if x.nbytes <= _ROOM // 8 else fingerprint(x)
-
-    return list(map(stamp, jax.tree.leaves(tree)))
+def _stamp(x: object) -> Hashable:
+    """Return for a leaf what changes with its value. NumPy's arrays can change in place."""
+    if not isinstance(x, np.ndarray):
+        return (x,) if type(x) is float else id(x)
+    if x.dtype.kind != "f" and x.nbytes > _SMALL:
+        return id(x)
+    return x.tobytes() if x.nbytes <= _ROOM // 8 else fingerprint(x)
 
 
 def template_of(network: Blueprint) -> Template:
@@ -82,8 +78,13 @@ def template_of(network: Blueprint) -> Template:
     if is_traced(leaves):
         return _made(network)
     projections = network.projections
-    stamps = {k: _stamps(x) for k, x in (network.populations | projections).items()}
-    wiring = _stamps(
+    by_id = {id(x): _stamp(x) for x in leaves}  # A long array is then copied only once.
+
+    def stamped(tree: PyTree) -> list[Hashable]:
+        return [by_id.get(id(x)) or _stamp(x) for x in jax.tree.leaves(tree)]
+
+    stamps = {k: stamped(x) for k, x in (network.populations | projections).items()}
+    wiring = stamped(
         [(p.connectivity, p.axonal_delay, p.dendritic_delay) for p in projections.values()]
     )
     remembered, key = table(_Known), kind_of(leaves, structure)

@@ -5,6 +5,7 @@ traces a method and looks at the form of the result:
 
     exponential trace   `decay` and `value` are the state times something else
     adds up             `jump` is the state plus the size of the spike times something else
+    steps linearly      `step` gives the state and the input, each times a constant
     clip                `bound` is made of minima and maxima of the weight and fixed limits
     gate                `reshape` is the change times something that is not the synapse's own
 
@@ -21,7 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from plasticity_jax.core.rule import Rule, Signals, defines, keeps
-from plasticity_jax.core.signal import Signal, Source, SpikeFilter, own_parameters, sleeps
+from plasticity_jax.core.signal import Filter, Signal, Source, SpikeFilter, own_parameters, sleeps
 from plasticity_jax.core.tick import Tick
 from plasticity_jax.form.flows import flows
 from plasticity_jax.form.polynomials import expand
@@ -61,25 +62,35 @@ def is_exponential(source: Source) -> bool:
     """Whether a source is a spike filter with one number, which only decays between spikes."""
     if not isinstance(source, SpikeFilter) or isinstance(source.source, tuple):
         return False
-    return sleeps(source) and _is_linear(eqx.tree_at(lambda x: x.source, source, Signal("")))
+    return sleeps(source) and _is_linear(_alone(source))
+
+
+def _alone(node: Part) -> Part:
+    """Return a filter without its source, so that one answer serves for all sources."""
+    return eqx.tree_at(lambda x: x.source, node, Signal(""))
+
+
+def _one_number(node: Filter, x: jax.ShapeDtypeStruct) -> bool:
+    tick = Tick(0, 1.0, np.zeros(2, np.uint32))
+    state = jax.eval_shape(lambda node, x: node.init(x, tick), node, x)
+    return isinstance(state, jax.ShapeDtypeStruct) and state.shape == x.shape
 
 
 @by_structure
 def _is_linear(node: SpikeFilter) -> bool:
     """A closed form that is linear in one number can only be an exponential."""
-    x, tick = like_parameters(own_parameters(node)), Tick(0, 1.0, np.zeros(2, np.uint32))
-    state = jax.eval_shape(lambda node, x: node.init(x, tick), node, x)
-    if not isinstance(state, jax.ShapeDtypeStruct) or state.shape != x.shape:
+    x = like_parameters(own_parameters(node))
+    if not _one_number(node, x):
         return False
     traced = jax.make_jaxpr(lambda x, node, time: (node.decay(x, time), node.value(x)))
-    computation = traced(state, node, 1.0)
+    computation = traced(x, node, 1.0)
     results = expand(computation, ["x", *[0.0] * (len(computation.in_avals) - 1)])
     return all(not y.rest and y.whole().terms.keys() == {("x",)} for y in results)
 
 
 def adds_up(source: Source) -> bool:
     """Whether a source is an exponential trace to which a spike adds in proportion to its size."""
-    return is_exponential(source) and _adds(eqx.tree_at(lambda x: x.source, source, Signal("")))
+    return is_exponential(source) and _adds(_alone(source))
 
 
 @by_structure
@@ -88,6 +99,26 @@ def _adds(node: SpikeFilter) -> bool:
     computation = jax.make_jaxpr(lambda x, size, node: node.jump(x, size))(x, x, node)
     (new,) = expand(computation, ["x", "size", *[0.0] * (len(computation.in_avals) - 2)])
     return not new.rest and new.less("x").terms.keys() == {("size",)}
+
+
+def steps_linearly(source: Filter) -> bool:
+    """Whether a filter has one number, and a step that is linear and the same at any time."""
+    return not isinstance(source, SpikeFilter) and _steps_linearly(_alone(source))
+
+
+@by_structure
+def _steps_linearly(node: Filter) -> bool:
+    x, seed = like_parameters(own_parameters(node)), np.zeros(2, np.uint32)
+
+    def step(state: Array, x: Array, step: Array, seed: Array, node: Filter) -> PyTree:
+        return node.step(state, x, Tick(step, 1.0, seed))
+
+    if not _one_number(node, x):
+        return False
+    computation = jax.make_jaxpr(step)(x, x, np.int32(0), seed, node)
+    inputs = ["state", "x", "step", "seed", *[0.0] * (len(computation.in_avals) - 4)]
+    results, linear = expand(computation, inputs), {("state",), ("x",)}
+    return all(not y.rest and y.whole().terms.keys() <= linear for y in results)
 
 
 def decay_rate(trace: SpikeFilter) -> Array:

@@ -30,9 +30,9 @@ NETWORKS = dict(
 
 
 def delayed_matrix():
-    late = dict(axonal_delay=1.0, dendritic_delay=np.arange(140 * 150).reshape(140, 150) % 3)
+    late = dict(axonal_delay=1.0, dendritic_delay=np.arange(510 * 520).reshape(510, 520) % 3)
     link = pj.Projection("inputs", "cells", 0.1, pj.PairSTDP(), **late)
-    cells = dict(inputs=pj.Poisson(150, 5.0), cells=pj.ConductanceLIF(140))
+    cells = dict(inputs=pj.Poisson(520, 5.0), cells=pj.ConductanceLIF(510))
     return pj.Network(cells, dict(plastic=link))
 
 

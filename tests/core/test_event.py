@@ -99,6 +99,23 @@ class OwnGate(pj.Rule):
         return dw * (s.v > -60)
 
 
+class ByVoltage(pj.Rule):
+    """Spikes read the voltages at both ends: as they are, filtered, and within arithmetic."""
+
+    tau: float = pj.param(6.0)
+
+    def reads(self):
+        v, slope = pj.site.v, pj.Derivative(pj.site.v)
+        u = pj.LowPass(v, self.tau) - pj.Trace(v, 2.0) / 4
+        return dict(v=v, u=u, slope=slope, far=pj.MidStep(pj.pre["soma.v"]), spike=pj.post.spike)
+
+    def on_pre(self, w, s):
+        return 1e-3 * (s.v + 55) + 1e-3 * s.u * w + 0.01 * s.spike
+
+    def on_post(self, w, s):
+        return 1e-3 * s.slope + 2e-4 * (s.far + 55)
+
+
 def delays(rng, shape, most=12):
     return rng.integers(0, most, shape) * DT
 
@@ -167,6 +184,19 @@ EVENT = {
             axonal_delay=lambda rng, _: delays(rng, N_PRE),
             dendritic_delay=lambda rng, _: delays(rng, (N_POST, 1)),
             ties="ignore",
+        ),
+    ),
+    "voltages behind delays": (
+        "shuffled",
+        case(ByVoltage(), axonal_delay=delays, dendritic_delay=delays, ties="post_first"),
+    ),
+    "voltages behind delays, dense": (
+        "dense",
+        case(
+            ByVoltage(),
+            pj.Normalise(6.0, period=5.0),
+            axonal_delay=lambda rng, _: delays(rng, (N_POST, 1)),
+            dendritic_delay=lambda rng, _: delays(rng, N_PRE),
         ),
     ),
     "dendritic delays": ("dense", case(STDP, TIGHT, dendritic_delay=delays)),
@@ -286,7 +316,7 @@ def test_what_has_no_exact_form_stays_on_the_clock_and_says_why(reason):
     ("layout", "build"),
     [
         *map(EVENT.get, ["modulate", "clopath with a period", "calcium", "short term"]),
-        EVENT["alpha behind dendritic delays"],
+        *map(EVENT.get, ["alpha behind dendritic delays", "voltages behind delays"]),
         ("sparse", case(STDP, Consolidating(), TIGHT)),
     ],
 )
@@ -305,6 +335,22 @@ def test_in_float32_a_split_run_is_the_whole_one_and_near_the_clock(layout, buil
             pj.simulate(pj.replace(model, engine=x), 77.0, state=edited) for x in ("auto", "clock")
         ]
         np.testing.assert_allclose(runs[0].weights("p"), runs[1].weights("p"), atol=2e-5)
+
+
+@pytest.mark.parametrize("ties", ["pre_first", "post_first"])
+def test_a_large_matrix_behind_dendritic_delays_goes_on_with_another_time_constant(ties):
+    """Its traces are kept for each target, and must take over whatever the synapses hold."""
+    rng, n = np.random.default_rng(3), 512
+    late = dict(dendritic_delay=delays(rng, (n, n), 30), ties=ties)
+    link = pj.Projection("a", "b", 0.5, STDP, **late)
+    cells = dict(a=given(rng, n, steps=60), b=given(rng, n, sizes=True, steps=60))
+    model, ends = pj.Network(cells, dict(p=link), DT), []
+    for engine in ("event", "clock"):
+        first = pj.replace(model, engine=engine)
+        half = pj.simulate(first, 20.0).state
+        ends.append(pj.simulate(pj.replace(first, tau_minus=4.0), 20.0, state=half).state)
+    assert any("residue" in key for key in ends[0].engine["p"])
+    assert_close(*map(shared, ends), 1e-9)
 
 
 def test_a_new_option_does_not_act_on_the_steps_before_it():

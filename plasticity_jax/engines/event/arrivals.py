@@ -40,8 +40,8 @@ class Ordering(NamedTuple):
     """The synapses in the `order` of their neurons and delays."""
 
     starts: Array  # Where the synapses of each neuron and delay begin in `order`.
-    order: Array
-    partners: Array  # For a list, the neuron at the other end of each synapse in `order`.
+    order: Array  # Only a list needs that.
+    partners: Array  # The neuron at the other end of each synapse in `order`.
 
 
 class Queue(eqx.Module):
@@ -68,7 +68,10 @@ def new_queue(link: Link, side: str, ring: Array, step: Array, dt: float) -> Que
     order = counting_order(keys, starts, empty, starts[keys[0]])
     room = jnp.zeros(1 << (n * depth).bit_length(), np.int32)
     other = "post" if side == "pre" else "pre"
-    partners = take(link.neurons(other), order) if isinstance(link.synapses, Sparse) else order[:1]
+    if isinstance(link.synapses, Sparse):
+        partners = take(link.neurons(other), order)
+    else:  # In a matrix, the two neurons give the synapse.
+        partners, order = divmod(order, np.uint32(link.sizes["pre"]))[other == "pre"], order[:1]
     partners = partners.astype(np.uint16 if link.sizes[other] < 2**16 else np.uint32)
     queue = Queue(None, room, room, jnp.int32(0), jnp.int32(0), empty, depth)  # pyright: ignore[reportArgumentType]
     return replace(
@@ -134,15 +137,25 @@ def _each_arrival(
     return repeat((queue.tail - queue.head) & last, turn, carry, token)
 
 
+def _in_matrix(link: Link, side: str, neuron: Array, partners: Array) -> Array:
+    """Return the places among the flattened weights of some synapses of one neuron."""
+    ends = (neuron, partners) if side == "post" else (partners, neuron)
+    return ends[0].astype(np.uint32) * np.uint32(link.sizes["pre"]) + ends[1].astype(np.uint32)
+
+
 def one_by_one(
     link: Link, side: str, queue: Queue, step: Array, body: Body, carry: PyTree, token: Array
 ) -> tuple[Queue, PyTree, Array]:
-    """Fold `body` over the synapses of a list that are due. Also return the queue and a token."""
+    """Fold `body` over the synapses that are due. Also return the queue and a token."""
 
     def of_range(neuron: Array, first: Array, end: Array, carry: PyTree) -> PyTree:
         def turn(loop: tuple[Array, PyTree]) -> tuple[PyTree, Array]:
-            place = get(queue.ordering.order, loop[0])
-            single = Single(link, place, side, neuron, get(queue.ordering.partners, loop[0]))
+            partner = get(queue.ordering.partners, loop[0])
+            if isinstance(link.synapses, Sparse):
+                place = get(queue.ordering.order, loop[0])
+            else:
+                place = _in_matrix(link, side, neuron, partner)
+            single = Single(link, place, side, neuron, partner)
             return loop[0] + 1, body(single, loop[1])[0]
 
         return lax.while_loop(lambda loop: loop[0] < end, turn, (first, carry))[1]
@@ -153,18 +166,24 @@ def one_by_one(
 def in_groups(
     link: Link, side: str, queue: Queue, step: Array, body: Body, carry: PyTree, token: Array
 ) -> tuple[Queue, PyTree, Array]:
-    """Do the same for any layout, by listing the synapses and taking several at a time."""
+    """Do the same for costly work, by listing the synapses and taking several at a time."""
+
+    def numbers(neuron: Array, first: Array) -> Array:
+        start, ordering = [first.astype(np.uint32)], queue.ordering
+        if isinstance(link.synapses, Sparse):
+            return lax.dynamic_slice(ordering.order, start, [_COPIED])
+        return _in_matrix(
+            link, side, neuron, lax.dynamic_slice(ordering.partners, start, [_COPIED])
+        )
 
     def collect(
-        _: Array, first: Array, end: Array, listed: tuple[Array, Array]
+        neuron: Array, first: Array, end: Array, listed: tuple[Array, Array]
     ) -> tuple[Array, Array]:
         count, length = listed[1], end - first
 
         def copy(loop: tuple[Array, Array]) -> tuple[Array, Array]:
             done, due = loop
-            part = lax.dynamic_slice(
-                queue.ordering.order, [(first + done).astype(np.uint32)], [_COPIED]
-            )
+            part = numbers(neuron, first + done)
             due = lax.dynamic_update_slice(due, part, [(count + done).astype(np.uint32)])
             return done + _COPIED, due
 

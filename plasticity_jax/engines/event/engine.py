@@ -13,6 +13,7 @@ from plasticity_jax.engines.bus import Value
 from plasticity_jax.engines.contract import Engine, Port, Shown
 from plasticity_jax.engines.event import arrivals
 from plasticity_jax.engines.event.groups import Whole
+from plasticity_jax.engines.event.lagged import Lagged
 from plasticity_jax.engines.event.learner import Learner, Own
 from plasticity_jax.engines.event.outputs import Output, Sleeping
 from plasticity_jax.engines.event.plan import Plan
@@ -20,11 +21,12 @@ from plasticity_jax.engines.event.readings import Timed
 from plasticity_jax.engines.event.recent import FEWEST, Recent
 from plasticity_jax.engines.event.scheduler import Scheduler, with_all
 from plasticity_jax.engines.event.summed import Summed
-from plasticity_jax.engines.event.work import Step, Visit, Work
+from plasticity_jax.engines.event.work import Step, Visit, Work, for_visits
 from plasticity_jax.network.state import ProjectionState
 from plasticity_jax.signals import delay
 from plasticity_jax.support.hashing import number_of
 from plasticity_jax.support.paths import parameters
+from plasticity_jax.support.times import to_steps
 from plasticity_jax.support.types import Array, PyTree
 
 
@@ -50,20 +52,30 @@ class Event(Engine[Work]):
         super().__init__(plan.link)
         self.plan, self.learner, self.output = plan, plan.learner, plan.output
         self.readings = list(plan.readings.values())
+        self.lagged = [y for x in self.readings for y in x.parts if isinstance(y, Lagged)]
 
     def start(self, state: ProjectionState, step: Array) -> Work:
         shapes, structure = jax.tree.flatten(jax.eval_shape(lambda: state))
         work = Work({}, {}, dict(lines=state.lines, shapes=_Shapes(structure, tuple(shapes))), {})
+        staggered = list(filter(self.link.staggered, ("pre", "post")))
+        work.plain["lags"] = {side: self._lags(side) for side in staggered}
         self.learner.start(work, Own(state.w, state.rule, state.remainder), step)
         self.output.start(work, state.synapse, state.w, step)
         for reading in self.readings:
             reading.start(work, state.filters[reading.key], step)
-        for side in filter(self.link.staggered, ("pre", "post")):
+        for side in staggered:
             if (ring := state.lines.get(f"{side}.spike")) is not None:
                 work.queues[side] = arrivals.new_queue(self.link, side, ring, step, self.plan.dt)
         for side in self._listing(state.lines):
             work.shared[f"{side}.spike"] = Recent.of(state.lines[f"{side}.spike"])
         return work
+
+    def _lags(self, side: str) -> Array:
+        """Return the delays of one side in steps, in as few bytes as hold them."""
+        amount, horizon = self.link.delays[side]
+        most = int(to_steps(horizon, self.plan.dt))
+        steps = jnp.clip(to_steps(amount, self.plan.dt), 0, most).astype(np.min_scalar_type(most))
+        return for_visits(self.link, side, steps)
 
     def _listing(self, lines: dict[str, Array]) -> list[str]:
         """List the sides whose delayed spikes are kept as `Recent`."""
@@ -96,6 +108,8 @@ class Event(Engine[Work]):
             work.queues["pre"] = arrivals.relisted(work.queues["pre"], lines[name], step, changed)
         if changed and name in work.shared:
             work.shared[name] = work.shared[name].relisted(lines[name], step, changed)
+        for reading in (x for x in self.lagged if changed and x.behind == "pre"):
+            reading.replay(work, step, changed)
         return work
 
     def lasting(self, work: Work) -> PyTree:
@@ -110,12 +124,13 @@ class Event(Engine[Work]):
 
     def depends_on(self, state: ProjectionState) -> PyTree:
         p = self.link.given
-        timed = [y.source for x in self.readings for y in x.parts if isinstance(y, Timed)]
+        timed = [y.source for x in self.readings for y in x.parts if isinstance(y, Timed | Lagged)]
         # These parts are evaluated late, over past steps, so their equations must be the same too.
         late = [*timed, *(self.output.filters if isinstance(self.output, Sleeping) else ())]
         late += p.rule.stages if type(self.learner) is not Learner else ()
         equations = [_checksum_of_options(x, p.ties) for x in late]
         listed = {x: state.lines[f"{x}.spike"] for x in self._listing(state.lines)}
+        listed |= {x.name: state.lines[x.name] for x in self.lagged}
         wiring = [x for name, x in vars(p.connectivity).items() if not name.startswith("_")]
         delays = [x for side, (x, _) in self.link.delays.items() if self.link.staggered(side)]
         if type(self.learner) is Learner and type(self.output) is Output:

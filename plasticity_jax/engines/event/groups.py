@@ -69,6 +69,11 @@ class Group(abc.ABC):
         """Return the place of each synapse among the flattened weights."""
         return self.neurons("post") * self.link.sizes["pre"] + self.neurons("pre")
 
+    def of_ring(self, side: str, ring: Array, rows: Array) -> Array:
+        """Return from some rows of a ring the entry of each synapse's neuron on one side."""
+        places = (rows * ring.shape[1] + self.neurons(side)).astype(np.uint32)
+        return take(ring.ravel(), places) if places.ndim else get(ring.ravel(), places)
+
     def active(self) -> Array | bool:
         """Flag the places in the group that are to be changed."""
         return True

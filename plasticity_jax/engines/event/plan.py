@@ -31,6 +31,7 @@ from plasticity_jax.core.tick import Tick
 from plasticity_jax.engines.bus import level_of
 from plasticity_jax.engines.event.affine import Affine
 from plasticity_jax.engines.event.closed_form import ClosedForm, Gates
+from plasticity_jax.engines.event.lagged import Delayed, Lagged
 from plasticity_jax.engines.event.learner import EveryStep, Learner, PerSynapse
 from plasticity_jax.engines.event.outputs import Output, Sleeping
 from plasticity_jax.engines.event.readings import (
@@ -53,13 +54,14 @@ from plasticity_jax.engines.event.symbols import Symbols
 from plasticity_jax.engines.link import Link
 from plasticity_jax.form import affine, stages
 from plasticity_jax.form.dependence import Dependence
-from plasticity_jax.form.kinds import adds_up, only_clips
+from plasticity_jax.form.kinds import adds_up, only_clips, steps_linearly
 from plasticity_jax.network.connectivity import Dense, Sparse
 from plasticity_jax.network.held import Held
 from plasticity_jax.signals.linear import LowPass, MidStep
 from plasticity_jax.support.types import Array, PyTree
 
 _MANY = 256  # From this many neurons on, it pays to save passes over their signals.
+_UNCACHED = 2**18  # From this many synapses on, a visit mostly waits for the memory.
 _SHARED = ("post", "global")  # The levels of what all synapses of a target have in common.
 
 States = tuple[PyTree, ...]
@@ -126,12 +128,7 @@ def _per_synapse(survey: Survey, clocked: bool) -> tuple[PerSynapse, set[str]]:
             survey.by_synapse(k), f"the state of {survey.name(k)} is not one value for each synapse"
         )
     for hook in (f"on_{side}" for side in link.sides):
-
-        def at_spike(rule: Rule, states: States, w: Array, s: PyTree, hook: str = hook) -> PyTree:
-            new, w = stages.at_spike(rule, hook, states, w, s, link.ties)
-            return [x for k, x in enumerate(new) if survey.by_synapse(k)], w
-
-        found = survey.dependence(at_spike)
+        found = survey.at_spike(hook)
         need(not found.problem, f"{stages.having(link.rule, hook)[0]} {found.problem}")
         entrywise, signals = entrywise | found.entrywise, signals | set(survey.signals(found))
         costly |= found.costly
@@ -283,6 +280,8 @@ def _reading(survey: Survey, place: Place, clocked: bool) -> Reading:
     if key in survey.borrowed:
         need(clocked or level != "synapse", survey.differs(key))
         return Stepped(place)
+    if not clocked and (lagged := _lagged(survey, place)):
+        return lagged
     if survey.scalable(source):
         return Scaled(place)
     if level != "synapse":
@@ -293,8 +292,29 @@ def _reading(survey: Survey, place: Place, clocked: bool) -> Reading:
         return Combined(place, tuple(_reading(survey, x, clocked) for x in operands))
     if not clocked and _at_visit(survey.link, source):
         return Pulse(place)
+    if not clocked and survey.delayed(source):
+        return Delayed(place)
     need(clocked, survey.differs(key))
     return Stepped(place)
+
+
+def _lagged(survey: Survey, place: Place) -> Lagged | None:
+    """Keep a filter behind delays per synapse once for each neuron, if that is right and pays."""
+    link, source, side = place.link, place.source, side_of(place.source)
+    if not isinstance(source, Filter) or not survey.delayed(source.source):
+        return None
+    if source.per_synapse or source.pulsed or any(map(jnp.ndim, own_parameters(source))):
+        return None
+    if not survey.follows_spikes(source):
+        return Lagged(place) if adds_up(source) or steps_linearly(source) else None
+    # A trace at each synapse does as well, unless arrivals only write it, and the sources' visits
+    # read it from the columns of a matrix that is too large for the cache.
+    columns = side == "post" and len(link.shape) == 2 and link.sizes["pre"] >= _MANY
+    large = math.prod(link.shape) >= _UNCACHED and link.delays[side][1] / place.dt <= link.shape[-1]
+    if not (columns and large and adds_up(source)):
+        return None
+    read = survey.signals(survey.at_spike("on_post"))
+    return None if place.key.partition("/")[0] in read else Lagged(place)
 
 
 def _stepped(place: Place) -> Stepped:

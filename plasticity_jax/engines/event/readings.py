@@ -9,6 +9,7 @@ too dear for one per synapse. So `plan.py` picks for each signal the first of th
     Combined   arithmetic on any of these, done at the visit
     Pulse      what the spike itself has brought
 
+Behind delays that differ between synapses, `lagged.py` may keep a signal for each neuron instead.
 The other classes vary these for a learner that has to look back over past steps.
 """
 

@@ -46,7 +46,6 @@ from plasticity_jax.support.spikes import (
     anywhere,
     each_spike,
     get,
-    take,
     to_list,
 )
 from plasticity_jax.support.types import Array, Number, PyTree
@@ -155,7 +154,7 @@ class Scheduler:
 
         def visit(shared: dict[str, PyTree], group: Group, carry: tuple) -> tuple[PyTree, Array]:
             here = Visit(group, work._replace(synaptic=carry[0], shared=shared), self.now)
-            here.pulses[f"{side}.spike"] = self._size(side, group)
+            here.pulses[f"{side}.spike"] = self._size(side, here)
             if side == "pre" and self.sends_pulses:
                 self.output.pulse(here, step, last)
             self._act(here, side, actions, carry[1])
@@ -174,8 +173,8 @@ class Scheduler:
         arrays: tuple[PyTree, PyTree] = work.synaptic, inbox
         if visits and link.staggered(side):
             body, queue = functools.partial(visit, work.shared), self._queue(side)
-            singly = self.cost == "light" and isinstance(link.synapses, Sparse)
-            reach = arrivals.one_by_one if singly and not xla.needs_help() else arrivals.in_groups
+            singly = self.cost == "light" and not xla.needs_help()
+            reach = arrivals.one_by_one if singly else arrivals.in_groups
             work.queues[side], arrays, step.token = reach(
                 link, side, queue, self.tick.step, body, arrays, step.token
             )
@@ -225,8 +224,7 @@ class Scheduler:
         for action in actions:
             if action == "send":
                 if self.into_line:
-                    delays = visit.own(link.delays["post"][0])
-                    slots["input"] = link.due(inbox["input"], delays, self.tick)
+                    slots["input"] = self._due(visit, inbox["input"])
                 amounts["input"] = own.w * visit.pulses["syn.out"]
                 if summed:
                     summed.send(visit, self.step)
@@ -252,6 +250,12 @@ class Scheduler:
         visit.sent = Sent(inbox, amounts, slots or None) if amounts else None
         learner.write(visit, first, own, [x for action in actions for x in self._jumping(action)])
 
+    def _due(self, visit: Visit, line: Array) -> Array:
+        """Return the rows of the delivery line for what some synapses send now."""
+        if self.link.staggered("post"):
+            return delay.slot(line, -visit.lag("post"), self.tick)
+        return self.link.due(line, self.link.delays["post"][0], self.tick)
+
     def _with_spikes(self, side: str, extra: Pass | None) -> None:
         """Make a pass over the synapses that the spikes of one side visit."""
         if extra is None:
@@ -276,16 +280,14 @@ class Scheduler:
         plain = name == f"{side}.spike" and self.plan.binary[side]
         return 1.0 if plain else get(self.step.bus.values[name].now, neuron)
 
-    def _size(self, side: str, group: Group) -> Number:
-        """Return the size of the spike that has reached each synapse of a group."""
+    def _size(self, side: str, visit: Visit) -> Number:
+        """Return the size of the spike that has reached some synapses."""
         if self.plan.binary[side]:
             return 1.0
         name = f"{side}.spike"
         if not self.link.staggered(side):
-            return group.pick(side, self.step.bus.values[name].now).astype(float)
-        ring = self.work.plain["lines"][name]
-        lag = delay.lag(ring, group.pick("synapse", self.link.delays[side][0]), self.tick.dt)
-        return take(ring, (delay.slot(ring, lag, self.tick), group.neurons(side))).astype(float)
+            return visit.group.pick(side, self.step.bus.values[name].now).astype(float)
+        return visit.lagging(side, visit.plain["lines"][name], self.tick.step).astype(float)
 
     def _spikes(self, side: str) -> SpikeList:
         if side not in self.link.delays:

@@ -12,7 +12,14 @@ import jax.numpy as jnp
 
 from plasticity_jax.core.layout import Per, resolved
 from plasticity_jax.core.rule import Rule
-from plasticity_jax.core.signal import Computed, SpikeFilter, own_parameters, sleeps
+from plasticity_jax.core.signal import (
+    Computed,
+    Signal,
+    SpikeFilter,
+    own_parameters,
+    side_of,
+    sleeps,
+)
 from plasticity_jax.engines.bus import level_of
 from plasticity_jax.engines.event.readings import Place, pulse_of, pulsed
 from plasticity_jax.engines.link import Link
@@ -87,6 +94,15 @@ class Survey:
         entrywise = {x.removeprefix("rule.") for x in found.entrywise if x.startswith("rule.")}
         return found._replace(entrywise=frozenset(entrywise))
 
+    def at_spike(self, hook: str) -> Dependence:
+        """See how `on_pre` or `on_post` depends on its inputs."""
+
+        def change(rule: Rule, states: tuple[PyTree, ...], w: Array, s: PyTree) -> PyTree:
+            new, w = stages.at_spike(rule, hook, states, w, s, self.link.ties)
+            return [x for k, x in enumerate(new) if self.by_synapse(k)], w
+
+        return self.dependence(change)
+
     def signals(self, found: Dependence) -> list[str]:
         """List the keys of the signals that a hook uses."""
         return [key for key in self.link.reads if f"signals.{key}" in found.used]
@@ -114,6 +130,12 @@ class Survey:
         name = pulse_of(source)
         arrives = name.endswith(".spike") or pulsed(self.link.projection.synapse)
         return bool(name) and arrives and sleeps(source)
+
+    def delayed(self, source: object) -> bool:
+        """Whether a source is a neuron's signal, behind delays that differ between synapses."""
+        if not isinstance(source, Signal) or source.name.startswith("syn."):
+            return False
+        return self.link.staggered(side_of(source))
 
     def scalable(self, source: object) -> TypeGuard[SpikeFilter]:
         """Whether it is moreover an exponential trace, whose entries all decay alike."""

@@ -20,10 +20,10 @@ import numpy as np
 from jax import lax
 
 from plasticity_jax.core.layout import Connectivity
+from plasticity_jax.engines.event.groups import Whole
 from plasticity_jax.engines.event.work import Visit, Work
 from plasticity_jax.engines.link import Link
 from plasticity_jax.network.projection import DELIVERY
-from plasticity_jax.signals import delay
 from plasticity_jax.support.spikes import ZERO, get, put
 from plasticity_jax.support.types import Array, PyTree
 
@@ -98,21 +98,15 @@ class DelayedTargets(Targets):
 
     def start(self, work: Work, w: Array, own: PyTree, step: Array) -> None:
         line, n = work.plain["lines"][DELIVERY], self.link.sizes["post"]
-        work.plain["shortest"] = jnp.min(delay.lag(line, self.link.delays["post"][0], self.dt))
+        work.plain["shortest"] = jnp.min(work.plain["lags"]["post"]).astype(np.int32)
         ring = jnp.zeros((len(line) + 1, n))  # A correction after the sending is due a step later.
         work.shared[_STATES] = jax.tree.map(lambda _: jnp.zeros(n), own)
         work.shared.update(pulses=ring, corrections=jax.tree.map(lambda _: ring, own))
         self._enter(work, w, own, step)
 
-    def _rows(self, plain: dict[str, PyTree], delays: Array, step: Array) -> Array:
-        line = plain["lines"][DELIVERY]
-        depth = np.int32(len(line) + 1)
-        row = lax.rem(step, depth) + delay.lag(line, delays, self.dt) - plain["shortest"]
-        return jnp.where(row >= depth, row - depth, row)
-
     def _enter(self, work: Work, w: Array, own: PyTree, step: Array) -> None:
         link = self.link
-        places = self._rows(work.plain, link.delays["post"][0], step), link.neurons("post")
+        places = self.rows(Visit(Whole(link), work, step), step), link.neurons("post")
         places = tuple(jnp.broadcast_to(x, link.shape) for x in places)
         w = link.synapses.only_existing(jnp.broadcast_to(w, link.shape))
         work.shared["corrections"] = jax.tree.map(
@@ -131,7 +125,9 @@ class DelayedTargets(Targets):
         return work.shared["corrections"]
 
     def rows(self, visit: Visit, step: Array) -> Array:
-        return self._rows(visit.plain, visit.own(self.link.delays["post"][0]), step)
+        depth = np.int32(len(visit.plain["lines"][DELIVERY]) + 1)
+        row = lax.rem(step, depth) + visit.lag("post") - visit.plain["shortest"]
+        return jnp.where(row >= depth, row - depth, row)
 
     def corrected(self, work: Work, sums: PyTree, waits: bool) -> None:
         work.shared["corrections"] = sums

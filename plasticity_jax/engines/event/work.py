@@ -11,11 +11,13 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from plasticity_jax.core.tick import Tick
 from plasticity_jax.engines.bus import Bus, Value
 from plasticity_jax.engines.event.groups import Group, Sent
+from plasticity_jax.engines.link import Link
 from plasticity_jax.support.arrays import add_small, named_leaves
 from plasticity_jax.support.spikes import ZERO, repeat
 from plasticity_jax.support.types import Array, Number, PyTree
@@ -94,6 +96,19 @@ class Visit:
         """Pick these synapses' entries of an array that broadcasts against the weights."""
         return self.group.pick("synapse", x)
 
+    def fixed(self, side: str, table: Array) -> Array:
+        """Do so for an array that `for_visits` has laid out."""
+        return self.own(table.T if _turned(self.group.link, side) else table)
+
+    def lag(self, side: str) -> Array:
+        """Return their delays on one side, in steps."""
+        return self.fixed(side, self.plain["lags"][side]).astype(np.int32)
+
+    def lagging(self, side: str, ring: Array, step: Array) -> Array:
+        """Return what has reached them by a step, of a ring with a column for each neuron."""
+        row = step % len(ring) - self.lag(side)
+        return self.group.of_ring(side, ring, jnp.where(row < 0, row + len(ring), row))
+
     def exists(self) -> Array | bool:
         """Flag the entries that stand for a synapse."""
         mask = getattr(self.group.link.synapses, "mask", None)
@@ -111,6 +126,19 @@ class Visit:
         written = dict(zip(changed, arrays, strict=True))
         leaves = [written.get(k, x) for k, x in enumerate(whole)]
         return self._whole | structure.unflatten(leaves), inbox, token
+
+
+def for_visits(link: Link, side: str, table: Array) -> Array:
+    """Lay out an array that belongs to one side's delay and never changes.
+
+    The other side's spikes read it. So for a dendritic delay, a matrix is turned to have each
+    source's entries next to each other.
+    """
+    return lax.optimization_barrier(jnp.atleast_2d(table)).T if _turned(link, side) else table
+
+
+def _turned(link: Link, side: str) -> bool:
+    return side == "post" and len(link.shape) == 2
 
 
 class Scale(NamedTuple):
