@@ -6,7 +6,7 @@ or sorted: into those that need be done only once (`hoisted`), or first (`in_two
 """
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import jax
@@ -87,7 +87,7 @@ def in_two_passes(function: Callable[[S], T], state: S, token: Array) -> T:
     early = _shared(jaxpr)
     # To compare two arrays again costs less than to pack the result into bytes.
     stored = [x for x in early if x.primitive.name not in _COMPARISONS or not _of_state(x, jaxpr)]
-    late = _needed([x for x in jaxpr.eqns if not any(x is y for y in stored)], jaxpr)
+    late = _needed([x for x in jaxpr.eqns if not any(x is y for y in stored)], jaxpr.outvars)
     used = {x for e in late for x in variables(e.invars)} | set(variables(jaxpr.outvars))
     names = [x for e in stored for x in e.outvars if x in used]
     first, values = Program(lambda: evaluate(jaxpr, early, known, names)), []
@@ -104,7 +104,32 @@ def in_two_passes(function: Callable[[S], T], state: S, token: Array) -> T:
     elif names:
         values = first.on()
     known |= dict(zip([*jaxpr.invars, *names], [*leaves, *values], strict=True))
-    return jax.tree.structure(shapes).unflatten(evaluate(jaxpr, late, known, list(jaxpr.outvars)))
+    results = _readers_first(jaxpr, late, known)
+    return jax.tree.structure(shapes).unflatten(results)
+
+
+def _readers_first(jaxpr: Jaxpr, equations: list[JaxprEqn], known: dict) -> list[Array]:
+    """Compute the results in rounds, so that no array is overwritten while a pass still needs it.
+
+    The first results replace the arguments, in their order. Where two need each other, XLA copies.
+    """
+    results, found = list(jaxpr.outvars), {}
+    old = dict(enumerate(x for x, _ in zip(jaxpr.invars, results, strict=False)))
+    old = {k: x for k, x in old.items() if type_of(x).ndim and x is not results[k]}
+    reads = [{x for e in _needed(equations, [y]) for x in variables(e.invars)} for y in results]
+    while left := [k for k in range(len(results)) if k not in found]:
+        waiting = [k for k in left if any(old.get(k) in reads[j] for j in left if j != k)]
+        waiting = [] if waiting == left or xla.needs_help() else waiting
+        due = {k: results[k] for k in left if k not in waiting}
+        wanted = list(due.values())
+        values = evaluate(jaxpr, _needed(equations, wanted), known, wanted)
+        found |= zip(due, values, strict=True)
+        if waiting:
+            readers = {k: found[k] for k in due if any(old[j] in reads[k] for j in waiting)}
+            readers, held = lax.optimization_barrier((readers, [known[old[k]] for k in waiting]))
+            found |= readers
+            known = known | dict(zip(map(old.get, waiting), held, strict=True))
+    return [found[k] for k in range(len(results))]
 
 
 def _of_state(equation: JaxprEqn, jaxpr: Jaxpr) -> bool:
@@ -112,9 +137,9 @@ def _of_state(equation: JaxprEqn, jaxpr: Jaxpr) -> bool:
     return all(x in jaxpr.invars or not type_of(x).ndim for x in variables(equation.invars))
 
 
-def _needed(equations: list[JaxprEqn], jaxpr: Jaxpr) -> list[JaxprEqn]:
+def _needed(equations: list[JaxprEqn], results: Sequence[object]) -> list[JaxprEqn]:
     """Keep the operations that lead to a result, or have an effect."""
-    wanted, kept = set(variables(jaxpr.outvars)), []
+    wanted, kept = set(variables(results)), []
     for equation in reversed(equations):
         if equation.effects or wanted.intersection(equation.outvars):
             wanted.update(variables(equation.invars))

@@ -224,7 +224,6 @@ class NetworkStep:
         self.counted: dict[str, SpikeList] = {}  # The lists with one entry for each spike.
         self.shown: dict[str, Callable[[], Array]] = {}
         self.read: dict[str, Shown] = {}  # The signals of each projection's rule, by key.
-        self._last: dict[str, tuple[Array, SpikeList]] = {}  # Spikes, and their list.
         self.token: Array = ZERO
         self.inbox: Array = ZERO  # That of the projection whose turn it is.
 
@@ -232,17 +231,11 @@ class NetworkStep:
         """List the neurons of a population that spiked in this step."""
         if population not in self.listed:
             spikes = self.offer[population]["spike"]
-            self.listed[population] = self._listed(population, spikes)
+            listed = self.listed[population] = to_list(spikes.astype(bool), self.lists[population])
+            self.lists[population] = listed.ids
             if spikes.dtype == bool:
-                self.counted[population] = self.listed[population]
+                self.counted[population] = listed
         return self.listed[population]
-
-    def _listed(self, population: str, spikes: Array) -> SpikeList:
-        """List some spikes of a population, unless this very array has been listed already."""
-        if self._last.get(population, (None,))[0] is not spikes:
-            listed = to_list(spikes.astype(bool), self.lists[population])
-            self._last[population], self.lists[population] = (spikes, listed), listed.ids
-        return self._last[population][1]
 
     def _sending(self, link: Link, send: Callable[[], T]) -> T:
         """Call `send` with `inbox` set to the input of its target, and store what it adds there."""
@@ -302,7 +295,14 @@ class NetworkStep:
         if not listed or xla.needs_help():
             return in_two_passes(step, cell, token)
         new, resets = in_two_passes(functools.partial(before_resets, step), cell, token)
-        return after_resets(new, resets, self._listed(name, new["spike"])) if resets else new
+        if not resets:
+            return new
+        spikes = to_list(new["spike"], self.lists[name])
+        new = after_resets(new, resets, spikes)
+        self.lists[name] = spikes.ids
+        if self.circuit.cells[name].signals(new).get("spike") is new["spike"]:
+            self.listed[name] = self.counted[name] = spikes
+        return new
 
     def step_projection(self, name: str) -> None:
         """Let a projection transmit and learn."""

@@ -98,6 +98,23 @@ def repeat(
     return carry, end - count
 
 
+def each_index(
+    first: Array, end: Array, length: int, body: Callable[[Array, T], T], carry: T
+) -> tuple[T, Array]:
+    """Fold `body(k, carry)` from `first` to `end - 1`, within arrays of some `length`.
+
+    XLA forces every index into its array. Here the compiler can see that k is inside already, and
+    drops that test. A shorter turn also lets a CPU wait for the memory in more turns at once.
+    """
+    end = jnp.minimum(_unsigned(end), np.uint32(length))
+    last, carry = lax.while_loop(
+        lambda loop: loop[0] < end,
+        lambda loop: (loop[0] + 1, body(*loop)),
+        (_unsigned(first), carry),
+    )
+    return carry, jnp.minimum(last.astype(np.int32), 0)
+
+
 def _if_spiked(
     spiked: Array, body: Callable[[Array, T], T], carry: T, token: Array
 ) -> tuple[T, Array]:

@@ -24,6 +24,7 @@ from plasticity_jax.support.spikes import (
     ZERO,
     SpikeList,
     counting_order,
+    each_index,
     each_spike,
     get,
     put,
@@ -149,16 +150,15 @@ def one_by_one(
     """Fold `body` over the synapses that are due. Also return the queue and a token."""
 
     def of_range(neuron: Array, first: Array, end: Array, carry: PyTree) -> PyTree:
-        def turn(loop: tuple[Array, PyTree]) -> tuple[PyTree, Array]:
-            partner = get(queue.ordering.partners, loop[0])
+        def turn(k: Array, carry: PyTree) -> PyTree:
+            partner = get(queue.ordering.partners, k)
             if isinstance(link.synapses, Sparse):
-                place = get(queue.ordering.order, loop[0])
+                place = get(queue.ordering.order, k)
             else:
                 place = _in_matrix(link, side, neuron, partner)
-            single = Single(link, place, side, neuron, partner)
-            return loop[0] + 1, body(single, loop[1])[0]
+            return body(Single(link, place, side, neuron, partner), carry)[0]
 
-        return lax.while_loop(lambda loop: loop[0] < end, turn, (first, carry))[1]
+        return each_index(first, end, len(queue.ordering.partners), turn, carry)[0]
 
     return queue, *_each_arrival(queue, step, of_range, carry, token)
 

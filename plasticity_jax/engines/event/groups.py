@@ -28,7 +28,17 @@ from jax import lax
 from plasticity_jax.engines import xla
 from plasticity_jax.engines.link import Link
 from plasticity_jax.network.connectivity import LONG, Index, Sparse
-from plasticity_jax.support.spikes import ZERO, anywhere, get, put, put_shared, repeat, take, total
+from plasticity_jax.support.spikes import (
+    ZERO,
+    anywhere,
+    each_index,
+    get,
+    put,
+    put_shared,
+    repeat,
+    take,
+    total,
+)
 from plasticity_jax.support.types import Array, Indices, PyTree
 
 LISTED = 16  # The synapses that are taken from a list at a time.
@@ -228,9 +238,9 @@ class Block(Group):
         targets = self.partners if self.side == "pre" else self.neuron
 
         def one(k: Array, old: tuple) -> tuple:
-            (new, inbox), k = old, k + self.offset
+            new, inbox = old
             if scattered:
-                place = get(self.index.synapses, self.start + k)
+                place = get(self.index.synapses, self.start + k.astype(np.int32))
                 new = [put(x, place, _entry(y, k)) for x, y in zip(new, values, strict=True)]
             return new, sent and _add(inbox, sent, targets, k)
 
@@ -243,7 +253,8 @@ class Block(Group):
                 inbox = _add(inbox, sent, targets, k)
             token = after(inbox)
         elif scattered or sent:
-            (new, inbox), token = repeat(self.count, one, (arrays if scattered else [], inbox))
+            span = self.offset, self.offset + self.count, self.size
+            (new, inbox), token = each_index(*span, one, (arrays if scattered else [], inbox))
             if scattered:
                 return new, inbox, token
         if not arrays:
@@ -393,11 +404,14 @@ def of_neuron(
     cached = index.synapses is not None and len(index.partners) < _CACHED
     singly = work == "none" or (work == "light" and (cached or index.block < LONG))
 
+    def of_synapse(k: Array, carry: PyTree) -> PyTree:
+        place = k if index.synapses is None else get(index.synapses, k)
+        return body(Single(link, place, side, neuron, get(index.partners, k)), carry)[0]
+
+    if singly and not xla.needs_help():
+        return each_index(first, end, len(index.partners), of_synapse, carry)
+
     def turn(loop: tuple[Array, PyTree]) -> tuple[PyTree, Array]:
-        if singly and not xla.needs_help():
-            place = loop[0] if index.synapses is None else get(index.synapses, loop[0])
-            single = Single(link, place, side, neuron, get(index.partners, loop[0]))
-            return loop[0] + 1, body(single, loop[1])[0]
         block = Block(link, index, side, neuron, loop[0], end)
         return loop[0] + index.block, body(block, loop[1])[0]
 
