@@ -8,6 +8,7 @@ out of the traced step, and made at the listed neurons alone.
 from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 
 from plasticity_jax.core.neuron import NeuronState
@@ -26,7 +27,8 @@ def _is_reset(equation: JaxprEqn, spike: object) -> bool:
     condition, value, otherwise = equation.invars
     result, old = type_of(equation.outvars[0]), type_of(otherwise)
     alike = (old.shape, old.dtype) == (result.shape, result.dtype) and old.ndim == 1
-    return condition is spike and alike and not type_of(value).ndim
+    flags = condition is spike and type_of(condition).dtype == bool
+    return flags and alike and not type_of(value).ndim
 
 
 def before_resets(
@@ -47,11 +49,12 @@ def before_resets(
 
 
 def after_resets(state: NeuronState, resets: Resets, spikes: SpikeList) -> NeuronState:
-    """Make the resets in place."""
+    """Make the resets in place. Setting the flags so too saves the pass that would store them."""
 
     def reset(neuron: Array, arrays: NeuronState) -> NeuronState:
         return {name: put(x, neuron, resets[name]) for name, x in arrays.items()}
 
     # The barrier puts first all that reads the old values.
     state = state | lax.optimization_barrier({k: x for k, x in state.items() if k != "spike"})
+    state, resets = state | dict(spike=jnp.zeros_like(state["spike"])), resets | dict(spike=True)
     return state | each_spike(spikes, reset, {name: state[name] for name in resets})[0]

@@ -20,6 +20,7 @@ T = TypeVar("T")
 
 ZERO = cast(Array, np.int32(0))
 _LANES, _MOST_SLICES = 16, 64
+_PIECES_FROM = 512
 
 
 class SpikeList(NamedTuple):
@@ -141,19 +142,29 @@ def _across_batch(size: int, batched: list[bool], flag: Array) -> tuple[Array, b
     return anywhere(jnp.any(flag)), False
 
 
+def _rows_in_a_piece(n: int) -> int:
+    return 4 if n >= _PIECES_FROM else 1
+
+
 def _words(x: Array, test: Callable[[Array], Array]) -> Array:
     """Pack the results of an entrywise test into words, in one pass over the array.
 
-    Bit b of word k is entry b * width + k. The last row is moved back to end with the array.
+    The array is cut into 32 rows, and bit b of word k is entry k of row b. A long one is first
+    taken in 8 pieces of 4 rows: with no more readers than that, XLA computes `x` in the same pass.
+    The last piece is moved back to end with the array.
     """
-    width = -(-len(x) // 32)
-    last, words = len(x) - width, jnp.zeros(width, np.uint32)
-    for bit, start in enumerate(range(0, len(x), width)):
-        row = test(x[min(start, last) :][:width])
+    rows = _rows_in_a_piece(len(x))
+    length = rows * -(-len(x) // 32)
+    last, words = len(x) - length, jnp.zeros(length, np.uint32)
+    for k, start in enumerate(range(0, len(x), length)):
+        piece = test(x[min(start, last) :][:length])
         if start > last:
-            row &= jnp.arange(width, dtype=np.int32) >= start - last
-        words |= jnp.where(row, np.uint32(1 << bit), np.uint32(0))
-    return words
+            piece &= jnp.arange(length, dtype=np.int32) >= start - last
+        words |= jnp.where(piece, np.uint32(1 << rows * k), np.uint32(0))
+    if rows == 1:
+        return words
+    parts = jnp.split(lax.optimization_barrier(words), rows)
+    return functools.reduce(jnp.bitwise_or, (x << np.uint32(k) for k, x in enumerate(parts)))
 
 
 def any_of(x: Number, test: Callable[[Array], Array] = jnp.asarray) -> Array:
@@ -168,14 +179,15 @@ def to_list(flags: Array, ids: Array) -> SpikeList:
     if len(flags) == 1:
         return SpikeList(ids, ZERO, flags[0].astype(np.int32))
     words = _words(flags, jnp.asarray)
-    width = len(words)
-    last = len(flags) - width
+    width, rows = len(words), _rows_in_a_piece(len(flags))
+    last = len(flags) - rows * width
 
     def visit_word(k: Array, listed: tuple[Array, Array]) -> tuple[Array, Array]:
         def visit_bit(loop: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             word, ids, count = loop
             lowest = lax.population_count(~word & (word - 1)).astype(np.int32)
-            neuron = jnp.minimum(lowest * width, last) + k
+            within = lowest & (rows - 1)
+            neuron = jnp.minimum((lowest - within) * width, last) + within * width + k
             return word & (word - 1), put(ids, count, neuron), count + 1
 
         return lax.while_loop(lambda loop: loop[0] != 0, visit_bit, (get(words, k), *listed))[1:]
