@@ -17,6 +17,7 @@ from jax.core import eval_jaxpr
 from plasticity_jax.engines import xla
 from plasticity_jax.support.jaxprs import Jaxpr, JaxprEqn, evaluate, part, type_of, variables
 from plasticity_jax.support.types import Array, PyTree
+from plasticity_jax.support.vector_math import with_vectors
 
 S = TypeVar("S")
 T = TypeVar("T")
@@ -52,7 +53,8 @@ class Program:
         """Compute now all that does not depend on the arguments, such as a factor of decay.
 
         This is for the body of a loop: XLA cannot move such work out of a marked call. What makes
-        a large array from a small one stays, since that is cheaper than reading the array.
+        a large array from a small one stays, since that is cheaper than reading the array. What
+        stays is given the functions of `vector_math`.
         """
         jaxpr = self.jaxpr
         known = dict(zip(jaxpr.constvars, self.operands, strict=False))
@@ -69,7 +71,7 @@ class Program:
         new = copy.copy(self)
         new.operands = evaluate(jaxpr, early, known, names)
         new.operands += self.operands[self._constants :]
-        new.jaxpr = part(jaxpr, [*names, *jaxpr.invars], jaxpr.outvars, late)
+        new.jaxpr = with_vectors(part(jaxpr, [*names, *jaxpr.invars], jaxpr.outvars, late))
         new._constants = len(names)
         return new
 

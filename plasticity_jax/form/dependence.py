@@ -27,7 +27,7 @@ _ENTRYWISE = frozenset(
     xor""".split()  # noqa: SIM905
 )
 _REORDERING = ("rev", "sort", "cumsum", "cumprod", "cummax", "cummin", "transpose")
-_COSTLY = ("pow", "log", "log1p", "exp", "expm1", "tanh", "logistic")
+_COSTLY = ("pow", "log", "log1p", "exp", "expm1", "tanh", "logistic", "erf")
 _TABLE = "an array of its own making"
 
 

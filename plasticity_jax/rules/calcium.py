@@ -205,7 +205,7 @@ class GraupnerBrunel(Rule):
         if self.readout == "efficacy":
             return state, whole.gain - whole.loss * w
         new = self._moved(state, whole)
-        strength = self._strength(*self._chances(*new))
+        strength = self._strength(*self._scores(*new))
         return _Population(*new, strength), w * (strength - state.strength) / state.strength
 
     def overshoot(self, state: PyTree, w: Array, s: Signals, elapsed: Number) -> Number:
@@ -218,9 +218,9 @@ class GraupnerBrunel(Rule):
         course = state[:3], self._moved(state, first), self._moved(state, whole)
         down, up, variances = (_extremes(x) for x in zip(*course, strict=True))
 
-        # The strength rises with rho. For a given rho, each chance is monotonic in the variance.
+        # The strength rises with rho. For a given rho, each score is monotonic in the variance.
         def bound(pick: Callable[..., Array], from_down: Array, from_up: Array) -> Number:
-            narrow, wide = (self._chances(from_down, from_up, x) for x in variances)
+            narrow, wide = (self._scores(from_down, from_up, x) for x in variances)
             return self._strength(pick(narrow[0], wide[0]), pick(narrow[1], wide[1]))
 
         low, high = bound(jnp.minimum, down[0], up[0]), bound(jnp.maximum, down[1], up[1])
@@ -254,15 +254,15 @@ class GraupnerBrunel(Rule):
         from_down, from_up = (rho + gain - loss * rho for rho in (state.from_down, state.from_up))
         return from_down, from_up, state.variance * (1 - loss) ** 2 + noise
 
-    def _chances(self, from_down: Array, from_up: Array, variance: Array) -> tuple[Array, Array]:
-        """Return the chance to settle UP, less 1/2, for a synapse that began DOWN and one UP."""
-        scale = lax.rsqrt(2 * variance + 1e-12)
-        down, up = (lax.erf((rho - self.rho_star) * scale) / 2 for rho in (from_down, from_up))
-        return down, up
+    def _scores(self, from_down: Array, from_up: Array, variance: Array) -> tuple[Array, Array]:
+        """Return how far both means lie above `rho_star`, in the unit that `erf` takes."""
+        scale = 1 / jnp.sqrt(2 * variance + 1e-12)
+        return (from_down - self.rho_star) * scale, (from_up - self.rho_star) * scale
 
     def _strength(self, from_down: Array, from_up: Array) -> Number:
-        """Return the mean strength over the initial one, given the two values of `_chances`."""
-        more_up = self.beta * (0.5 + from_down) - (1 - self.beta) * (0.5 - from_up)
+        """Return the mean strength over the initial one, given the two `_scores`."""
+        down, up = lax.erf(from_down) / 2, lax.erf(from_up) / 2  # The chances to end UP, less 1/2.
+        more_up = self.beta * (0.5 + down) - (1 - self.beta) * (0.5 - up)
         return 1 + more_up * (self.b - 1) / (self.beta + (1 - self.beta) * self.b)
 
 

@@ -16,6 +16,7 @@ input, for example, the values are booleans, and each operation gives `any(opera
 
 import functools
 import math
+import operator
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
@@ -122,6 +123,27 @@ def as_function(jaxpr: Computation) -> Function:
 def inner(equation: JaxprEqn) -> list[Jaxpr]:
     """Return the computations inside a loop, a branch or a call."""
     return list(jaxprs_in_params(equation.params))
+
+
+def rewritten(computation: Computation, change: Callable[[JaxprEqn], JaxprEqn]) -> Computation:
+    """Pass each operation through `change`, also within loops, branches and calls."""
+    if (jaxpr := getattr(computation, "jaxpr", computation)) is not computation:
+        new = rewritten(jaxpr, change)
+        return computation if new is jaxpr else computation.replace(jaxpr=new)
+
+    def within(value: object) -> object:
+        if type(value) is tuple:
+            new = tuple(map(within, value))
+            return value if all(map(operator.is_, new, value)) else new
+        return rewritten(value, change) if hasattr(value, "eqns") else value
+
+    def changed(equation: JaxprEqn) -> JaxprEqn:
+        params = {k: within(x) for k, x in equation.params.items()}
+        same = all(map(operator.is_, params.values(), equation.params.values()))
+        return change(equation if same else equation.replace(params=params))
+
+    equations = list(map(changed, jaxpr.eqns))
+    return jaxpr if all(map(operator.is_, equations, jaxpr.eqns)) else jaxpr.replace(eqns=equations)
 
 
 class Operation(NamedTuple):

@@ -122,6 +122,13 @@ def test_so_is_a_run_with_large_records_inside_a_plain_jit():
     check(network, executable, lambda: executable(np.int32(0)))
 
 
+def test_a_variable_that_feeds_another_is_not_copied(monkeypatch):
+    cells = pj.CurrentLIF(600, receptors=dict(a=pj.Receptor.alpha(2.0)))
+    link = pj.Projection("cells", "cells", 0.1, connectivity=pj.Connect(0.1), site="a")
+    executable, _ = direct_loop(pj.Network(dict(cells=cells), dict(p=link)), monkeypatch)
+    assert xla.needs_help() or not Compiled(executable).copies_in_loops(600)
+
+
 def test_the_checks_can_fail():
     def step(_, arrays):
         """Sorting cannot be fused, and each array is still needed when it is overwritten."""

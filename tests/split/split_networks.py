@@ -16,13 +16,22 @@ def cells(n):
     return pj.ConductanceLIF(n, current=np.linspace(150, 420, n))
 
 
+class BySource(pj.Rule):
+    def reads(self):
+        return dict(u=pj.LowPass(pj.pre.v, 2.0))
+
+    def on_post(self, w, s):
+        return 1e-4 * (s.u + 60)
+
+
 def axonal(**options):
     """The cells are private. Their spikes wait in a queue, in lists, and in a plain line."""
     late = dict(axonal_delay=stats.uniform(0.5, 2))
+    own = pj.chain(BySource(), STDP)
     triplet = pj.chain(pj.TripletSTDP(0.01, 0.01, 0.01, 0.01), pj.Normalise(None, period=7.0))
     links = dict(
         drive=pj.Projection("inputs", "cells", W, STDP, pj.Connect(0.3)),
-        ee=pj.Projection("cells[:40]", "cells", W, STDP, pj.Connect(in_degree=9), **late),
+        ee=pj.Projection("cells[:40]", "cells", W, own, pj.Connect(in_degree=9), **late),
         ie=pj.Projection("cells[40:]", "cells[::2]", 2.0, site="inh", axonal_delay=0.6),
         out=pj.Projection(
             "cells", "few", W, triplet, axonal_delay=0.7, synapse=pj.TsodyksMarkram()
