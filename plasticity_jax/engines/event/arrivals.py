@@ -5,7 +5,6 @@ adjacent. A queue holds the spikes that are still on their way. It has room for 
 spike in every step, so none is lost.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,22 +13,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from plasticity_jax.engines.event.groups import LISTED, Body, Single, of_list
+from plasticity_jax.engines.event.groups import LISTED, Body, of_list
 from plasticity_jax.engines.event.recent import over_rows
 from plasticity_jax.engines.link import Link
-from plasticity_jax.network.connectivity import Sparse
 from plasticity_jax.signals import delay
 from plasticity_jax.support.memory import require_room
 from plasticity_jax.support.spikes import (
     ZERO,
     SpikeList,
     counting_order,
-    each_index,
     each_spike,
     get,
     put,
     repeat,
-    take,
 )
 from plasticity_jax.support.types import Array, PyTree
 
@@ -41,8 +37,7 @@ class Ordering(NamedTuple):
     """The synapses in the `order` of their neurons and delays."""
 
     starts: Array  # Where the synapses of each neuron and delay begin in `order`.
-    order: Array  # Only a list needs that.
-    partners: Array  # The neuron at the other end of each synapse in `order`.
+    order: Array
 
 
 class Queue(eqx.Module):
@@ -68,16 +63,8 @@ def new_queue(link: Link, side: str, ring: Array, step: Array, dt: float) -> Que
     empty = jnp.zeros(len(keys) + LISTED, np.uint32)
     order = counting_order(keys, starts, empty, starts[keys[0]])
     room = jnp.zeros(1 << (n * depth).bit_length(), np.int32)
-    other = "post" if side == "pre" else "pre"
-    if isinstance(link.synapses, Sparse):
-        partners = take(link.neurons(other), order)
-    else:  # In a matrix, the two neurons give the synapse.
-        partners, order = divmod(order, np.uint32(link.sizes["pre"]))[other == "pre"], order[:1]
-    partners = partners.astype(np.uint16 if link.sizes[other] < 2**16 else np.uint32)
     queue = Queue(None, room, room, jnp.int32(0), jnp.int32(0), empty, depth)  # pyright: ignore[reportArgumentType]
-    return replace(
-        relisted(queue, ring, step, depth - 1), ordering=Ordering(starts, order, partners)
-    )
+    return replace(relisted(queue, ring, step, depth - 1), ordering=Ordering(starts, order))
 
 
 def relisted(queue: Queue, ring: Array, step: Array, steps: int) -> Queue:
@@ -117,73 +104,19 @@ def advanced(queue: Queue, spikes: SpikeList, step: Array, token: Array) -> tupl
     return replace(queue, head=head), token
 
 
-def _each_arrival(
-    queue: Queue,
-    step: Array,
-    body: Callable[[Array, Array, Array, PyTree], PyTree],
-    carry: PyTree,
-    token: Array,
-) -> tuple[PyTree, Array]:
-    """Fold `body(neuron, first, end, carry)` over the ranges of `order` that are due."""
-    last = len(queue.neurons) - 1
+def _listed(queue: Queue, step: Array, token: Array) -> tuple[tuple[Array, Array], Array]:
+    """List the synapses that are due. Return the list with its length, and a token."""
+    last, (starts, order) = len(queue.neurons) - 1, queue.ordering
 
-    def turn(k: Array, carry: PyTree) -> PyTree:
+    def collect(k: Array, listed: tuple[Array, Array]) -> tuple[Array, Array]:
         k = (queue.head + k) & last
-        neuron = get(queue.neurons, k)
-        key = neuron * queue.depth + step - get(queue.steps, k)
-        return body(
-            neuron, get(queue.ordering.starts, key), get(queue.ordering.starts, key + 1), carry
-        )
-
-    return repeat((queue.tail - queue.head) & last, turn, carry, token)
-
-
-def _in_matrix(link: Link, side: str, neuron: Array, partners: Array) -> Array:
-    """Return the places among the flattened weights of some synapses of one neuron."""
-    ends = (neuron, partners) if side == "post" else (partners, neuron)
-    return ends[0].astype(np.uint32) * np.uint32(link.sizes["pre"]) + ends[1].astype(np.uint32)
-
-
-def one_by_one(
-    link: Link, side: str, queue: Queue, step: Array, body: Body, carry: PyTree, token: Array
-) -> tuple[Queue, PyTree, Array]:
-    """Fold `body` over the synapses that are due. Also return the queue and a token."""
-
-    def of_range(neuron: Array, first: Array, end: Array, carry: PyTree) -> PyTree:
-        def turn(k: Array, carry: PyTree) -> PyTree:
-            partner = get(queue.ordering.partners, k)
-            if isinstance(link.synapses, Sparse):
-                place = get(queue.ordering.order, k)
-            else:
-                place = _in_matrix(link, side, neuron, partner)
-            return body(Single(link, place, side, neuron, partner), carry)[0]
-
-        return each_index(first, end, len(queue.ordering.partners), turn, carry)[0]
-
-    return queue, *_each_arrival(queue, step, of_range, carry, token)
-
-
-def in_groups(
-    link: Link, side: str, queue: Queue, step: Array, body: Body, carry: PyTree, token: Array
-) -> tuple[Queue, PyTree, Array]:
-    """Do the same for costly work, by listing the synapses and taking several at a time."""
-
-    def numbers(neuron: Array, first: Array) -> Array:
-        start, ordering = [first.astype(np.uint32)], queue.ordering
-        if isinstance(link.synapses, Sparse):
-            return lax.dynamic_slice(ordering.order, start, [_COPIED])
-        return _in_matrix(
-            link, side, neuron, lax.dynamic_slice(ordering.partners, start, [_COPIED])
-        )
-
-    def collect(
-        neuron: Array, first: Array, end: Array, listed: tuple[Array, Array]
-    ) -> tuple[Array, Array]:
-        count, length = listed[1], end - first
+        key = get(queue.neurons, k) * queue.depth + step - get(queue.steps, k)
+        first, count = get(starts, key), listed[1]
+        length = get(starts, key + 1) - first
 
         def copy(loop: tuple[Array, Array]) -> tuple[Array, Array]:
             done, due = loop
-            part = numbers(neuron, first + done)
+            part = lax.dynamic_slice(order, [(first + done).astype(np.uint32)], [_COPIED])
             due = lax.dynamic_update_slice(due, part, [(count + done).astype(np.uint32)])
             return done + _COPIED, due
 
@@ -191,5 +124,15 @@ def in_groups(
         due = lax.while_loop(lambda x: x[0] < length, copy, copy((jnp.int32(0), listed[0])))[1]
         return due, count + length
 
-    (due, count), token = _each_arrival(queue, step, collect, (queue.due, ZERO), token)
-    return replace(queue, due=due), *of_list(link, due, count, body, carry, token)
+    return repeat((queue.tail - queue.head) & last, collect, (queue.due, ZERO), token)
+
+
+def of_due(
+    link: Link, queue: Queue, step: Array, body: Body, carry: PyTree, token: Array, work: str
+) -> tuple[Queue, PyTree, Array]:
+    """Fold `body` over the synapses that are due. Also return the queue and a token.
+
+    Listing them first makes one long loop of many short ones, whose ends a CPU could not foresee.
+    """
+    (due, count), token = _listed(queue, step, token)
+    return replace(queue, due=due), *of_list(link, due, count, body, carry, token, work)

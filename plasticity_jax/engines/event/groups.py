@@ -433,9 +433,15 @@ def of_all(link: Link, body: Body, carry: PyTree) -> PyTree:
 
 
 def of_list(
-    link: Link, places: Array, count: Array, body: Body, carry: PyTree, token: Array
+    link: Link, places: Array, count: Array, body: Body, carry: PyTree, token: Array, work: str
 ) -> tuple[PyTree, Array]:
     """Fold `body` over the first `count` synapses of a list that has `LISTED` spare entries."""
+
+    def of_synapse(k: Array, carry: PyTree) -> PyTree:
+        return body(Single.numbered(link, get(places, k)), carry)[0]
+
+    if work != "heavy" and not xla.needs_help():
+        return each_index(token, count, len(places), of_synapse, carry)
 
     def turn(k: Array, carry: PyTree) -> PyTree:
         left = jnp.minimum(count - k * LISTED, LISTED)

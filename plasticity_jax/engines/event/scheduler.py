@@ -173,10 +173,8 @@ class Scheduler:
         arrays: tuple[PyTree, PyTree] = work.synaptic, inbox
         if visits and link.staggered(side):
             body, queue = functools.partial(visit, work.shared), self._queue(side)
-            singly = self.cost == "light" and not xla.needs_help()
-            reach = arrivals.one_by_one if singly else arrivals.in_groups
-            work.queues[side], arrays, step.token = reach(
-                link, side, queue, self.tick.step, body, arrays, step.token
+            work.queues[side], arrays, step.token = arrivals.of_due(
+                link, queue, self.tick.step, body, arrays, step.token, self.cost
             )
         elif visits or by_neuron:
             carry = arrays, {x.key: work.shared[x.key] for x in by_neuron}
@@ -269,8 +267,8 @@ class Scheduler:
 
             if isinstance(spikes, SpikeList):
                 return each_spike(spikes, of_neuron, carry)[0]
-            given = link, side, work.queues[side], self.tick.step, body, carry, ZERO
-            work.queues[side], carry, _ = arrivals.in_groups(*given)
+            given = link, work.queues[side], self.tick.step, body, carry, ZERO
+            work.queues[side], carry, _ = arrivals.of_due(*given, "heavy")
             return carry
 
         self.step.token = extra.over(self.work, self.now, traversal, self.step.token)
