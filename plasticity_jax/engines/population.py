@@ -56,5 +56,6 @@ def after_resets(state: NeuronState, resets: Resets, spikes: SpikeList) -> Neuro
 
     # The barrier puts first all that reads the old values.
     state = state | lax.optimization_barrier({k: x for k, x in state.items() if k != "spike"})
-    state, resets = state | dict(spike=jnp.zeros_like(state["spike"])), resets | dict(spike=True)
+    state = state | dict(spike=jnp.zeros_like(state["spike"]))
+    resets = resets | dict(spike=jnp.asarray(True))
     return state | each_spike(spikes, reset, {name: state[name] for name in resets})[0]

@@ -15,7 +15,7 @@ from jax import lax
 from jax.core import eval_jaxpr
 
 from plasticity_jax.engines import xla
-from plasticity_jax.support.jaxprs import Jaxpr, JaxprEqn, evaluate, part, type_of, variables
+from plasticity_jax.support.jaxprs import Atom, Jaxpr, JaxprEqn, evaluate, part, type_of, variables
 from plasticity_jax.support.types import Array, PyTree
 from plasticity_jax.support.vector_math import with_vectors
 
@@ -106,8 +106,7 @@ def in_two_passes(function: Callable[[S], T], state: S, token: Array) -> T:
     elif names:
         values = first.on()
     known |= dict(zip([*jaxpr.invars, *names], [*leaves, *values], strict=True))
-    results = _readers_first(jaxpr, late, known)
-    return jax.tree.structure(shapes).unflatten(results)
+    return jax.tree.structure(shapes).unflatten(_readers_first(jaxpr, late, known))
 
 
 def _readers_first(jaxpr: Jaxpr, equations: list[JaxprEqn], known: dict) -> list[Array]:
@@ -121,7 +120,7 @@ def _readers_first(jaxpr: Jaxpr, equations: list[JaxprEqn], known: dict) -> list
     reads = [{x for e in _needed(equations, [y]) for x in variables(e.invars)} for y in results]
     while left := [k for k in range(len(results)) if k not in found]:
         waiting = [k for k in left if any(old.get(k) in reads[j] for j in left if j != k)]
-        waiting = [] if waiting == left or xla.needs_help() else waiting
+        waiting = [] if waiting == left or jaxpr.effects or xla.needs_help() else waiting
         due = {k: results[k] for k in left if k not in waiting}
         wanted = list(due.values())
         values = evaluate(jaxpr, _needed(equations, wanted), known, wanted)
@@ -139,7 +138,7 @@ def _of_state(equation: JaxprEqn, jaxpr: Jaxpr) -> bool:
     return all(x in jaxpr.invars or not type_of(x).ndim for x in variables(equation.invars))
 
 
-def _needed(equations: list[JaxprEqn], results: Sequence[object]) -> list[JaxprEqn]:
+def _needed(equations: list[JaxprEqn], results: Sequence[Atom]) -> list[JaxprEqn]:
     """Keep the operations that lead to a result, or have an effect."""
     wanted, kept = set(variables(results)), []
     for equation in reversed(equations):

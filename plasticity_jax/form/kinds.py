@@ -14,7 +14,7 @@ A test that fails only costs speed, since the part then takes a more general way
 
 import functools
 from collections.abc import Callable, Hashable, Sequence
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -27,6 +27,7 @@ from plasticity_jax.core.tick import Tick
 from plasticity_jax.form.flows import flows
 from plasticity_jax.form.polynomials import expand
 from plasticity_jax.support import jaxprs
+from plasticity_jax.support.errors import StructureError
 from plasticity_jax.support.types import Array, Number, PyTree
 
 T = TypeVar("T")
@@ -70,17 +71,15 @@ def _alone(node: Part) -> Part:
     return eqx.tree_at(lambda x: x.source, node, Signal(""))
 
 
-def _one_number(node: Filter, x: jax.ShapeDtypeStruct) -> bool:
-    tick = Tick(0, 1.0, np.zeros(2, np.uint32))
-    state = jax.eval_shape(lambda node, x: node.init(x, tick), node, x)
+def _is_like(state: PyTree, x: jax.ShapeDtypeStruct) -> bool:
     return isinstance(state, jax.ShapeDtypeStruct) and state.shape == x.shape
 
 
 @by_structure
 def _is_linear(node: SpikeFilter) -> bool:
     """A closed form that is linear in one number can only be an exponential."""
-    x = like_parameters(own_parameters(node))
-    if not _one_number(node, x):
+    x, tick = like_parameters(own_parameters(node)), Tick(0, 1.0, np.zeros(2, np.uint32))
+    if not _is_like(jax.eval_shape(lambda node, x: node.init(x, tick), node, x), x):
         return False
     traced = jax.make_jaxpr(lambda x, node, time: (node.decay(x, time), node.value(x)))
     computation = traced(x, node, 1.0)
@@ -90,7 +89,7 @@ def _is_linear(node: SpikeFilter) -> bool:
 
 def adds_up(source: Source) -> bool:
     """Whether a source is an exponential trace to which a spike adds in proportion to its size."""
-    return is_exponential(source) and _adds(_alone(source))
+    return is_exponential(source) and _adds(_alone(cast(SpikeFilter, source)))
 
 
 @by_structure
@@ -101,19 +100,19 @@ def _adds(node: SpikeFilter) -> bool:
     return not new.rest and new.less("x").terms.keys() == {("size",)}
 
 
-def steps_linearly(source: Filter) -> bool:
+def steps_linearly(source: Filter, dt: float) -> bool:
     """Whether a filter has one number, and a step that is linear and the same at any time."""
-    return not isinstance(source, SpikeFilter) and _steps_linearly(_alone(source))
-
-
-@by_structure
-def _steps_linearly(node: Filter) -> bool:
-    x, seed = like_parameters(own_parameters(node)), np.zeros(2, np.uint32)
+    node, seed = _alone(source), np.zeros(2, np.uint32)
+    x = like_parameters(own_parameters(node))
 
     def step(state: Array, x: Array, step: Array, seed: Array, node: Filter) -> PyTree:
-        return node.step(state, x, Tick(step, 1.0, seed))
+        return node.step(state, x, Tick(step, dt, seed))
 
-    if not _one_number(node, x):
+    try:
+        state = jax.eval_shape(lambda x: node.init(x, Tick(0, dt, seed)), x)
+    except (StructureError, jax.errors.JAXTypeError):  # A parameter sets the size of its state.
+        return False
+    if isinstance(node, SpikeFilter) or not _is_like(state, x):
         return False
     computation = jax.make_jaxpr(step)(x, x, np.int32(0), seed, node)
     inputs = ["state", "x", "step", "seed", *[0.0] * (len(computation.in_avals) - 4)]

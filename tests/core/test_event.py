@@ -116,6 +116,16 @@ class ByVoltage(pj.Rule):
         return 1e-3 * s.slope + 2e-4 * (s.far + 55)
 
 
+class Late(pj.Rule):
+    lag: float = pj.param(1.0)
+
+    def reads(self):
+        return dict(v=pj.Delay(pj.site.v, self.lag))
+
+    def on_pre(self, w, s):
+        return 1e-3 * (s.v + 55)
+
+
 def delays(rng, shape, most=12):
     return rng.integers(0, most, shape) * DT
 
@@ -274,6 +284,7 @@ EVENT = {
 CLOCKED = {
     "takes a comparison of x": case(CLOPATH, pj.SoftBounds(0.4, 0.6), axonal_delay=delays),
     "Consolidating.continuous has the term w * w": case(STDP, Consolidating(), TIGHT),
+    "Late reads v, which differs": case(Late(), dendritic_delay=delays),
     "unless per_spike is set": case(STDP, synapse=pj.Release(pj.pre.spike, 0.4)),
     "the rule reads that": case(OfOutput(), synapse=pj.Alpha(pj.pre.spike, 2.0)),
     "while their weights change": case(STDP, pj.Decay(80.0), synapse=pj.NMDA()),

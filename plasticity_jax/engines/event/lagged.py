@@ -2,8 +2,8 @@
 
 A synapse with a delay of L steps sees what its neuron offered L steps ago. The delay line has that,
 so `Delayed` looks it up at the visit. A linear filter of such a signal is the neuron's own filter,
-L steps ago. So `Lagged` runs one for each neuron, and keeps its past in a ring. No synapse
-is then touched to keep the filter up to date.
+L steps ago. So `Lagged` runs one for each neuron, and keeps its past in a ring. No synapse is
+then touched to keep the filter up to date.
 
 The clock keeps the filter at each synapse, where it may hold anything when a run begins: the user
 may have edited it, or changed its time constant. What it holds beyond the ring's entry is its

@@ -306,7 +306,7 @@ def _lagged(survey: Survey, place: Place) -> Lagged | None:
     if source.per_synapse or source.pulsed or any(map(jnp.ndim, own_parameters(source))):
         return None
     if not survey.follows_spikes(source):
-        return Lagged(place) if adds_up(source) or steps_linearly(source) else None
+        return Lagged(place) if adds_up(source) or steps_linearly(source, place.dt) else None
     # A trace at each synapse does as well, unless arrivals only write it, and the sources' visits
     # read it from the columns of a matrix that is too large for the cache.
     columns = side == "post" and len(link.shape) == 2 and link.sizes["pre"] >= _MANY
