@@ -10,7 +10,7 @@ import psutil
 
 from plasticity_jax.support.errors import InputError
 
-_ALWAYS_FITS = 2**25
+_ALWAYS_FITS = 2**20
 
 
 def available() -> int:
