@@ -26,6 +26,12 @@ for name, value in SETTINGS.items():
 gc.set_threshold(200_000, 20, 100)
 
 PAPERS = [x.parent.name for x in Path(pj.__file__).parent.glob("papers/*/claims.py")]
+# One case for each part of the event engine.
+PARTS = (
+    *("modulate", "clopath", "clopath in rows", "differential", "decay", "calcium", "own rule"),
+    *("both delays", "dendritic delays", "voltages behind delays", "short term", "release", "nmda"),
+    *("alpha", "alpha with delays", "alpha behind dendritic delays", "by neuron"),
+)
 
 # Each subset lists the beginnings of its tests' names.
 SUBSETS = dict(
@@ -49,7 +55,10 @@ SUBSETS = dict(
         "tests/core/test_engines.py::test_three_engines_agree",
         "tests/core/test_engines.py::test_a_batch_on_shared_spikes",
         "tests/core/test_engines.py::test_gradient_through_an_event_driven_network",
-        "tests/core/test_event.py::test_event_driven_and_equal_to_the_clock",
+        *(
+            f"tests/core/test_event.py::test_event_driven_and_equal_to_the_clock[{x}]"
+            for x in PARTS
+        ),
         "tests/core/test_event.py::test_what_has_no_exact_form",
         "tests/core/test_accelerator.py::test_a_traced_run",
         "tests/sweeps/test_batching.py",
@@ -69,6 +78,13 @@ SUBSETS = dict(
         "tests/manual/test_notebooks.py::test_notebook[rule_search]",
         "tests/claims/test_networks.py::test_the_claim_holds",
         "tests/core/test_surrogate.py::test_the_slope_of_each_neurons_rate",
+        "tests/core/test_surrogate.py::test_descent_reaches_a_target_rate",
+        "tests/dendrites/test_studies.py::test_a_reward_shares_the_pulled_branchs_budget",
+        "tests/dendrites/test_cells.py::test_induce_has_a_gradient_in_a_channel",
+        "tests/papers/test_clique_bars.py::test_learning_reproduces_with_the_ceiling",
+        "tests/papers/test_clique_bars.py::test_no_claim_about_learning_bars_is_met",
+        "tests/rules/test_neurons.py::test_sweep_over_lag_and_distance",
+        "tests/rules/test_polynomial.py::test_tune_finds_an_inhibitory_rule",
         "tests/dendrites/test_cells.py::test_fit_finds_a_rate_through_the_cell",
         "tests/dendrites/test_cells.py::test_the_window_over_distance_and_dt",
         "tests/fitting/test_published.py::test_calcium_rule_on_the_real_bursts",
