@@ -18,6 +18,7 @@ from typing import Any
 
 HERE = Path(__file__).parent
 WARM_UP = 50.0  # ms. The first run compiles, and lets the network leave its initial state.
+REPEATS = 5  # Of the same call, for us. NEST cannot go back to a state, and runs once.
 
 
 def ours(job: dict[str, Any]) -> dict[str, float]:
@@ -35,11 +36,17 @@ def ours(job: dict[str, Any]) -> dict[str, float]:
 
     network = hpc.network(job["cells"], job["inputs"], devices=jax.devices("cpu"))
     state = pj.simulate(network, WARM_UP, record=pj.SpikeLog("cells"), progress=False).state
-    start = time.perf_counter()
-    run = pj.simulate(
-        network, job["duration"], state=state, record=pj.SpikeLog("cells"), progress=False
-    )
-    return dict(seconds=time.perf_counter() - start, spikes=int(run.records["cells.spike"].count))
+    options: dict[str, Any] = dict(state=state, record=pj.SpikeLog("cells"), progress=False)
+    times = []
+
+    def call() -> int:
+        start = time.perf_counter()
+        spikes = pj.simulate(network, job["duration"], **options).records["cells.spike"]
+        times.append(time.perf_counter() - start)
+        return int(spikes.count)
+
+    spikes = [call() for _ in range(REPEATS)]
+    return dict(seconds=min(times), slowest=max(times), spikes=spikes[0])
 
 
 def in_nest(job: dict[str, Any]) -> dict[str, float]:
@@ -53,7 +60,8 @@ def in_nest(job: dict[str, Any]) -> dict[str, float]:
         nest.Run(WARM_UP)
         start, before = time.perf_counter(), recorder.n_events
         nest.Run(job["duration"])
-        return dict(seconds=time.perf_counter() - start, spikes=recorder.n_events - before)
+        seconds = time.perf_counter() - start
+        return dict(seconds=seconds, slowest=seconds, spikes=recorder.n_events - before)
 
 
 def case(tool: str, cores: int, processes: int, **job: Any) -> dict[str, float]:
@@ -71,6 +79,7 @@ def case(tool: str, cores: int, processes: int, **job: Any) -> dict[str, float]:
     row = dict(
         duration_ms=job["duration"],
         seconds_per_second=max(x["seconds"] for x in found) / job["duration"] * 1e3,
+        slowest=max(x["slowest"] for x in found) / job["duration"] * 1e3,
         rate_hz=found[0]["spikes"] / job["cells"] / job["duration"] * 1e3,
         bytes_per_synapse=max(x["peak"] for x in found) / (job["cells"] * job["inputs"]),
     )

@@ -40,6 +40,7 @@ T = TypeVar("T")
 
 _VERSION = tuple(map(int, jaxlib.version.__version__.split(".")[:3]))
 _LARGE = 2**17  # Bytes. An operation that reads this much may, with its result, touch 256 kB.
+_MERGED = 8  # One pass may read about so many arrays.
 
 _MARK: Any = dict(xla_cpu_small_call="true", inlineable="false")
 
@@ -106,7 +107,11 @@ def _sealed(jaxpr: Computation, large: int) -> Computation:
 
     def body(inner: Computation) -> Computation:
         inner = _sealed(inner, large)
-        if sum(size_of(x.invars) >= large for x in inner.eqns) < 2:
+        sizes = [size_of(x.invars) for x in inner.eqns]
+        # XLA merges operations, so several of a middle size can make a large one.
+        middle = sum(_MERGED * x >= large for x in sizes)
+        merged = middle > 1 and size_of(inner.jaxpr.invars) >= large
+        if not merged and sum(x >= large for x in sizes) < 2:
             return inner
         run = functools.partial(
             _as_one_function, functools.partial(eval_jaxpr, inner, inner.consts)

@@ -26,7 +26,19 @@ NETWORKS = dict(
         dict(plastic=pj.Projection("inputs", "cells", 0.01, pj.Normalise(period=50.0))),
     ),
     matrix_with_delays=lambda: delayed_matrix(),
+    middle_sized=lambda: middle_sized(),
 )
+
+
+def middle_sized():
+    """No array is large, but a pass over several of them is."""
+    rule = pj.chain(
+        pj.PairSTDP(), pj.Modulate(pj.Trace(pj.Signal("reward.spike"), 200.0)), pj.Clip()
+    )
+    synapse = pj.Release(pj.pre.spike, 0.5, per_spike=True)
+    link = pj.Projection("inputs", "cells", 0.1, rule, pj.Connect(0.1), synapse=synapse)
+    cells = dict(inputs=pj.Poisson(896, 5.0), reward=pj.Poisson(1), cells=pj.Izhikevich(159))
+    return pj.Network(cells, dict(plastic=link))
 
 
 def delayed_matrix():
